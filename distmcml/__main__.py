@@ -1,0 +1,3 @@
+from distmcml.cli.main import main
+
+main()

@@ -1,0 +1,44 @@
+"""Array types and the few array helpers that every layer uses."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+Array = NDArray[Any]
+
+_A = TypeVar("_A", bound=Array)
+
+
+def frozen(array: _A) -> _A:
+    """Make `array` read-only and return it.
+
+    Arrays from Ray's object store are read-only, and Numba compiles anew for such arrays. Freezing
+    them from the start lets both engines share one compiled kernel.
+    """
+    array.setflags(write=False)
+    return array
+
+
+def log_sum_exp(values: Floats) -> float:
+    top = values.max()
+    return float(top + np.log(np.exp(values - top).sum()))
+
+
+def effective_count(log_weights: Floats) -> float:
+    """Kish's effective size of a weighted sample: (Σw)² / Σw²."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def distinct_rows(matrix: Floats) -> tuple[Floats, Integers]:
+    """The distinct rows of `matrix`, and which of them each row is."""
+    # Several times faster than np.unique(axis=0), which compares rows as records.
+    order = np.lexsort(matrix.T)
+    ordered = matrix[order]
+    is_new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    which = np.empty(len(matrix), np.int64)
+    which[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], which

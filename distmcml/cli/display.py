@@ -1,0 +1,70 @@
+"""Progress on standard error: a live line on a terminal, and nothing when it is piped."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import click
+
+from distmcml.compiled import on_first_compilation
+from distmcml.engine.rounds import Progress
+from distmcml.engine.run import Listener
+
+_COMPILING = "Compiling the samplers for this machine. This takes about 10 seconds, once."
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class ProgressLine:
+    """Turns progress into text, and forecasts the time left from the pace of the current stage."""
+
+    def __init__(self, eps: float | None) -> None:
+        self._eps = eps
+        self._stage, self._since, self._draws_then, self._fraction_then = "", 0.0, 0, 0.0
+
+    def describe(self, progress: Progress, now: float) -> str:
+        if progress.stage != self._stage or progress.draws < self._draws_then:
+            self._stage, self._since = progress.stage, now
+            self._draws_then, self._fraction_then = progress.draws, progress.fraction or 0.0
+        parts = [progress.stage]
+        if progress.draws:
+            parts.append(f"{progress.draws:,} draws")
+        if progress.precision is not None:
+            parts.append(f"eps {progress.precision:.3g} (target {self._eps:g})")
+        if fraction := progress.fraction:
+            # Draws measure the pace better than a forecast fraction, which is revised as it goes.
+            new_draws = progress.draws - self._draws_then
+            gained = (
+                fraction * new_draws / progress.draws
+                if new_draws
+                else fraction - self._fraction_then
+            )
+            if gained > 0:
+                parts.append(
+                    f"about {_duration((now - self._since) * (1 - fraction) / gained)} left"
+                )
+        return ", ".join(parts)
+
+
+@contextmanager
+def showing_progress(quiet: bool, eps: float | None = None) -> Iterator[Listener | None]:
+    with ExitStack() as stack:
+        if not quiet:
+            # sys.stderr is looked up late, because the live line redirects it.
+            stack.enter_context(on_first_compilation(lambda: click.echo(_COMPILING, sys.stderr)))
+        if quiet or not sys.stderr.isatty():
+            yield None
+            return
+        from rich.console import Console
+        from rich.live import Live
+        from rich.spinner import Spinner
+
+        spinner, line = Spinner("dots", "preparing"), ProgressLine(eps)
+        console = Console(file=sys.stderr)
+        stack.enter_context(Live(spinner, console=console, transient=True, redirect_stdout=False))
+        yield lambda progress: spinner.update(text=line.describe(progress, time.monotonic()))

@@ -1,0 +1,65 @@
+"""Options that several commands share. Their names are those of the Python arguments."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class Numbers(click.ParamType):
+    name = "A,B,..."
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        try:
+            return [float(part) for part in value.replace("\N{MINUS SIGN}", "-").split(",")]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers such as -1,0.5.", param, ctx)
+
+
+class Shape(click.ParamType):
+    name = "ROWSxCOLS"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, int]:
+        match = re.fullmatch(r"\s*(\d+)\s*[xX×,]\s*(\d+)\s*", value)
+        if not match:
+            self.fail(f"{value!r} is not a shape such as 64x64.", param, ctx)
+        return int(match[1]), int(match[2])
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+lattice = _together(
+    click.option("--formula", help='Response and covariates, as "y ~ altitude".  [default: y ~ 1]'),
+    click.option("--neighbours", type=click.Choice([4, 8]), help="[default: 4]"),
+    click.option("--boundary", type=click.Choice(["free", "torus"]), help="[default: free]"),
+    click.option("--edges", metavar="FILE", help="Any neighbourhood graph, as pairs of site ids."),
+)
+LATTICE = ("formula", "neighbours", "boundary", "edges", "scan", "shape")
+
+scan = click.option("--scan", type=click.Choice(["gibbs", "metropolis"]), help="[default: gibbs]")
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
+
+sampling = _together(
+    click.option("--alpha", type=float, help="1 - the level of the MC region.  [default: 0.05]"),
+    click.option("--seed", type=int, help="[default: random, and reported]"),
+    click.option("--chains", type=int, help="Each holds 64 replicas.  [default: 8]"),
+    click.option("--workers", type=int, help="[default: one for each core]"),
+    click.option("--engine", type=click.Choice(["auto", "threads", "ray"]), help="[default: auto]"),
+    click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster."),
+    click.option("--max-time", type=float, metavar="SECONDS", help="Budget of sampling time."),
+    click.option("--max-draws", type=int, help="Budget of draws."),
+    as_json,
+    quiet,
+)

@@ -1,0 +1,50 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Numba's cache notices edits to a kernel's own file only. The lane operations are inlined from
+# another one, so its digest goes into the name under which a kernel is cached.
+_LANES_DIGEST = hashlib.sha256(
+    (Path(__file__).parent / "models" / "lanes.py").read_bytes()
+).hexdigest()[:8]
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use, without the GIL, cached on disk where that is possible."""
+    function.__qualname__ += f"_{_LANES_DIGEST}"
+    try:
+        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that becomes part of the kernels that call it."""
+    return numba.njit(function, forceinline=True, error_model="numpy")
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self._tell: Callable[[], None] | None = tell
+
+    def on_start(self, _: event.Event) -> None:
+        tell, self._tell = self._tell, None
+        if tell:
+            tell()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def on_first_compilation(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once, if a kernel turns out not to be in the cache."""
+    with event.install_listener("numba:compile", _FirstCompilation(tell)):
+        yield

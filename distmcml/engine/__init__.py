@@ -1,0 +1,1 @@
+"""Runs chains and their coordinator in rounds, on threads or Ray. It knows no statistics."""

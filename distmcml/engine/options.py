@@ -1,0 +1,51 @@
+"""Where and for how long a job runs."""
+
+import os
+import secrets
+import sys
+from dataclasses import dataclass, field
+
+from distmcml.errors import InputError, require_choice, require_count, require_positive
+
+ENGINES = ("auto", "threads", "ray")
+# A constant, not the number of cores, because the result depends on it.
+DEFAULT_CHAINS = 8
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def fresh_seed() -> int:
+    return secrets.randbits(31)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    seed: int = field(default_factory=fresh_seed)
+    chains: int = DEFAULT_CHAINS
+    workers: int | None = None
+    engine: str = "auto"
+    address: str | None = None
+    max_time: float | None = None
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, least=0)
+        require_count("chains", self.chains)
+        require_choice("engine", self.engine, ENGINES)
+        if self.workers is not None:
+            require_count("workers", self.workers)
+        if self.max_time is not None:
+            require_positive("max_time", self.max_time)
+        if self.address and self.engine == "threads":
+            raise InputError("An address is for the Ray engine. Drop it, or choose engine 'ray'.")
+
+    @property
+    def uses_ray(self) -> bool:
+        if self.engine != "auto":
+            return self.engine == "ray"
+        # Asked without importing Ray: a caller who has initialised it has imported it.
+        ray = sys.modules.get("ray")
+        return bool(self.address or os.environ.get("RAY_ADDRESS") or (ray and ray.is_initialized()))

@@ -1,0 +1,134 @@
+"""The Ray engine: chains in worker actors, and the round loop in a coordinator actor."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import ray
+from threadpoolctl import threadpool_limits
+
+from distmcml.engine.options import RunOptions, usable_cores
+from distmcml.engine.ray_session import connect
+from distmcml.engine.rounds import (
+    Chain,
+    Coordinator,
+    Order,
+    Outcome,
+    Progress,
+    Report,
+    Rounds,
+    Session,
+    State,
+    advance_chain,
+)
+from distmcml.errors import InputError
+
+_SECONDS_TO_GET_CORES = 120
+
+
+class Worker:
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        threadpool_limits(1)
+
+    def node(self) -> str:
+        return str(ray.get_runtime_context().get_node_id())
+
+    def prepare(self) -> None:
+        self._chain.prepare()
+
+    def advance(self, index: int, state: State, order: Order) -> tuple[State, Report]:
+        return advance_chain(self._chain, index, state, order)
+
+
+class _ActorPool:
+    """Hands each chain to whichever worker is free. States stay in the object store."""
+
+    def __init__(self, workers: list[Any], chains: int) -> None:
+        self._calls = [worker.advance.options(num_returns=2) for worker in workers]
+        self._states: list[Any] = [{} for _ in range(chains)]
+
+    def advance(self, order: Order) -> list[Report]:
+        idle = list(self._calls)
+        running: dict[Any, Any] = {}
+        reports = []
+        for index, state in enumerate(self._states):
+            if not idle:
+                (done,), _ = ray.wait(list(running))
+                idle.append(running.pop(done))
+            call = idle.pop()
+            self._states[index], report = call.remote(index, state, order)
+            running[report] = call
+            reports.append(report)
+        return list(ray.get(reports))
+
+
+class CoordinatorActor(Rounds):
+    def __init__(
+        self, coordinator: Coordinator, workers: list[Any], chains: int, seed: int
+    ) -> None:
+        threadpool_limits(1)
+        super().__init__(coordinator, _ActorPool(workers, chains), seed)
+
+    def _cpu_clock(self) -> float:
+        return time.process_time()  # Ray's own threads work for the coordinator too
+
+
+class _RaySession:
+    def __init__(self, coordinator: Any, workers: int) -> None:
+        self._coordinator, self.workers = coordinator, workers
+
+    def step(self) -> Progress | None:
+        return ray.get(self._coordinator.step.remote())
+
+    def finish(self, out_of_time: bool) -> Outcome:
+        return ray.get(self._coordinator.finish.remote(out_of_time))
+
+
+def _count_workers(options: RunOptions) -> int:
+    """No more than there are free cores: a worker without one would never start."""
+    cores = int(ray.available_resources().get("CPU", 0)) or int(
+        ray.cluster_resources().get("CPU", 1)
+    )
+    if options.workers:
+        cores = min(options.workers, int(ray.cluster_resources().get("CPU", options.workers)))
+    return max(1, min(cores, options.chains))
+
+
+def _prepare(workers: list[Any]) -> None:
+    try:
+        nodes = ray.get([worker.node.remote() for worker in workers], timeout=_SECONDS_TO_GET_CORES)
+    except ray.exceptions.GetTimeoutError:
+        raise InputError(
+            f"The Ray cluster did not free {len(workers)} cores in {_SECONDS_TO_GET_CORES} "
+            "seconds. Ask for fewer workers, or wait for its other jobs to end."
+        ) from None
+    # Numba's cache has no lock, so one worker on each node fills it before the others read it.
+    ray.get([worker.prepare.remote() for worker in dict(zip(nodes, workers, strict=True)).values()])
+    ray.get([worker.prepare.remote() for worker in workers])
+
+
+@contextmanager
+def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) -> Iterator[Session]:
+    with connect(options.address, min(options.workers or options.chains, usable_cores())):
+        workers: list[Any] = []
+        leader = None
+        try:
+            shared_chain = ray.put(chain)
+            worker_class = ray.remote(num_cpus=1)(Worker)
+            workers = [worker_class.remote(shared_chain) for _ in range(_count_workers(options))]
+            leader = ray.remote(num_cpus=0)(CoordinatorActor).remote(
+                coordinator, workers, options.chains, options.seed
+            )
+            _prepare(workers)
+            yield _RaySession(leader, len(workers))
+        except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
+            last_line = str(error).strip().splitlines()[-1]
+            raise InputError(
+                f"A Ray actor was lost or could not start: {last_line}\nEvery node needs the same "
+                "distmcml, Ray and Python as this machine, and enough memory."
+            ) from error
+        finally:
+            for actor in filter(None, [leader, *workers]):
+                ray.kill(actor)

@@ -1,0 +1,40 @@
+"""The errors that distmcml raises on purpose, and the checks that arguments share."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """The data, an argument or the set-up cannot be used. The message gives cause and remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result was returned that cannot be trusted; its `stop` says why."""
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def join_names(names: Sequence[str]) -> str:
+    """'a', 'a and b', 'a, b and c'."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        listed = ", ".join(str(choice) for choice in choices)
+        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_positive(name: str, value: object, below: float = math.inf) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < below:
+        limit = "" if below == math.inf else f" and below {below:g}"
+        raise InputError(f"{name} must be a number above 0{limit}, not {value!r}.")

@@ -1,0 +1,33 @@
+"""The data sets that come with the package."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from distmcml.errors import InputError
+
+PREFIX = "example:"
+
+
+class Example(NamedTuple):
+    model: str
+    description: str
+    credit: str
+
+
+EXAMPLES = {
+    "hopkins": Example(
+        "autologistic",
+        "Herb remains on a 40 x 40 grid of burnt savanna; 1 where the cover class is above 0.",
+        "Hopkins (1965), as given by Upton and Fingleton (1985); from the R package spData, CC0.",
+    ),
+}
+
+
+def locate(source: str) -> Path:
+    """The file that a path, or `example:NAME`, stands for."""
+    if not source.startswith(PREFIX):
+        return Path(source).expanduser()
+    name = source.removeprefix(PREFIX)
+    if name not in EXAMPLES:
+        raise InputError(f"There is no example {name!r}. The examples are: {', '.join(EXAMPLES)}.")
+    return Path(__file__).parent / "data" / f"{name}.csv"

@@ -1,0 +1,122 @@
+"""Tables with named columns, from files or from memory."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.errors import InputError
+from distmcml.files import values
+from distmcml.files.delimited import Cells
+
+_TITLE_LINES = 10
+
+
+@dataclass
+class Table:
+    """Columns stay text until they are asked for, so a fault in an unused one does no harm."""
+
+    source: str
+    columns: dict[str, Sequence[str] | Array]
+    locate_row: values.Locator
+    delimiter: str = ","
+    notes: list[str] = field(default_factory=list)
+    repeated_names: frozenset[str] = frozenset()
+    is_grid: bool = False
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def find(self, name: str) -> str | None:
+        """The column called `name`, in any letter case if that is unambiguous."""
+        if name in self.columns:
+            return name
+        matches = [column for column in self.columns if column.lower() == name.lower()]
+        return matches[0] if len(matches) == 1 else None
+
+    def where(self, name: str) -> values.Locator:
+        if self.is_grid:
+            return self.locate_row
+        return lambda row: f"{self.locate_row(row)}, column {name!r}"
+
+    def raw(self, name: str) -> Sequence[str] | Array:
+        found = self.find(name)
+        if found is None:
+            known = ", ".join(repr(column) for column in self.columns if column)
+            raise InputError(f"{self.source} has no column {name!r}. Its columns are {known}.")
+        if found in self.repeated_names:
+            raise InputError(f"{self.source} has two columns called {found!r}. Rename one.")
+        return self.columns[found]
+
+    def column(self, name: str) -> Array:
+        """Numbers with NaN for gaps, or categories with None for gaps."""
+        raw = self.raw(name)
+        if isinstance(raw, np.ndarray):
+            return raw.astype(float)
+        return values.to_column(raw, self.where(name), self.delimiter)
+
+    def levels(self, name: str) -> Floats:
+        """A response, where yes/no and TRUE/FALSE are 1 and 0."""
+        raw = self.raw(name)
+        if isinstance(raw, np.ndarray):
+            return raw.astype(float)
+        return values.to_levels(raw, self.where(name))
+
+    def texts(self, name: str) -> Sequence[str]:
+        raw = self.raw(name)
+        return [str(value) for value in raw] if isinstance(raw, np.ndarray) else raw
+
+
+def find_header(cells: Cells, is_header: Callable[[list[str]], bool]) -> int | None:
+    """The first row that `is_header`, which may have a title above it."""
+    return next((i for i, row in enumerate(cells.rows[:_TITLE_LINES]) if is_header(row)), None)
+
+
+def table_from_cells(cells: Cells, header: int) -> Table:
+    names = cells.rows[header]
+    kept = [i for i in range(header + 1, len(cells.rows)) if any(cells.rows[i])]
+    if not kept:
+        raise InputError(f"{cells.source} has a header but no rows below it.")
+    # R's write.table gives the column of row names no heading.
+    if all(len(cells.rows[i]) == len(names) + 1 and cells.rows[i][-1] for i in kept):
+        names = ["", *names]
+    while not names[-1]:
+        names = names[:-1]
+    for i in kept:
+        row = cells.rows[i]
+        if len(row) < len(names) or any(row[len(names) :]):
+            raise InputError(
+                f"{cells.source}, line {cells.lines[i]}: {len(row)} cells, but the header has "
+                f"{len(names)}. Give every row one cell for each column."
+            )
+    source, lines = cells.source, np.array(cells.lines)[kept]
+    return Table(
+        source,
+        {name: [cells.rows[i][place] for i in kept] for place, name in enumerate(names)},
+        lambda row: f"{source}, line {lines[row]}",
+        cells.delimiter,
+        cells.notes,
+        frozenset(name for name in names if names.count(name) > 1),
+    )
+
+
+def is_table(data: Any) -> bool:
+    return isinstance(data, Mapping) or hasattr(data, "columns")
+
+
+def table_from_memory(data: Any) -> Table:
+    """From a mapping of columns, or a pandas, polars or pyarrow table."""
+    names = data if isinstance(data, Mapping) else getattr(data, "column_names", data.columns)
+    columns: dict[str, Sequence[str] | Array] = {}
+    for name in names:
+        column = np.asarray(data[name])
+        if column.ndim != 1:
+            raise InputError(f"The column {name!r} of the data is not one list of values.")
+        is_numeric = column.dtype.kind in "biuf"
+        columns[str(name)] = column if is_numeric else ["" if v is None else str(v) for v in column]
+    lengths = {len(column) for column in columns.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        raise InputError("The data need at least one row, and columns of equal length.")
+    return Table("The data", columns, lambda row: f"The data, row {row} (counting from 0)")

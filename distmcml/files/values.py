@@ -1,0 +1,79 @@
+"""What the text of a cell means."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.errors import InputError
+
+# Names the place of the i-th value, for a message.
+Locator = Callable[[int], str]
+
+_MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "."})
+_WORDS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "present"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "absent"), 0.0),
+}
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def to_number(text: str) -> float | None:
+    """NaN for a gap, None for what is not a number. A comma is a decimal mark."""
+    if is_missing(text):
+        return math.nan
+    if _DECIMAL_COMMA.fullmatch(text):
+        text = text.replace(",", ".")
+    try:
+        return None if "_" in text else float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return None
+
+
+def to_level(text: str) -> float | None:
+    """Like `to_number`, but yes/no and TRUE/FALSE are 1 and 0."""
+    return _WORDS.get(text.lower(), to_number(text))
+
+
+def to_levels(texts: Sequence[str], where: Locator) -> Floats:
+    meanings = {text: to_level(text) for text in dict.fromkeys(texts)}
+    for text, meaning in meanings.items():
+        if meaning is None:
+            raise InputError(
+                f"{where(texts.index(text))}: {text[:40]!r} is not a value of a binary field. "
+                "Use 0 and 1, and leave cells outside the region empty."
+            )
+    return np.array([meanings[text] for text in texts], dtype=float)
+
+
+def to_column(texts: Sequence[str], where: Locator, delimiter: str) -> Array:
+    """Numbers with NaN for gaps, or categories with None for gaps.
+
+    A column that is mostly numbers must be all numbers: a typing slip would otherwise turn a
+    measurement into hundreds of categories.
+    """
+    meanings = {text: to_number(text) for text in dict.fromkeys(texts) if not is_missing(text)}
+    numbers = [text for text, meaning in meanings.items() if meaning is not None]
+    if 2 * len(numbers) < len(meanings):
+        return np.array([text if text in meanings else None for text in texts], dtype=object)
+    if len(numbers) < len(meanings):
+        text = next(text for text, meaning in meanings.items() if meaning is None)
+        raise InputError(
+            f"{where(texts.index(text))}: {text[:40]!r} is not a number, though others in the "
+            "column are. Correct it, with no units or thousands separators."
+        )
+    commas = [text for text in numbers if "," in text]
+    might_be_thousands = delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas))
+    if commas and (might_be_thousands or any("." in text for text in numbers)):
+        raise InputError(
+            f"{where(texts.index(commas[0]))}: the comma in {commas[0]!r} could mark decimals or "
+            "thousands. Write numbers with a decimal point and no thousands separator."
+        )
+    return np.array([meanings.get(text, math.nan) for text in texts], dtype=float)

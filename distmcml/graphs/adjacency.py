@@ -1,0 +1,110 @@
+"""Undirected graphs in compressed sparse row form, and the graphs of lattices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.compiled import kernel
+
+_OFFSETS = {4: ((0, 1), (1, 0)), 8: ((0, 1), (1, 0), (1, 1), (1, -1))}
+
+
+@dataclass(frozen=True, eq=False)
+class Adjacency:
+    """Node i's neighbours, in rising order, are `neighbours[starts[i]:starts[i + 1]]`."""
+
+    starts: Integers
+    neighbours: Integers
+    weights: Floats | None = None  # None when all are 1
+
+    @classmethod
+    def from_pairs(
+        cls, nodes: int, first: Integers, second: Integers, weights: Floats | None = None
+    ) -> "Adjacency":
+        """The graph of the given pairs, each listed once."""
+        both = None if weights is None else np.concatenate([weights, weights])
+        return cls._from_arcs(
+            nodes, np.concatenate([first, second]), np.concatenate([second, first]), both
+        )
+
+    @classmethod
+    def _from_arcs(
+        cls, nodes: int, sources: Integers, targets: Integers, weights: Floats | None
+    ) -> "Adjacency":
+        order = np.argsort(sources.astype(np.int64) * nodes + targets, kind="stable")
+        starts = np.concatenate([[0], np.cumsum(np.bincount(sources, minlength=nodes))])
+        kept = None if weights is None or (weights == 1).all() else weights[order]
+        return cls(starts, targets[order].astype(np.int32), kept)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def pairs(self) -> int:
+        return len(self.neighbours) // 2
+
+    def sources(self) -> Integers:
+        """The node to which each entry of `neighbours` belongs."""
+        return np.repeat(np.arange(self.nodes, dtype=np.int32), np.diff(self.starts))
+
+    def neighbour_sums(self, values: Array) -> Floats:
+        """For each node, the weighted sum of `values` over its neighbours."""
+        terms = values[self.neighbours]
+        if self.weights is not None:
+            terms = terms * self.weights
+        return np.asarray(np.bincount(self.sources(), terms, self.nodes), dtype=float)
+
+    def renumbered(self, order: Integers) -> "Adjacency":
+        """The same graph, with node `order[i]` called i."""
+        new = np.empty(self.nodes, np.int32)
+        new[order] = np.arange(self.nodes)
+        return self._from_arcs(self.nodes, new[self.sources()], new[self.neighbours], self.weights)
+
+    def colours(self) -> Integers:
+        """A greedy colouring: no two neighbours share a colour."""
+        return _colour(np.array(self.starts), np.array(self.neighbours))
+
+
+@kernel
+def _colour(starts: Integers, neighbours: Integers) -> Integers:
+    nodes = len(starts) - 1
+    colours = np.empty(nodes, np.int32)
+    barred_for = np.empty(nodes + 1, np.int32)
+    barred_for[:] = -1
+    for node in range(nodes):
+        for entry in range(starts[node], starts[node + 1]):
+            if neighbours[entry] < node:
+                barred_for[colours[neighbours[entry]]] = node
+        colour = 0
+        while barred_for[colour] == node:
+            colour += 1
+        colours[node] = colour
+    return colours
+
+
+def lattice_graph(
+    rows: Integers, cols: Integers, shape: tuple[int, int], neighbours: int, torus: bool
+) -> Adjacency:
+    """The graph of the distinct cells (rows[i], cols[i]), counted from 0, of a lattice.
+
+    On a torus, a side shorter than 3 does not wrap: its ends are neighbours already.
+    """
+    height, width = shape
+    # Searching sorted keys, rather than filling the rectangle, keeps scattered regions cheap.
+    keys = rows.astype(np.int64) * width + cols
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    keys = keys[order]
+    firsts, seconds = [], []
+    for down, right in _OFFSETS[neighbours]:
+        row, col = rows.astype(np.int64) + down, cols.astype(np.int64) + right
+        if torus:
+            row = row % height if height > 2 else row
+            col = col % width if width > 2 else col
+        wanted = row * width + col
+        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        exists = (keys[found] == wanted) & (col >= 0) & (col < width)
+        firsts.append(np.flatnonzero(exists).astype(np.int32))
+        seconds.append(order[found[exists]])
+    return Adjacency.from_pairs(len(keys), np.concatenate(firsts), np.concatenate(seconds))

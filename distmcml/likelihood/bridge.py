@@ -1,0 +1,167 @@
+"""The absolute log-likelihood, by annealing between the independence fit and the estimate.
+
+A path of K steps collects the *work* W = Σ Δθ·u. Upward from the independence fit, E exp(W) is the
+ratio of the normalising constants; downward, E exp(-W) is its inverse (Jarzynski; Neal's annealed
+importance sampling). The two mean works bracket the log of the ratio, however short the paths.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats, log_sum_exp
+from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.rounds import Progress
+from distmcml.likelihood.problem import Problem, Stage
+from distmcml.models.base import Sampler
+from distmcml.sampling.chain import stream
+
+# The error aimed at, as a share of ε: 0.02 by default.
+_TARGET_PER_EPS = 0.4
+# The bridge may take as many steps as the estimate did, or this much work: over a second.
+_FREE_WORK = 2**27
+_FIRST_PATH = 16
+_FEWEST_PATHS = 128
+# Works with more variance than this are too spread out to be averaged as exponentials.
+_MAX_VARIANCE = 1.5
+_STEPS_PER_CALL = 512
+
+
+class Anneal(NamedTuple):
+    """Part of a path in each direction. Steps with negative numbers are burn-in at `top`."""
+
+    bottom: Floats
+    top: Floats
+    length: int
+    first: int
+    count: int
+
+    @property
+    def steps(self) -> int:
+        return self.count if self.first < 0 else 2 * self.count
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        works = {"up": np.zeros(sampler.replicas), "down": np.zeros(sampler.replicas)}
+        if self.first < 0:
+            list(stream(sampler, state["field"], self.top, self.first, self.count, rng))
+            return to_batch(**works)
+        if self.first == 0:
+            state["up"], state["down"] = sampler.propose(self.bottom, rng)[0], state["field"].copy()
+        stride, end = (self.top - self.bottom) / self.length, self.first + self.count
+        for begin in range(self.first, end, _STEPS_PER_CALL):
+            offsets = np.outer(np.arange(begin, min(begin + _STEPS_PER_CALL, end)), stride)
+            for way, thetas in (("up", self.bottom + offsets), ("down", self.top - offsets)):
+                works[way] += stride @ sampler.advance(state[way], thetas, len(thetas), rng).sum(0)
+        if end == self.length:
+            del state["up"], state["down"]
+        return to_batch(**works)
+
+
+class Level(NamedTuple):
+    """What paths of one length say of the log ratio."""
+
+    length: int
+    value: float
+    error: float
+    gap: float  # between the mean works, which bracket the truth
+    variance: float
+    unbiased: bool
+
+
+def _log_mean_exp(works: Floats) -> tuple[float, float]:
+    value = log_sum_exp(works) - math.log(len(works))
+    return value, float(np.exp(works - value).var(ddof=1) / len(works))
+
+
+def _summarise(length: int, up: Floats, down: Floats) -> Level:
+    gap, variances = float(down.mean() - up.mean()), (up.var(ddof=1), down.var(ddof=1))
+    variance = float(max(*variances, gap))
+    if variance <= _MAX_VARIANCE:
+        (rise, rise_variance), (fall, fall_variance) = _log_mean_exp(up), _log_mean_exp(-down)
+        error = math.sqrt(rise_variance + fall_variance) / 2
+        if abs(rise + fall) / 2 <= 3.5 * error + 1e-9:
+            return Level(length, (rise - fall) / 2, error, gap, variance, True)
+    error = math.sqrt(sum(variances) / len(up)) / 2
+    return Level(length, float(up.mean() + down.mean()) / 2, error, gap, variance, False)
+
+
+def _conclude(level: Level, previous: Level | None) -> tuple[float, float, bool]:
+    """The log ratio, its error, and whether that error is only the width of the bracket."""
+    if level.unbiased:
+        return level.value, level.error, False
+    if previous and level.length == 2 * previous.length and level.gap <= 0.56 * previous.gap:
+        # The gap shrinks as 1/K, so the midpoint's bias is of order 1/K²: extrapolate it away,
+        # and count the correction itself as error.
+        correction = (level.value - previous.value) / 3
+        error = math.hypot(4 * level.error / 3, previous.error / 3, correction)
+        return level.value + correction, error, False
+    return level.value, math.hypot(level.error, level.gap / 4), True
+
+
+_BRACKET_WARNING = (
+    "The log-likelihood could only be bracketed, so its Monte Carlo error is a quarter of the "
+    "bracket's width. A smaller eps narrows it."
+)
+
+
+class Bridge:
+    def __init__(self, problem: Problem, window: int) -> None:
+        self._problem, self._burn = problem, max(1, window // 2)
+        self._passes = -(-_FEWEST_PATHS // problem.ensemble.replicas)
+        budget = max(problem.steps, problem.ensemble.steps_for(_FREE_WORK))
+        # The last two levels take 3K steps for paths of length K and K/2.
+        self._longest = max(4 * _FIRST_PATH, budget // (6 * self._passes) * 2)
+        self._previous: Level | None = None
+        self._begin(_FIRST_PATH)
+
+    def _begin(self, length: int) -> None:
+        self._length, self._pass, self._time = length, 0, -self._burn
+        self._works = np.zeros((2, self._passes, self._problem.ensemble.replicas))
+
+    def control(self) -> Anneal:
+        problem = self._problem
+        left = -self._time if self._time < 0 else self._length - self._time
+        count = min(left, max(1, problem.ensemble.steps_per_round // 2))
+        return Anneal(
+            problem.reference.theta, problem.findings.theta, self._length, self._time, count
+        )
+
+    def progress(self) -> Progress:
+        done = (self._pass + max(self._time, 0) / self._length) / self._passes
+        stage = f"log-likelihood, paths of {self._length:,}"
+        return Progress(stage, self._problem.findings.draws, self._problem.achieved(), done)
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        self._works[:, self._pass] += [gather(batches, "up"), gather(batches, "down")]
+        self._time += self.control().count
+        if self._time < self._length:
+            return self
+        self._pass, self._time = self._pass + 1, -self._burn
+        if self._pass < self._passes:
+            return self
+
+        level = _summarise(self._length, self._works[0].ravel(), self._works[1].ravel())
+        log_ratio, error, bracketed = _conclude(level, self._previous)
+        findings = self._problem.findings
+        findings.loglik, findings.loglik_mcse = self._problem.reference.value - log_ratio, error
+        target = _TARGET_PER_EPS * self._problem.rule.eps
+        if (level.unbiased and error <= target) or self._length >= self._longest:
+            findings.warnings += [_BRACKET_WARNING] * bracketed
+            return None
+        self._previous = level
+        self._begin(self._next_length(level, target))
+        return self
+
+    def _next_length(self, level: Level, target: float) -> int:
+        # The variance of the work falls as 1/K, and sets the error through exp(variance) - 1.
+        wanted = min(math.log1p(target**2 * self._works.size), 0.8 * _MAX_VARIANCE)
+        length = int(level.length * max(1.2 * level.variance / wanted, 1.5))
+        if length <= self._longest:
+            return length
+        half = self._longest // 2
+        can_skip_half = level.variance * level.length / self._longest < _MAX_VARIANCE / 2
+        return self._longest if can_skip_half or level.length >= half else half

@@ -1,0 +1,87 @@
+"""Whether the likelihood has a finite maximum.
+
+It has none exactly when there is a direction d in which the data are extreme: d·u ≤ 0 for every
+configuration. Single toggles leave few candidates for d, and none if the pseudo-likelihood has a
+maximum. Each candidate is tried by annealing towards configurations that beat the data; those
+found narrow the candidates, until one survives or none is left.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.errors import join_names
+from distmcml.likelihood.newton import length
+from distmcml.models.base import APART, Model, Sampler, Toggles
+from distmcml.sampling.chain import deal
+
+_TOLERANCE = 1e-7
+_ATTEMPTS = 100
+# The first inverse temperature of each annealing, in typical log-odds. Hot starts find distant
+# configurations; cold ones find local improvements that would be lost in the noise of a large field.
+_STARTING_COLDNESS = (0.25, 2.0, 8.0, 32.0)
+_FINAL_COLDNESS = 200.0
+_ANNEALING_WORK = 2**24
+
+
+def _candidates(known: Floats, axes: Floats) -> Iterator[Floats]:
+    """Directions that may have d·u ≤ 0 for all `known` u. Single parameters come first."""
+    from scipy.optimize import linprog
+
+    for axis in axes:
+        yield from (axis, -axis)
+    flattest = np.linalg.eigh(known.T @ known)[1][:, 0]
+    yield from (flattest, -flattest)
+    solution = linprog(known.sum(axis=0), known, np.zeros(len(known)), bounds=(-1, 1))
+    if solution.success and np.abs(solution.x).max() > 0.5:
+        yield solution.x
+
+
+def _beaten_by(rows: Floats, direction: Floats) -> Floats:
+    """The row that beats the data most clearly in `direction`, if any does."""
+    margins = rows @ direction / np.linalg.norm(direction) / (1 + np.linalg.norm(rows, axis=1))
+    return rows[[np.argmax(margins)]] if margins.max() > _TOLERANCE else rows[:0]
+
+
+def _anneal(sampler: Sampler, direction: Floats, rng: np.random.Generator) -> Floats:
+    steps = min(max(_ANNEALING_WORK // sampler.cost, 32), 512)
+    for coldness in _STARTING_COLDNESS:
+        field = sampler.start(deal(APART, 0, sampler.replicas))
+        thetas = np.outer(np.geomspace(coldness, _FINAL_COLDNESS, steps), direction)
+        rows = sampler.advance(field, thetas, steps, rng).transpose(0, 2, 1)
+        if len(better := _beaten_by(rows.reshape(-1, len(direction)), direction)):
+            break
+    return better
+
+
+def escape_direction(model: Model, toggles: Toggles, metric: Floats) -> Floats | None:
+    """A direction, in the user's parameters, along which the likelihood rises for ever."""
+    sampler, rng = model.sampler(), np.random.default_rng(0)
+    known, axes = toggles.changes, np.linalg.inv(model.basis).T
+    for _ in range(_ATTEMPTS):
+        direction = next(
+            (d for d in _candidates(known, axes) if not len(_beaten_by(known, d))), None
+        )
+        if direction is None:
+            break
+        direction = direction / length(direction, metric)
+        better = _anneal(sampler, direction, rng)
+        if not len(better):
+            params = model.basis @ direction
+            return np.where(np.abs(params) * np.linalg.norm(axes, axis=1) > 1e-6, params, 0.0)
+        known = np.concatenate([known, better / np.linalg.norm(better)])
+    return None
+
+
+def describe_escape(names: tuple[str, ...], direction: Floats) -> str:
+    moves = [
+        f"{name} goes to {'+' if slope > 0 else '-'}infinity"
+        for name, slope in zip(names, direction, strict=True)
+        if slope
+    ]
+    return (
+        f"No finite estimate exists: the likelihood keeps rising as {join_names(moves)}, because "
+        "no configuration is more extreme than the data in that direction. Drop a term named here, "
+        "or use data with more variety."
+    )

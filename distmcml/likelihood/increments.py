@@ -1,0 +1,105 @@
+"""What a chain computes for AdapIS and ISReMC: incremental estimates d̂(θ, ψ) of c(θ).
+
+An estimate travels as rows (group, log a, u), and stands for d̂(θ) = Σ a·exp(θ·u). The sums over
+different groups are martingale differences, which is what the sandwich covariance is made from.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats, distinct_rows, log_sum_exp
+from distmcml.engine.batches import to_batch
+from distmcml.likelihood.settings import ISReMC
+from distmcml.models.base import EMPTY, Sampler
+from distmcml.sampling.chain import stream
+
+# AdapIS cuts each chain's draws into this many groups.
+_GROUPS_PER_CHAIN = 16
+
+
+def _merged(group: int, rows: Floats, log_weights: Floats) -> tuple[Array, Floats, Floats]:
+    distinct, which = distinct_rows(rows)
+    totals = np.full(len(distinct), -np.inf)
+    np.logaddexp.at(totals, which, log_weights)
+    return np.full(len(distinct), group), totals, distinct
+
+
+def _batch(parts: list[tuple[Array, Floats, Floats]], proposal_weights: Floats) -> pa.RecordBatch:
+    group, log_weight, statistics = (np.concatenate(part) for part in zip(*parts, strict=True))
+    sums = [log_sum_exp(proposal_weights), log_sum_exp(2 * proposal_weights)]
+    return to_batch(
+        group=group,
+        log_weight=log_weight,
+        statistics=statistics,
+        # log ΣW and log ΣW² of the proposals, the same in every row
+        proposals=np.tile(sums, (len(group), 1)),
+    )
+
+
+class ImportanceDraws(NamedTuple):
+    """AdapIS: the mean of f_θ(Y)/h_ψ(Y) over `draws` draws from h_ψ."""
+
+    psi: Floats
+    draws: int
+
+    @property
+    def steps(self) -> int:
+        return 0
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        drawn = [sampler.propose(self.psi, rng)[1:] for _ in range(0, self.draws, sampler.replicas)]
+        rows = np.concatenate([values.T for values, _ in drawn])[: self.draws]
+        log_density = np.concatenate([log_h for _, log_h in drawn])[: self.draws]
+        groups = math.gcd(self.draws, _GROUPS_PER_CHAIN)
+        log_weights = -log_density - math.log(self.draws // groups)
+        parts = [
+            _merged(group, rows[group::groups], log_weights[group::groups])
+            for group in range(groups)
+        ]
+        return _batch(parts, rows @ self.psi - log_density)
+
+
+class Restart(NamedTuple):
+    """ISReMC: equation 3.2 of Miasojedow et al."""
+
+    psi: Floats
+    settings: ISReMC
+
+    @property
+    def steps(self) -> int:
+        return self.settings.s + self.settings.n
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        settings, width = self.settings, sampler.replicas
+        fields, proposal_weights = self._resample(sampler, rng)
+        kept = [
+            values[:, :, : settings.r - place * width].transpose(0, 2, 1).reshape(-1, len(self.psi))
+            for place, field in enumerate(fields)
+            for _, values in stream(sampler, field, self.psi, -settings.s, self.steps, rng)
+        ]
+        rows = np.concatenate(kept)
+        level = log_sum_exp(proposal_weights) - math.log(settings.l * settings.r * settings.n)
+        return _batch([_merged(0, rows, level - rows @ self.psi)], proposal_weights)
+
+    def _resample(self, sampler: Sampler, rng: np.random.Generator) -> tuple[list[Array], Floats]:
+        """r draws with replacement from l weighted proposals, holding one lot of them at a time."""
+        settings, width = self.settings, sampler.replicas
+        fields = [sampler.start(np.full(width, EMPTY)) for _ in range(0, settings.r, width)]
+        all_weights, log_total = [], -math.inf
+        for done in range(0, settings.l, width):
+            proposed, values, log_density = sampler.propose(self.psi, rng)
+            weights = (self.psi @ values - log_density)[: settings.l - done]
+            all_weights.append(weights)
+            log_lot = log_sum_exp(weights)
+            log_total = np.logaddexp(log_total, log_lot)
+            for slot in np.flatnonzero(rng.random(settings.r) < math.exp(log_lot - log_total)):
+                replica = int(np.argmax(weights + rng.gumbel(size=len(weights))))
+                sampler.copy_replica(proposed, replica, fields[slot // width], int(slot % width))
+        return fields, np.concatenate(all_weights)

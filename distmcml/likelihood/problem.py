@@ -1,0 +1,145 @@
+"""What the stages of a Monte Carlo fit share, and the coordinator that runs them in turn."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import pyarrow as pa
+
+from distmcml.arrays import Floats
+from distmcml.engine.rounds import Progress
+from distmcml.likelihood.newton import Point
+from distmcml.precision.rules import Rule
+from distmcml.precision.summary import Precision
+from distmcml.sampling.burn_in import patience
+from distmcml.sampling.chain import Control, Ensemble
+
+# However small the budget of draws, a warm-up may use windows this long.
+_FREE_WINDOW = 64
+
+
+@dataclass
+class Findings:
+    """The best answer so far, in working parameters."""
+
+    theta: Floats
+    covariance: Floats | None = None  # the inverse information
+    precision: Precision | None = None
+    loglik: float = math.nan
+    loglik_mcse: float = math.nan
+    draws: int = 0
+    reason: str = ""
+    message: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+    def record(self, precision: Precision) -> None:
+        self.theta, self.covariance = precision.mean, precision.cov
+        self.precision, self.draws = precision, precision.draws
+
+    def move_to(self, theta: Floats) -> None:
+        """Take a provisional estimate, to which no error bars belong."""
+        self.theta, self.covariance, self.precision, self.draws = theta, None, None, 0
+
+
+@dataclass(kw_only=True)
+class Problem:
+    ensemble: Ensemble
+    rule: Rule
+    start: Floats
+    reference: Point  # the independence fit, whose log-likelihood is known
+    metric: Floats
+    max_draws: int | None
+    has_time_limit: bool
+    findings: Findings
+    steps: int = 0  # taken by each replica so far, in all stages
+
+    def achieved(self) -> float:
+        precision = self.findings.precision
+        return math.inf if precision is None else self.rule.achieved(precision)
+
+    def stop(self, reason: str, message: str) -> None:
+        self.findings.reason, self.findings.message = reason, message
+
+    def stop_if_precise(self) -> bool:
+        precision = self.findings.precision
+        if precision is None or not self.rule.met(precision):
+            return False
+        self.stop("precision", f"Reached the precision eps = {self.rule.eps:g}.")
+        return True
+
+    def stop_for_budget(self, reason: str) -> None:
+        spent = "The time" if reason == "max-time" else "The budget of draws"
+        achieved, precision = self.achieved(), self.findings.precision
+        if precision is None or math.isinf(achieved):
+            state = "before the chains had settled, so the estimate has no known error"
+        elif precision.doubt:
+            state = f"while {precision.doubt}, so the errors shown may be too small"
+        else:
+            needed = precision.draws * (achieved / self.rule.eps) ** 2
+            state = (
+                f"at eps = {achieved:.3g}; eps = {self.rule.eps:g} needs about "
+                f"{float(f'{needed:.2g}'):,.0f} draws"
+            )
+        self.stop(reason, f"{spent} ran out {state}. Raise the budget, or eps.")
+
+    def steps_allowed(self, taken: int) -> float:
+        """How many more steps, after `taken`, may enter the estimate."""
+        return self.max_draws // self.ensemble.replicas - taken if self.max_draws else math.inf
+
+    def stop_if_hopeless(self, window: int) -> bool:
+        """End a warm-up that wants a window of this length, if it has had its share."""
+        if window > max(self.steps_allowed(0), _FREE_WINDOW):
+            self.stop_for_budget("max-draws")
+        elif not (self.max_draws or self.has_time_limit) and self.steps > patience(self.ensemble):
+            self.stop(
+                "slow-mixing",
+                f"The chains have not settled after {self.steps:,} steps each, so the estimate "
+                "cannot be trusted. The dependence is so strong that the field is near or past a "
+                "phase transition. Add covariates that explain the large patches, try the other "
+                "coding, or set a time limit to run for longer.",
+            )
+        return bool(self.findings.reason)
+
+    def sampling_progress(self) -> Progress:
+        achieved, draws = self.achieved(), self.findings.draws
+        if math.isinf(achieved):
+            return Progress("sampling", draws)
+        return Progress("sampling", draws, achieved, min(1.0, (self.rule.eps / achieved) ** 2))
+
+
+class Stage(Protocol):
+    def control(self) -> Control: ...
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> "Stage | None":
+        """The stage that runs the next round, which is often this one. None ends the fit."""
+
+    def progress(self) -> Progress: ...
+
+
+class FitCoordinator:
+    def __init__(self, problem: Problem, first: Stage) -> None:
+        self._problem = problem
+        self._stage: Stage | None = first
+
+    def control(self) -> Control | None:
+        if self._stage is None:
+            return None
+        control = self._stage.control()
+        self._problem.steps += control.steps
+        return control
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> None:
+        assert self._stage is not None
+        self._stage = self._stage.absorb(batches)
+
+    def progress(self) -> Progress:
+        assert self._stage is not None
+        return self._stage.progress()
+
+    def finish(self, out_of_time: bool) -> Findings:
+        findings = self._problem.findings
+        if out_of_time and findings.reason:
+            findings.warnings.append("The time ran out before the log-likelihood was finished.")
+        elif out_of_time:
+            self._problem.stop_for_budget("max-time")
+        return findings

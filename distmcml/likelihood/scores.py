@@ -1,0 +1,137 @@
+"""The Monte Carlo score equation, pooled over rounds in bounded memory.
+
+A round at ψ, reduced at the current estimate θ, gives Σw, Σw·u and Σw·u·uᵀ with w = exp((θ - ψ)·u).
+These are the value and derivatives at θ of a function whose minimum estimates the MLE. Adding the
+rounds' quadratic expansions pools them by their precision; solving is one Newton step. The terms
+left out are of order 1/ESS, against a Monte Carlo error of order 1/√ESS.
+"""
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Floats, Integers
+from distmcml.engine.batches import column, gather, to_batch
+from distmcml.precision import batching
+from distmcml.precision.matrices import is_singular
+from distmcml.precision.summary import Precision
+from distmcml.sampling import mixing
+
+_CELLS = 4096
+_FEWEST_BLOCKS = 8
+
+
+class BlockSums:
+    """A chain's reduction of one round: a row for each block of time that the round touches."""
+
+    def __init__(self, first: int, steps: int, block: int, parameters: int, replicas: int) -> None:
+        self._block, self._first_block = block, max(first, 0) // block
+        rows = max(0, (first + steps - 1) // block + 1 - self._first_block)
+        self._weight = np.zeros((rows, replicas))
+        self._score = np.zeros((rows, parameters, replicas))
+        self._square = np.zeros((rows, parameters, parameters))
+        self._weight_square = np.zeros(rows)
+
+    def add(self, times: Integers, values: Floats, weights: Floats) -> None:
+        """`values` has shape (steps, p, replicas), and `weights` (steps, replicas)."""
+        rows, cuts = np.unique(times // self._block - self._first_block, return_index=True)
+        weighted = values * weights[:, None]
+        self._weight[rows] += np.add.reduceat(weights, cuts)
+        self._score[rows] += np.add.reduceat(weighted, cuts)
+        self._square[rows] += np.add.reduceat(weighted @ values.transpose(0, 2, 1), cuts)
+        self._weight_square[rows] += np.add.reduceat((weights**2).sum(axis=1), cuts)
+
+    def batch(self, **more: Floats) -> pa.RecordBatch:
+        return to_batch(
+            weight=self._weight,
+            score=self._score,
+            square=self._square,
+            weight_square=self._weight_square,
+            **{name: np.tile(value, (len(self._weight), 1)) for name, value in more.items()},
+        )
+
+
+def sandwich(
+    theta: Floats, information: Floats, score_covariance: Floats, **counts: int
+) -> Precision:
+    """The precision of an MLE: D⁻¹VD⁻¹ against the inverse information (Miasojedow et al.)."""
+    inverse = np.linalg.inv(information)
+    return Precision(mean=theta, cov=inverse, mc_cov=inverse @ score_covariance @ inverse, **counts)
+
+
+class Scores:
+    """Sums for each replica and block of time, all expanded about one `anchor`."""
+
+    def __init__(self, replicas: int, anchor: Floats) -> None:
+        self.length, self.block = 0, 1
+        self._anchor = anchor
+        blocks = max(_FEWEST_BLOCKS, _CELLS // replicas // 2 * 2)
+        # The weight is the first column, and the score the rest.
+        self._cells = np.zeros((replicas, blocks, 1 + len(anchor)))
+        self._square = np.zeros((len(anchor), len(anchor)))
+        self._weight_square = 0.0
+
+    def make_room(self, steps: int) -> None:
+        """Lengthen the blocks until `steps` more fit."""
+        while self.length + steps > self.block * self._cells.shape[1]:
+            merged = batching.regroup(self._cells, 2)
+            self._cells = np.concatenate([merged, np.zeros_like(merged)], axis=1)
+            self.block *= 2
+
+    def add(self, batches: list[pa.RecordBatch], steps: int, theta: Floats) -> None:
+        """Take in `steps` steps that were reduced at `theta`."""
+        weight = gather(batches, "weight", axis=1).T
+        score = gather(batches, "score", axis=2).transpose(2, 0, 1)
+        square = np.sum([column(batch, "square").sum(axis=0) for batch in batches], axis=0)
+        to_anchor = square @ (self._anchor - theta) / weight.sum()
+        first = self.length // self.block
+        cells = self._cells[:, first : first + weight.shape[1]]
+        cells[..., 0] += weight
+        cells[..., 1:] += score + weight[..., None] * to_anchor
+        self._square += square
+        self._weight_square += float(gather(batches, "weight_square").sum())
+        self.length += steps
+
+    @property
+    def draws(self) -> int:
+        return self.length * len(self._cells)
+
+    @property
+    def information(self) -> Floats:
+        return self._square / self._cells[..., 0].sum()
+
+    @property
+    def weight_efficiency(self) -> float:
+        """Kish's effective share of the draws."""
+        return float(self._cells[..., 0].sum() ** 2 / self._weight_square / self.draws)
+
+    def _residuals(self) -> Floats:
+        """Each cell's score at the solution, with weights that average 1."""
+        total = self._cells.sum(axis=(0, 1))
+        centred = self._cells[..., 1:] - self._cells[..., :1] * total[1:] / total[0]
+        return centred * self.draws / total[0]
+
+    def series(self) -> Floats:
+        """Mean scores over the complete blocks: shape (replicas, blocks, p)."""
+        return self._residuals()[:, : self.length // self.block] / self.block
+
+    def precision(self) -> Precision | None:
+        if is_singular(self.information):
+            return None
+        theta = self._anchor - np.linalg.solve(self._square, self._cells.sum(axis=(0, 1))[1:])
+        residuals = self._residuals()
+        if len(residuals) >= mixing.STRETCHES:
+            # Whole replicas are independent, so no autocorrelation can hide from their variance.
+            blocks, block, size = residuals.sum(axis=1, keepdims=True), self.length, 1
+        else:
+            blocks, block = residuals[:, : self.length // self.block], self.block
+            size, long_enough = batching.choose_batch_size([blocks], block)
+            if not long_enough:
+                return None
+        return sandwich(
+            theta,
+            self.information,
+            batching.asymptotic_covariance([blocks], block, size) / self.draws,
+            draws=self.draws,
+            batches=batching.count_batches([blocks], size),
+            batch_size=size * block,
+        )

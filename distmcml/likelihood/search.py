@@ -1,0 +1,258 @@
+"""The stages of `auto` and `geyer`: find ψ near the MLE, burn in there, and sample."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats, effective_count
+from distmcml.engine.rounds import Progress
+from distmcml.likelihood import newton
+from distmcml.likelihood.bridge import Bridge
+from distmcml.likelihood.newton import Point
+from distmcml.likelihood.problem import Problem, Stage
+from distmcml.likelihood.scores import BlockSums, Scores
+from distmcml.models.base import APART, DATA, Sampler
+from distmcml.precision.matrices import covariance_of
+from distmcml.sampling import mixing
+from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
+from distmcml.sampling.chain import deal, stream
+from distmcml.sampling.window import Trace, Window
+
+# Distances from ψ to the estimate, in standard errors. Beyond the first, reweighting is hopeless;
+# within the second, the search is over; within the third, ψ is good enough to sample at.
+_REACH, _NEAR, _AT = 4.0, 1.0, 0.5
+# Kish's effective share of the draws below which weights are not trusted.
+_STEP_EFFICIENCY, _FIXED_EFFICIENCY = 0.1, 0.02
+_BACKTRACKS = 5
+_STEPS_PER_LENGTH = 12
+# A burn-in that outgrows the search's window by this factor may be at a poor ψ.
+_BURN_IN_GROWTH = 8
+# A false alarm discards every draw so far.
+_DISAGREEMENT_LEVEL = 1e-4
+
+
+def _survey(series: Floats, psi: Floats, efficiency: float) -> tuple[Point, Floats | None]:
+    """The likelihood's slope at ψ, and its maximum if reweighting the window can find that."""
+    rows = series.reshape(-1, len(psi))
+    here = Point(psi, 0.0, -rows.mean(axis=0), covariance_of(rows))
+    if here.distance() > _REACH:
+        return here, None
+    top, found = newton.maximise(newton.sample_likelihood(rows, -rows @ psi), psi)
+    trusted = found and effective_count(rows @ (top.theta - psi)) >= efficiency * len(rows)
+    return here, top.theta if trusted else None
+
+
+class Search:
+    """Newton steps with a line search, on windows that grow until they outlast the autocorrelation.
+
+    The first point is the independence fit, where sampling is easy. A start that is worse than that
+    is dropped, which is what makes far-off starts harmless.
+    """
+
+    def __init__(self, problem: Problem, window: Window, start: Floats | None = None) -> None:
+        self._problem, self._window, self._start = problem, window, start
+        self._length = max(window.length, SHORTEST_WINDOW)
+        self._base: Point | None = None
+        self._backtracks = self._steps = 0
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Search":
+        length = max(4, 2048 // problem.ensemble.replicas)
+        window = Window(problem.ensemble, problem.reference.theta, 4, length, (DATA,))
+        return cls(problem, window, problem.start)
+
+    @classmethod
+    def again(cls, problem: Problem, theta: Floats, length: int) -> "Search | None":
+        if problem.stop_if_hopeless(length):
+            return None
+        problem.findings.move_to(theta)
+        return cls(problem, Window(problem.ensemble, theta, length, length, (DATA,)))
+
+    def control(self) -> Trace:
+        return self._window.control()
+
+    def progress(self) -> Progress:
+        return Progress("searching")
+
+    def _try(self, theta: Floats, places: tuple[int, ...] = ()) -> Stage | None:
+        if self._problem.stop_if_hopeless(self._length):
+            return None
+        self._window = Window(self._problem.ensemble, theta, self._length, self._length, places)
+        return self
+
+    def _newton(self, point: Point) -> Floats:
+        metric = self._problem.metric
+        # The ridge matters only where a frozen window has no variance in some direction.
+        step = np.linalg.solve(point.information + 1e-6 * metric, point.gradient)
+        return point.theta + newton.held(step, metric)
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        series = self._window.absorb(batches)
+        if series is None:
+            return self
+        here, top = _survey(series, self._window.theta, _STEP_EFFICIENCY)
+        base = self._base
+        if base is None and self._start is not None:
+            self._base = here
+            return self._try(self._start, (DATA,))
+        from_start, self._start = self._start is not None, None
+        if base is not None and self._is_worse(here, base, from_start):
+            return self._try(self._newton(base), (DATA,)) if from_start else self._back(here, base)
+
+        self._base, self._backtracks = here, 0
+        self._steps += 1
+        theta = self._newton(here) if top is None else top
+        self._problem.findings.move_to(theta)
+        near = top is not None and here.distance() < _NEAR
+        is_long = mixing.is_long(series, here.information)
+        if near and is_long:
+            return Settle(self._problem, theta, self._length, fixed=False)
+        if near or self._steps >= (_STEPS_PER_LENGTH if is_long else _STEPS_PER_LENGTH // 3):
+            self._length, self._steps = 2 * self._length, 0
+        return self._try(theta)
+
+    def _is_worse(self, here: Point, base: Point, from_start: bool) -> bool:
+        # On a concave function, a slope that still points onward proves that height was gained.
+        onward = here.gradient @ (here.theta - base.theta) >= 0
+        return (from_start or not onward) and here.distance() > max(base.distance(), _NEAR)
+
+    def _back(self, here: Point, base: Point) -> Stage | None:
+        self._backtracks += 1
+        if self._backtracks > _BACKTRACKS:  # the base's own slope must have been wrong
+            return Search.again(self._problem, base.theta, 2 * self._length)
+        step = here.theta - base.theta
+        rise, fall = max(base.gradient @ step, 0.0), -here.gradient @ step
+        # The step may have frozen the chains, so they go back to the data.
+        return self._try(base.theta + step * np.clip(rise / (rise + fall), 0.1, 0.5), (DATA,))
+
+
+class Settle:
+    """Burn in at ψ from starts that lie apart. With `fixed`, ψ never moves: Geyer's method."""
+
+    def __init__(self, problem: Problem, psi: Floats, length: int, *, fixed: bool) -> None:
+        self._problem, self._psi, self._fixed = problem, psi, fixed
+        self._longest = _BURN_IN_GROWTH * length
+        self._burn_in = BurnIn(problem.ensemble, psi, length, APART)
+
+    def control(self) -> Trace:
+        return self._burn_in.control()
+
+    def progress(self) -> Progress:
+        return Progress("burning in")
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        problem, psi = self._problem, self._psi
+        series = self._burn_in.absorb(batches)
+        length = self._burn_in.window.length
+        if series is None:
+            if length > self._longest and not self._fixed:
+                return Search.again(problem, psi, self._longest)
+            return None if problem.stop_if_hopeless(length) else self
+
+        here, top = _survey(series, psi, _FIXED_EFFICIENCY if self._fixed else _STEP_EFFICIENCY)
+        if self._fixed and top is None:
+            _stop_for_weights(problem)
+            return None
+        if top is None or (here.distance() > _AT and not self._fixed):
+            return Search.again(problem, psi if top is None else top, length)
+        problem.findings.move_to(top)
+        if problem.steps_allowed(0) < 1:
+            problem.stop_for_budget("max-draws")
+            return None
+        return Sample(problem, psi if self._fixed else top, top, length, fixed=self._fixed)
+
+
+def _stop_for_weights(problem: Problem) -> None:
+    problem.stop(
+        "degenerate-weights",
+        "The fixed ψ is too far from the MLE: its draws, reweighted, are worth under "
+        f"{_FIXED_EFFICIENCY:.0%} of their number. Start nearer, or use method 'auto'.",
+    )
+
+
+class Tally(NamedTuple):
+    """Sample at ψ, and sum the scores at θ."""
+
+    psi: Floats
+    theta: Floats
+    first: int
+    steps: int
+    block: int
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        sums = BlockSums(self.first, self.steps, self.block, len(self.psi), sampler.replicas)
+        for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
+            sums.add(times, values, np.exp((self.theta - self.psi) @ values))
+        return sums.batch()
+
+
+class Sample:
+    """Draw at one ψ, with a Newton step after every round, until the stopping rule is met."""
+
+    def __init__(
+        self, problem: Problem, psi: Floats, theta: Floats, window: int, *, fixed: bool
+    ) -> None:
+        self._problem, self._psi, self._window, self._fixed = problem, psi, window, fixed
+        self._starts = deal(APART, 0, problem.ensemble.replicas)
+        self._scores = Scores(problem.ensemble.replicas, theta)
+        # ψ has just moved by a fraction of a standard error, unless it is fixed.
+        self._time = 0 if fixed else -(window // 2)
+        self._plan(theta, window)
+
+    def _plan(self, theta: Floats, length: int) -> None:
+        """Set the next round, on the way to `length` steps in all."""
+        end = min(length, self._time + self._problem.ensemble.steps_per_round)
+        end = int(min(end, self._problem.steps_allowed(0)))
+        self._scores.make_room(end - self._scores.length)
+        self._tally = Tally(self._psi, theta, self._time, end - self._time, self._scores.block)
+
+    def control(self) -> Tally:
+        return self._tally
+
+    def progress(self) -> Progress:
+        return self._problem.sampling_progress()
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        problem, scores, theta = self._problem, self._scores, self._tally.theta
+        self._time += self._tally.steps
+        if self._time > 0:
+            scores.add(batches, self._time - scores.length, theta)
+        precision = scores.precision() if self._time > 0 else None
+        length = max(self._window, 2 * self._time)
+        if precision is not None:
+            series = scores.series()
+            if self._time < self._window or not mixing.is_long(series, scores.information):
+                precision = replace(precision, doubt="the chains were short for their mixing")
+            problem.findings.record(precision)
+        if precision is not None and self._time >= self._window:
+            theta = precision.mean
+            if self._fixed and scores.weight_efficiency < _FIXED_EFFICIENCY / 2:
+                _stop_for_weights(problem)
+                return None
+            strayed = newton.length(theta - self._psi, scores.information) > _AT
+            if (strayed and not self._fixed) or not mixing.agrees(
+                series, self._starts, _DISAGREEMENT_LEVEL
+            ):
+                return self._start_over(theta)
+            if problem.stop_if_precise():
+                return Bridge(problem, self._window)
+            # A little more than the forecast, so that one more round usually does it.
+            growth = 1.04 * (problem.achieved() / problem.rule.eps) ** 2
+            length = int(self._time * np.clip(growth, 1.5 if precision.doubt else 1.02, 4)) + 1
+        if problem.steps_allowed(self._time) < 1:
+            problem.stop_for_budget("max-draws")
+            return None
+        self._plan(theta, length)
+        return self
+
+    def _start_over(self, theta: Floats) -> Stage | None:
+        """The burn-in missed something slow, so every draw so far counts as warm-up."""
+        problem, length = self._problem, 2 * self._window
+        problem.findings.move_to(theta)
+        if problem.stop_if_hopeless(length):
+            return None
+        return Settle(problem, self._psi if self._fixed else theta, length, fixed=self._fixed)

@@ -1,0 +1,131 @@
+"""Younes's stochastic approximation: θ ← θ + ρ·A·(t(data) - t(X)) after every step of the chain.
+
+Each chain runs its own recursion on the mean of its replicas. The run is cut into epochs of doubling
+length, each with a smaller ρ, and with A the inverse covariance of the epoch before. The estimate is
+the last epoch's mean iterate (Polyak), less the Newton step that its leftover mean score implies.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.batches import column
+from distmcml.engine.rounds import Progress
+from distmcml.likelihood import newton
+from distmcml.likelihood.bridge import Bridge
+from distmcml.likelihood.problem import Problem, Stage
+from distmcml.likelihood.scores import BlockSums, Scores
+from distmcml.likelihood.settings import Younes
+from distmcml.models.base import APART, Sampler
+from distmcml.precision.matrices import is_singular
+from distmcml.sampling import mixing
+from distmcml.sampling.chain import deal, restart
+
+_FIRST_EPOCH = 64
+# The most that one step may change a typical conditional log-odds.
+_LONGEST_STEP = 0.05
+# In standard errors: how far any chain's mean iterate, and the last epoch's estimate, may lie from
+# the estimate.
+_SETTLED = 0.25
+_LEVEL = 0.001
+# The Python loop around a step, in the units of Sampler.cost.
+_LOOP_COST = 4096
+_WORK_PER_ROUND = 2**25
+
+
+class Recursion(NamedTuple):
+    start: Floats | None  # None carries on from the chain's own θ
+    gain: Floats
+    metric: Floats
+    first: int
+    steps: int
+    block: int
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        if self.start is not None:
+            state["field"], state["theta"] = restart(sampler, index, APART), self.start
+        theta, total = state["theta"], np.zeros(len(self.gain))
+        values = np.empty((self.steps, len(theta), sampler.replicas))
+        for step in range(self.steps):
+            total += theta
+            values[step] = sampler.advance(state["field"], theta[None], 1, rng)[0]
+            theta = theta - newton.held(
+                self.gain @ values[step].mean(axis=1), self.metric, _LONGEST_STEP
+            )
+        state["theta"] = theta
+        sums = BlockSums(self.first, self.steps, self.block, len(theta), sampler.replicas)
+        sums.add(self.first + np.arange(self.steps), values, np.ones_like(values[:, 0]))
+        return sums.batch(theta=total / self.steps)
+
+
+class Approximation:
+    def __init__(self, problem: Problem, settings: Younes) -> None:
+        self._problem, self._settings = problem, settings
+        self._start: Floats | None = problem.start
+        self._scale = np.linalg.inv(problem.reference.information + problem.metric)
+        self._begin(_FIRST_EPOCH)
+
+    def _begin(self, length: int) -> None:
+        ensemble = self._problem.ensemble
+        self._length = length
+        self._rate = self._settings.gain * length**-self._settings.decay
+        self._scores = Scores(ensemble.replicas, self._problem.findings.theta)
+        self._scores.make_room(length)
+        self._iterates = np.zeros((ensemble.chains, len(self._scale)))
+
+    def control(self) -> Recursion:
+        scores, problem = self._scores, self._problem
+        most = max(1, _WORK_PER_ROUND // (problem.ensemble.cost + _LOOP_COST))
+        steps = min(self._length - scores.length, most)
+        gain = self._rate * self._scale
+        return Recursion(self._start, gain, problem.metric, scores.length, steps, scores.block)
+
+    def progress(self) -> Progress:
+        return self._problem.sampling_progress()
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        problem, scores, steps = self._problem, self._scores, self.control().steps
+        self._start = None
+        iterates = np.array([column(batch, "theta")[0] for batch in batches])
+        scores.add(batches, steps, iterates.mean(axis=0))
+        self._iterates += iterates * steps / self._length
+        if scores.length < self._length:
+            return self
+
+        settled = self._record_epoch()
+        if problem.stop_if_precise():
+            return Bridge(problem, _FIRST_EPOCH if self._length < 256 else self._length // 4)
+        if problem.steps_allowed(0) < 2 * self._length:
+            problem.stop_for_budget("max-draws")
+        if problem.findings.reason or (not settled and problem.stop_if_hopeless(2 * self._length)):
+            return None
+        if not is_singular(scores.information):
+            self._scale = np.linalg.inv(scores.information)
+        self._begin(2 * self._length)
+        return self
+
+    def _record_epoch(self) -> bool:
+        """Whether the recursion has settled, so that the epoch's estimate has a known error."""
+        problem, scores = self._problem, self._scores
+        precision, series = scores.precision(), scores.series()
+        points = [*self._iterates, problem.findings.theta]
+        if (
+            precision is None
+            or precision.undefined
+            or max(newton.length(p - precision.mean, scores.information) for p in points) > _SETTLED
+            or not mixing.is_long(series, scores.information)
+            or not mixing.agrees(series, deal(APART, 0, len(series)), _LEVEL)
+        ):
+            problem.findings.move_to(self._iterates.mean(axis=0))
+            return False
+        # The iterates' own variance, in squared standard errors, biases their mean by as much.
+        jitter = self._rate * precision.draws / precision.ess / problem.ensemble.replicas_per_chain
+        if jitter > 0.5 / precision.ess**0.5:
+            precision = replace(precision, doubt="the steps were still large enough to cause bias")
+        problem.findings.record(precision)
+        return True

@@ -1,0 +1,1 @@
+"""Models: their statistics and samplers. They know no engine."""

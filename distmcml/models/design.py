@@ -1,0 +1,138 @@
+"""Design matrices: from a formula and a table, checked, and made orthogonal."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.errors import InputError, join_names
+from distmcml.files.table import Table
+
+INTERCEPT = "Intercept"
+MAX_COLUMNS = 200
+# A column is collinear if less than this share of its length lies outside those before it.
+_COLLINEAR = 1e-9
+_NAME = r"[^\W\d][\w.]*"
+
+
+class Design(NamedTuple):
+    names: tuple[str, ...]
+    matrix: Floats
+
+
+class Formula:
+    """`response ~ terms`. The simplest ones are read without formulaic, which is slow to import."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or text.count("~") != 1:
+            raise InputError(f"The formula {text!r} must have the form 'y ~ x1 + x2'.")
+        self.text = text
+        response, self._terms = (side.strip() for side in text.split("~"))
+        self.response = response.strip("`") or "y"
+
+    def design(self, table: Table, rows: Integers) -> Design:
+        """The covariates of the given rows of `table`."""
+        if self._terms == "1":
+            return Design((INTERCEPT,), np.ones((len(rows), 1)))
+        if self._terms.replace(" ", "") in ("0", "-1"):
+            return Design((), np.ones((len(rows), 0)))
+        design = self._evaluate(table, rows)
+        if len(design.names) > MAX_COLUMNS:
+            raise InputError(
+                f"The formula makes {len(design.names)} columns, and the limit is {MAX_COLUMNS}."
+            )
+        if not np.isfinite(design.matrix).all():
+            row, column = np.argwhere(~np.isfinite(design.matrix))[0]
+            raise InputError(
+                f"{table.locate_row(rows[row])}: the term {design.names[column]} is "
+                f"{design.matrix[row, column]} here. Correct the value, or change the term."
+            )
+        return design
+
+    def _evaluate(self, table: Table, rows: Integers) -> Design:
+        import formulaic
+        import pandas as pd
+        from formulaic.transforms import C
+
+        functions = {"sqrt": np.sqrt, "abs": np.abs, "factor": C}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                # Terms keep the order in which they were written.
+                formula = formulaic.Formula(self._terms, _ordering="none")
+                frame = pd.DataFrame(
+                    {name: _covariate(table, name, rows) for name in self._variables(table)},
+                    index=range(len(rows)),
+                )
+                matrix = formula.get_model_matrix(frame, context=functions, na_action="ignore")
+            return Design(tuple(matrix.columns), matrix.to_numpy(dtype=float))
+        except InputError:
+            raise
+        except Exception as error:  # a term is an expression, and can fail in any way
+            reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+            raise InputError(f"The formula {self.text!r} cannot be used: {reason}") from None
+
+    def _variables(self, table: Table) -> list[str]:
+        """The names in the terms, other than functions, their keywords and quoted text."""
+        unquoted = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*\"""", " ", self._terms)
+        bare = re.findall(rf"(?<![\w.])({_NAME})(?![\w.]|\s*\(|\s*=[^=])", unquoted)
+        names = re.findall(r"`([^`]*)`", self._terms) + bare
+        names = [name for name in dict.fromkeys(names) if name not in ("True", "False", "None")]
+        response = table.find(self.response)
+        if response and response in map(table.find, names):
+            raise InputError(f"The response {self.response!r} cannot also be a covariate.")
+        return names
+
+
+def _covariate(table: Table, name: str, rows: Integers) -> Any:
+    column: Array = table.column(name)[rows]
+    gaps = np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)
+    if gaps.any():
+        raise InputError(
+            f"{table.where(name)(rows[np.argmax(gaps)])}: the value is missing ({gaps.sum()} "
+            "gap(s) in this column). Fill the gaps, remove those cells, or leave the covariate out."
+        )
+    if column.dtype == object and not 2 <= (levels := len(set(column))) <= MAX_COLUMNS:
+        raise InputError(
+            f"{table.source}: the column {name!r} has {levels} different label(s). A categorical "
+            f"covariate needs from 2 to {MAX_COLUMNS}."
+        )
+    return column
+
+
+def _refuse_collinear(names: Sequence[str], column: int, loadings: Floats) -> InputError:
+    others = [names[i] for i in np.flatnonzero(np.abs(loadings) > 1e-7)]
+    if not others:
+        return InputError(f"The term {names[column]} is 0 at every site. Drop it from the formula.")
+    return InputError(
+        f"The terms {join_names([*others, names[column]])} are collinear, so their effects cannot "
+        "be told apart. Drop one of them from the formula."
+    )
+
+
+def orthogonalise(design: Design) -> tuple[Floats, Floats]:
+    """Orthogonal columns with mean square 1, and B such that they are `design.matrix @ B`.
+
+    Gram-Schmidt by elementwise operations, not LAPACK: equal rows stay exactly equal, an intercept
+    stays exactly 1, and the result does not vary with the number of BLAS threads.
+    """
+    columns = np.array(design.matrix.T, order="C")
+    peaks = np.abs(columns).max(axis=1, initial=0)
+    peaks[peaks == 0] = 1
+    columns /= peaks[:, None]
+    basis = np.eye(len(columns))
+    for index, column in enumerate(columns):
+        length = np.sqrt(np.mean(column**2))
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            for earlier in range(index):
+                overlap = np.mean(column * columns[earlier])
+                column -= overlap * columns[earlier]
+                basis[:, index] -= overlap * basis[:, earlier]
+        remainder = np.sqrt(np.mean(column**2))
+        if remainder <= _COLLINEAR * length:
+            raise _refuse_collinear(design.names, index, basis[:index, index])
+        column /= remainder
+        basis[:, index] /= remainder
+    return columns.T, basis / peaks[:, None]

@@ -1,0 +1,1 @@
+"""Binary fields on lattices and on any neighbourhood graph."""

@@ -1,0 +1,77 @@
+"""A user's own neighbourhood graph, checked and made undirected."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array
+from distmcml.errors import InputError
+from distmcml.files.pairs import Pairs, read_pairs
+from distmcml.graphs.adjacency import Adjacency
+
+
+def pairs_from_edges(edges: Any, site_names: Sequence[str]) -> Pairs:
+    """From a file of site names, or rows of two positions and perhaps a weight."""
+    if isinstance(edges, str | os.PathLike):
+        return read_pairs(os.fspath(edges), site_names)
+    try:
+        rows = np.asarray(edges, dtype=float)
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if rows.ndim != 2 or rows.shape[1] not in (2, 3) or not np.isfinite(rows).all():
+        raise InputError("edges must be a file, or rows of two positions and perhaps a weight.")
+    ends = rows[:, :2]
+    if (bad := (ends < 0) | (ends >= len(site_names)) | (ends % 1 != 0)).any():
+        raise InputError(
+            f"edges holds {ends[bad][0]:g}, but positions go from 0 to {len(site_names) - 1}."
+        )
+    weights = rows[:, 2] if rows.shape[1] == 3 else np.ones(len(rows))
+    return Pairs("edges", ends[:, 0].astype(int), ends[:, 1].astype(int), weights)
+
+
+def pairs_from_matrix(weights: Any, sites: int) -> Pairs:
+    from scipy import sparse
+
+    try:
+        matrix = sparse.csr_array(weights, dtype=float).tocoo()
+    except (TypeError, ValueError):
+        matrix = None
+    if matrix is None or matrix.shape != (sites, sites) or not np.isfinite(matrix.data).all():
+        raise InputError(f"weights must be a {sites} x {sites} matrix of finite numbers.")
+    return Pairs("weights", matrix.row, matrix.col, matrix.data, is_matrix=True)
+
+
+def to_graph(pairs: Pairs, site_names: Sequence[str], inside: Array) -> Adjacency:
+    """The graph among the sites that are `inside` the region. Adds to `pairs.notes`."""
+    is_loop = pairs.first == pairs.second
+    if is_loop.any():
+        pairs.notes.append(
+            f"{pairs.source}: ignored {is_loop.sum()} pair(s) of a site with itself."
+        )
+    first, second, weights = pairs.first[~is_loop], pairs.second[~is_loop], pairs.weights[~is_loop]
+    keys = np.minimum(first, second).astype(np.int64) * len(inside) + np.maximum(first, second)
+    _, leader, which, listed = np.unique(keys, True, True, True)
+
+    unequal = ~np.isclose(weights, weights[leader][which], rtol=1e-9, atol=0)
+    one_way = (listed[which] == 1) & (weights != 0) & pairs.is_matrix
+    if (unequal | one_way).any():
+        entry = int(np.argmax(unequal | one_way))
+        other = 0.0 if one_way[entry] else weights[leader][which][entry]
+        raise InputError(
+            f"{pairs.source}: the weights are asymmetric. The pair {site_names[first[entry]]!r} and "
+            f"{site_names[second[entry]]!r} has weight {weights[entry]:g}, and also {other:g}. A "
+            "field has a joint distribution only with one weight for each pair, so do not "
+            "row-normalise them."
+        )
+    if len(set(listed)) > 1 or (listed > 2).any():
+        pairs.notes.append(
+            f"{pairs.source}: {(listed > 1).sum()} of {len(listed)} pairs are listed more than "
+            "once. Each pair counts once."
+        )
+    kept = leader[inside[first[leader]] & inside[second[leader]] & (weights[leader] != 0)]
+    place = np.cumsum(inside) - 1
+    return Adjacency.from_pairs(
+        int(inside.sum()), place[first[kept]], place[second[kept]], weights[kept]
+    )

@@ -1,0 +1,132 @@
+"""The sampler of a binary field: lays the model out for the kernels and drives them."""
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
+from distmcml.graphs.adjacency import Adjacency
+from distmcml.models.base import DATA, FULL
+from distmcml.models.lanes import GENERATORS, LANES
+from distmcml.models.lattice import kernels
+from distmcml.models.lattice.coding import Coding
+
+_BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
+# Relative to one tabulated site update; see Sampler.cost.
+_WEIGHTED_COST = 50
+_STEP_OVERHEAD = 64
+
+
+def _cut_into_runs(degrees: Integers) -> Integers:
+    """Boundaries of runs of sites whose number, and total degree, fit in 16 bits."""
+    reach = np.concatenate([[0], np.cumsum(np.maximum(degrees, 1))])
+    cuts = [0]
+    while cuts[-1] < len(degrees):
+        fits = np.searchsorted(reach, reach[cuts[-1]] + kernels.MAX_COUNT, side="right") - 1
+        cuts.append(max(int(fits), cuts[-1] + 1))
+    return np.array(cuts)
+
+
+def _lay_out(
+    graph: Adjacency, design: Floats, coding: Coding, centre: Floats, metropolis: bool, swap: bool
+) -> kernels.Layout:
+    counts = np.diff(graph.starts)
+    weights = graph.weights
+    if weights is None and counts.max() > kernels.MAX_COUNT:
+        weights = np.ones(len(graph.neighbours))
+    sources = graph.sources()
+    earlier = np.bincount(sources[graph.neighbours < sources], minlength=graph.nodes)
+    bounds = np.empty(2 * graph.nodes + 1, np.uint32)
+    bounds[::2], bounds[1::2] = graph.starts, graph.starts[:-1] + earlier
+
+    site_rows = np.column_stack([design, graph.neighbour_sums(np.ones(graph.nodes))])
+    if weights is None:
+        kinds, site_kinds = distinct_rows(site_rows)
+    else:
+        kinds, site_kinds = site_rows[:0], np.zeros(0, np.int64)
+    kind_starts = np.concatenate([[0], np.cumsum(kinds[:, -1] + 1)]).astype(np.uint32)
+    columns = np.ascontiguousarray(site_rows.T)
+    totals = columns.sum(axis=1)
+    recode, shift = coding.from_raw(totals)
+    return kernels.Layout(
+        bounds=frozen(bounds),
+        neighbours=frozen(graph.neighbours.astype(np.uint32)),
+        weights=frozen(np.zeros(0) if weights is None else weights),
+        cuts=frozen(_cut_into_runs(counts)),
+        kinds=frozen(np.ascontiguousarray(kinds)),
+        kind_starts=frozen(kind_starts),
+        site_starts=frozen(kind_starts[site_kinds]),
+        columns=frozen(columns),
+        totals=frozen(totals),
+        has_intercept=bool(design.shape[1] and (design[:, 0] == 1).all()),
+        recode=frozen(recode),
+        shift=frozen(shift - centre),
+        metropolis=metropolis,
+        swap=swap,
+    )
+
+
+def _seeds(rng: np.random.Generator) -> Array:
+    return rng.bit_generator.random_raw((4, GENERATORS))
+
+
+class FieldSampler:
+    """64 replicas of a binary field. One step is a scan of all sites and a symmetry swap."""
+
+    replicas = LANES
+
+    def __init__(
+        self,
+        graph: Adjacency,
+        design: Floats,
+        coding: Coding,
+        data: Array | None,
+        centre: Floats,
+        *,
+        metropolis: bool,
+        swap: bool,
+    ) -> None:
+        # Scanning colour by colour keeps an update from waiting for the one before it.
+        order = np.argsort(graph.colours(), kind="stable")
+        graph = graph.renumbered(order)
+        self._positions = np.argsort(order).astype(np.int32)
+        self._layout = _lay_out(graph, design[order], coding, centre, metropolis, swap)
+        self._data = np.zeros(graph.nodes, bool) if data is None else data[order]
+        self._data_sums = graph.neighbour_sums(self._data)
+        work = (graph.nodes * (3 + design.shape[1]) + 2 * graph.pairs) // 8
+        self.cost = _STEP_OVERHEAD + work * (_WEIGHTED_COST if len(self._layout.weights) else 1)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Small arrays come back from a pickle writable, which would compile the kernels again.
+        self.__dict__.update(state)
+        for part in self._layout:
+            if isinstance(part, np.ndarray):
+                frozen(part)
+
+    def start(self, places: Integers) -> Array:
+        return self._data * _BITS[places == DATA].sum() | _BITS[places == FULL].sum()
+
+    def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        out = np.empty((steps, len(self._layout.recode), LANES))
+        kernels.advance(self._layout, thetas @ self._layout.recode, state, _seeds(rng), out)
+        return out
+
+    def propose(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats, Floats]:
+        """Independent sites, each given its observed neighbours: the pseudo-likelihood."""
+        layout = self._layout
+        natural = theta @ layout.recode
+        log_odds = frozen(natural[:-1] @ layout.columns + natural[-1] * self._data_sums)
+        log_normalisers = np.logaddexp(0, log_odds)
+        state = np.empty(len(log_odds), np.uint64)
+        kernels.draw_independent(np.exp(log_odds - log_normalisers), state, _seeds(rng))
+        raw, log_density = np.empty((len(natural), LANES)), np.empty(LANES)
+        kernels.measure(layout, state, raw)
+        kernels.sum_where_one(state, log_odds, log_density)
+        statistics = layout.recode @ raw + layout.shift[:, None]
+        return state, statistics, log_density - log_normalisers.sum()
+
+    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
+        target &= ~_BITS[place]
+        target |= (source & _BITS[replica] != 0) * _BITS[place]
+
+    def export(self, state: Array, replicas: int) -> Array:
+        in_order = state[self._positions]
+        return np.stack([np.packbits(in_order & bit != 0) for bit in _BITS[:replicas]])

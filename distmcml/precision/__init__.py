@@ -1,0 +1,20 @@
+"""How precise a Monte Carlo estimate is, and when to stop: for any array of draws."""
+
+from distmcml.precision.batch_means import BatchMeans, assess
+from distmcml.precision.ellipsoid import Ellipsoid
+from distmcml.precision.lag_window import lag_window_variance, optimal_spacing
+from distmcml.precision.rules import FixedVolume, FixedWidth, MinimumEss, minimum_ess
+from distmcml.precision.summary import Precision
+
+__all__ = [
+    "BatchMeans",
+    "Ellipsoid",
+    "FixedVolume",
+    "FixedWidth",
+    "MinimumEss",
+    "Precision",
+    "assess",
+    "lag_window_variance",
+    "minimum_ess",
+    "optimal_spacing",
+]

@@ -1,0 +1,221 @@
+"""Multivariate batch means across chains, on streams or on whole arrays."""
+
+import math
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Floats
+from distmcml.errors import InputError, join_names, require_choice, require_count
+from distmcml.precision import batching
+from distmcml.precision.matrices import dependent_columns, is_singular, scatter
+from distmcml.precision.summary import Precision
+
+# Above this R-hat the chains disagree, and no rule may stop.
+MAX_RHAT = 1.1
+
+
+class _Chain:
+    """One chain's block sums, the sum of its unfinished block, and its range."""
+
+    def __init__(self, columns: int) -> None:
+        self.draws = 0
+        self.blocks = np.zeros((0, columns))
+        self.open_sum = np.zeros(columns)
+        self.low, self.high = np.full(columns, np.inf), np.full(columns, -np.inf)
+
+    def add(self, rows: Floats, block: int) -> None:
+        room = block - self.draws % block
+        self.draws += len(rows)
+        self.low = np.minimum(self.low, rows.min(axis=0))
+        self.high = np.maximum(self.high, rows.max(axis=0))
+        self.open_sum = self.open_sum + rows[:room].sum(axis=0)
+        if len(rows) >= room:
+            whole = batching.regroup(rows[None, room:], block)[0]
+            self.blocks = np.concatenate([self.blocks, [self.open_sum], whole])
+            self.open_sum = rows[room + len(whole) * block :].sum(axis=0)
+
+    def double_blocks(self) -> None:
+        if len(self.blocks) % 2:
+            self.open_sum = self.open_sum + self.blocks[-1]
+        self.blocks = batching.regroup(self.blocks[None], 2)[0]
+
+    def total(self) -> Floats:
+        return self.blocks.sum(axis=0) + self.open_sum
+
+
+def _as_rows(draws: ArrayLike) -> Floats:
+    try:
+        rows = np.asarray(draws, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("Draws must be numbers, with the same columns in every row.") from None
+    if rows.ndim not in (1, 2) or 0 in rows.shape[1:]:
+        raise InputError(f"A chain must have shape (draws,) or (draws, columns), not {rows.shape}.")
+    return rows if rows.ndim == 2 else rows[:, None]
+
+
+class BatchMeans:
+    """Accumulates draws from any number of chains in bounded memory.
+
+    Parameters
+    ----------
+    batch_size : "auto" sizes batches from the slowest autocorrelation; "sqrt" and "cuberoot" take
+        that root of the mean chain length; a number is used as it is.
+    lugsail : use 2Σ(b) - Σ(b/3), which errs upward, in place of Σ(b).
+    capacity : the most block sums kept for a chain. Past it, blocks double in length, and batch
+        sizes are rounded to whole blocks. None keeps every draw.
+    """
+
+    def __init__(
+        self, batch_size: int | str = "auto", *, lugsail: bool = False, capacity: int | None = 4096
+    ) -> None:
+        if isinstance(batch_size, Integral):
+            require_count("batch_size", batch_size)
+        else:
+            require_choice("batch_size", batch_size, ("auto", "sqrt", "cuberoot"))
+        if capacity is not None:
+            require_count("capacity", capacity, least=64)
+        self._batch_size, self._lugsail, self._capacity = batch_size, lugsail, capacity
+        self._chains: dict[Hashable, _Chain] = {}
+        self._block = 1
+        self._draws = 0
+        self._fault: str | None = None
+        # Draws are kept relative to the first, so that a large mean costs no digits.
+        self._origin = self._mean = self._scatter = np.zeros(0)
+
+    def update(self, draws: ArrayLike, chain: Hashable = 0) -> None:
+        """Append `draws`, shape (n,) or (n, p), to the chain called `chain`."""
+        rows = _as_rows(draws)
+        if not len(rows):
+            return
+        columns = rows.shape[1]
+        if not len(self._origin):
+            self._origin, self._mean = np.nan_to_num(rows[0]), np.zeros(columns)
+            self._scatter = np.zeros((columns, columns))
+        if columns != len(self._origin):
+            raise InputError(f"Chain {chain} has {columns} columns, not {len(self._origin)}.")
+        record = self._chains.setdefault(chain, _Chain(columns))
+        if self._fault is None and not np.isfinite(rows).all():
+            row, column = np.argwhere(~np.isfinite(rows))[0]
+            self._fault = (
+                f"draw {record.draws + row} of chain {chain} is {rows[row, column]} "
+                f"in column {column}"
+            )
+        if self._fault:
+            self._draws += len(rows)
+            return
+
+        rows = rows - self._origin
+        shift, share = rows.mean(axis=0) - self._mean, len(rows) / (self._draws + len(rows))
+        self._scatter = self._scatter + scatter(rows) + np.outer(shift, shift) * self._draws * share
+        self._mean = self._mean + shift * share
+        self._draws += len(rows)
+        while self._capacity and (record.draws + len(rows)) // self._block > self._capacity:
+            self._block *= 2
+            for other in self._chains.values():
+                other.double_blocks()
+        record.add(rows, self._block)
+
+    def estimate(self) -> Precision:
+        """The mean of all draws so far, and its precision."""
+        if not self._draws:
+            raise InputError("There are no draws yet.")
+        columns = len(self._origin)
+        unknown = np.full((columns, columns), np.nan)
+        if self._fault or self._draws < 2:
+            return Precision(
+                mean=unknown[0] if self._fault else self._origin,
+                cov=unknown,
+                mc_cov=unknown,
+                draws=self._draws,
+                batches=0,
+                batch_size=0,
+                undefined=self._fault,
+            )
+        cov = self._scatter / (self._draws - 1)
+        groups = [(c.blocks - self._block * self._mean)[None] for c in self._chains.values()]
+        size, long_enough = self._blocks_per_batch(groups)
+        batches = batching.count_batches(groups, size)
+        sigma = batching.asymptotic_covariance(groups, self._block, size)
+        if self._lugsail and size >= 3:
+            lugsail = 2 * sigma - batching.asymptotic_covariance(groups, self._block, size // 3)
+            sigma = sigma if is_singular(lugsail) else lugsail
+        rhat = self._split_rhat()
+
+        doubt = None
+        if np.nanmax(rhat, initial=0) > MAX_RHAT:
+            doubt = f"the chains disagree: R-hat is {np.nanmax(rhat):.3g}"
+        elif not long_enough:
+            doubt = "the chains are too short for their autocorrelation"
+        elif batches < batching.MIN_BATCHES + columns:
+            doubt = f"too few batches to stop on: {batches} for {columns} columns"
+        return Precision(
+            mean=self._origin + self._mean,
+            cov=cov,
+            mc_cov=sigma / self._draws,
+            draws=self._draws,
+            batches=batches,
+            batch_size=size * self._block,
+            rhat=rhat,
+            undefined=self._degeneracy(cov) if self._draws > columns else None,
+            doubt=doubt,
+        )
+
+    def _blocks_per_batch(self, groups: list[Floats]) -> tuple[int, bool]:
+        if self._batch_size == "auto":
+            return batching.choose_batch_size(groups, self._block)
+        if isinstance(self._batch_size, str):
+            length = self._draws / len(self._chains)
+            root = math.sqrt(length) if self._batch_size == "sqrt" else math.cbrt(length)
+            return max(1, round(int(root + 1e-9) / self._block)), True
+        return max(1, round(self._batch_size / self._block)), True
+
+    def _degeneracy(self, cov: Floats) -> str | None:
+        for name, chain in self._chains.items():
+            if chain.draws > 1 and (chain.low == chain.high).all():
+                return f"chain {name} is stuck: all its {chain.draws} draws are the same"
+        dependent = dependent_columns(cov)
+        if not len(dependent):
+            return None
+        if cov[dependent[0], dependent[0]] <= 0:
+            return f"column {dependent[0]} is constant"
+        names = join_names([str(column) for column in dependent])
+        return f"rank deficiency: columns {names} are linearly dependent"
+
+    def _split_rhat(self) -> Floats:
+        counts, sums = [], []
+        for chain in self._chains.values():
+            half = len(chain.blocks) // 2
+            first = chain.blocks[:half].sum(axis=0)
+            counts += [half * self._block, chain.draws - half * self._block]
+            sums += [first, chain.total() - first]
+        sizes = np.array(counts)
+        means = np.array(sums)[sizes > 0] / sizes[sizes > 0, None]
+        halves = len(means)
+        between = sizes[sizes > 0] @ (means - self._mean) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            within = np.maximum(np.diag(self._scatter) - between, 0) / (self._draws - halves)
+            length = self._draws / halves
+            return np.sqrt(1 - 1 / length + between / (halves - 1) / length / within)
+
+
+def assess(
+    draws: ArrayLike | Sequence[ArrayLike], batch_size: int | str = "auto", *, lugsail: bool = False
+) -> Precision:
+    """The mean of `draws` and its precision; see `BatchMeans` for the options.
+
+    `draws` is one chain, shape (n,) or (n, p); an array of shape (chains, n, p); or a list of
+    arrays, one for each chain, whose lengths may differ.
+    """
+    chains: Sequence[ArrayLike]
+    if isinstance(draws, list | tuple) and draws and hasattr(draws[0], "__len__"):
+        chains = draws
+    else:
+        array = np.asarray(draws)
+        chains = list(array) if array.ndim == 3 else [array]
+    accumulator = BatchMeans(batch_size, lugsail=lugsail, capacity=None)
+    for index, chain in enumerate(chains):
+        accumulator.update(chain, index)
+    return accumulator.estimate()

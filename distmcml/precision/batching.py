@@ -1,0 +1,81 @@
+"""Batch means from block sums, and the choice of batch size.
+
+Draws are held as sums over *blocks* of equal length, in arrays of shape (chains, blocks, p).
+Chains of different lengths go in different arrays. A batch is a whole number of blocks, and never
+spans two chains.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.precision.matrices import is_singular, whitener
+
+# With fewer batches than this, the estimate of Σ says too little to stop on.
+MIN_BATCHES = 12
+# Neighbouring batches of size s with correlation ρ make batches of size b underestimate the
+# variance by about 2ρs/b. This keeps that to 5% in the slowest direction.
+_SIZE_PER_CORRELATION = 40
+
+
+def regroup(blocks: Floats, size: int) -> Floats:
+    """Sums over `size` blocks at a time. What is left over at the end is dropped."""
+    chains, count, columns = blocks.shape
+    whole = count // size
+    return blocks[:, : whole * size].reshape(chains, whole, size, columns).sum(axis=2)
+
+
+def count_batches(groups: Sequence[Floats], size: int) -> int:
+    return sum(len(blocks) * (blocks.shape[1] // size) for blocks in groups)
+
+
+def asymptotic_covariance(groups: Sequence[Floats], block: int, size: int) -> Floats:
+    """Σ from batches of `size` blocks of draws that are centred on the mean of all chains."""
+    sums = np.concatenate([regroup(blocks, size).reshape(-1, blocks.shape[2]) for blocks in groups])
+    if len(sums) < 2:
+        return np.full((sums.shape[1],) * 2, np.nan)
+    return sums.T @ sums / (size * block * (len(sums) - 1))
+
+
+def _neighbour_correlation(groups: Sequence[Floats]) -> float | None:
+    """The lag-1 correlation of blocks in its strongest direction; 0 if that could be chance.
+
+    None when there are too few blocks to tell.
+    """
+    columns = groups[0].shape[2]
+    before = np.concatenate([blocks[:, :-1].reshape(-1, columns) for blocks in groups])
+    after = np.concatenate([blocks[:, 1:].reshape(-1, columns) for blocks in groups])
+    spread = (before.T @ before + after.T @ after) / 2
+    if len(before) < MIN_BATCHES + columns or is_singular(spread):
+        return None
+    white = whitener(spread)
+    lagged = white @ (before.T @ after) @ white.T
+    strongest = float(np.abs(np.linalg.eigvalsh(lagged + lagged.T)).max() / 2)
+    # The edge of the eigenvalues of pure noise, and two standard deviations more.
+    chance = (math.sqrt(2 * columns) + 2) / math.sqrt(len(before))
+    return strongest if strongest > chance else 0.0
+
+
+def choose_batch_size(groups: Sequence[Floats], block: int) -> tuple[int, bool]:
+    """Blocks per batch for centred draws, and whether the chains are long enough for them.
+
+    Every doubling of the block length is examined, because a slow component of small amplitude
+    shows only once the fast ones have been averaged out.
+    """
+    longest = max(blocks.shape[1] for blocks in groups)
+    needed = 2 * (count_batches(groups, 1) * block) ** (1 / 3) / block
+    needed = min(needed, longest / 2)
+    level, span = groups, 1
+    while (correlation := _neighbour_correlation(level)) is not None:
+        needed = max(needed, _SIZE_PER_CORRELATION * correlation * span)
+        level, span = [regroup(blocks, 2) for blocks in level], 2 * span
+
+    # Sizes that divide the longest chain evenly waste the fewest draws.
+    pieces = max(1, int(longest / max(needed, 1)))
+    wanted = pieces
+    while pieces < longest and count_batches(groups, longest // pieces) < MIN_BATCHES:
+        pieces += 1
+    # Whole chains are independent batches whatever their autocorrelation.
+    return max(1, longest // pieces), pieces == wanted

@@ -1,0 +1,1 @@
+"""Running a model at given parameters: its chain, burn-in, and simulation."""

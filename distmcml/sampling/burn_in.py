@@ -1,0 +1,48 @@
+"""Burn-in whose length is measured: replicas start apart, and run until they agree."""
+
+import pyarrow as pa
+
+from distmcml.arrays import Floats
+from distmcml.precision.matrices import covariance_of
+from distmcml.sampling import mixing
+from distmcml.sampling.chain import Ensemble, deal
+from distmcml.sampling.window import Trace, Window
+
+SHORTEST_WINDOW = 16
+# A false alarm only doubles the burn-in.
+_LEVEL = 0.01
+# Without a budget from the user, a warm-up is given up after about three minutes of CPU time,
+# though never before the first of these numbers of steps, nor after the second.
+_PATIENCE_WORK = 2**34
+_PATIENCE_STEPS = 2**12, 2**20
+
+
+def patience(ensemble: Ensemble) -> int:
+    """The steps after which chains that still disagree are given up."""
+    return min(max(ensemble.steps_for(_PATIENCE_WORK), _PATIENCE_STEPS[0]), _PATIENCE_STEPS[1])
+
+
+class BurnIn:
+    """Examines the second half of the run so far, and doubles the run until that half passes."""
+
+    def __init__(
+        self, ensemble: Ensemble, theta: Floats, length: int, places: tuple[int, ...]
+    ) -> None:
+        self._ensemble = ensemble
+        self._starts = deal(places, 0, ensemble.replicas)
+        self.window = Window(ensemble, theta, length, length, places)
+
+    def control(self) -> Trace:
+        return self.window.control()
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Floats | None:
+        """The statistics of the window that passed, once one has."""
+        series = self.window.absorb(batches)
+        if series is None:
+            return None
+        if mixing.is_long(series, covariance_of(series)) and mixing.agrees(
+            series, self._starts, _LEVEL
+        ):
+            return series
+        self.window = Window(self._ensemble, self.window.theta, 0, 2 * self.window.length)
+        return None

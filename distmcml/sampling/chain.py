@@ -1,0 +1,90 @@
+"""The chain that samples any model. What it does in a round is up to the round's control."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.engine.rounds import State
+from distmcml.models.base import EMPTY, Sampler
+
+# One chain's work in a round, in the units of Sampler.cost: about a third of a second. Longer
+# rounds would delay Ctrl-C and the time limit; shorter ones would burden the coordinator.
+_WORK_PER_ROUND = 2**25
+# Steps whose statistics are held at once.
+_STEPS_PER_CALL = 512
+
+
+class Control(Protocol):
+    @property
+    def steps(self) -> int:
+        """How many steps each replica takes."""
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        """Advance chain `index`, whose `state` may be changed, and reduce its statistics."""
+
+
+class ModelChain:
+    def __init__(self, sampler: Sampler, parameters: int) -> None:
+        self._sampler, self._parameters = sampler, parameters
+
+    def prepare(self) -> None:
+        rng, theta = np.random.default_rng(0), np.zeros(self._parameters)
+        self._sampler.propose(theta, rng)
+        field = self._sampler.start(np.full(self._sampler.replicas, EMPTY))
+        self._sampler.advance(field, theta[None], 1, rng)
+
+    def advance(
+        self, index: int, state: State, control: Control, rng: np.random.Generator
+    ) -> tuple[State, pa.RecordBatch]:
+        new_state = {name: np.array(part) for name, part in state.items()}
+        return new_state, control.run(self._sampler, index, new_state, rng)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The size of a job's chains, for coordinators, which hold no sampler."""
+
+    chains: int
+    replicas_per_chain: int
+    cost: int
+
+    @property
+    def replicas(self) -> int:
+        return self.chains * self.replicas_per_chain
+
+    @property
+    def steps_per_round(self) -> int:
+        return max(1, _WORK_PER_ROUND // self.cost)
+
+    def steps_for(self, work: int) -> int:
+        """The steps in which all chains together do that much work."""
+        return work // (self.cost * self.chains)
+
+
+def deal(places: tuple[int, ...], first: int, replicas: int) -> Integers:
+    """Starting places, dealt in turn to the replicas numbered from `first` across all chains."""
+    return np.array(places)[(first + np.arange(replicas)) % len(places)]
+
+
+def restart(sampler: Sampler, index: int, places: tuple[int, ...]) -> Array:
+    return sampler.start(deal(places, index * sampler.replicas, sampler.replicas))
+
+
+def stream(
+    sampler: Sampler, field: Array, theta: Floats, first: int, steps: int, rng: np.random.Generator
+) -> Iterator[tuple[Integers, Floats]]:
+    """Take the steps numbered from `first`, and yield their numbers and statistics in pieces.
+
+    Steps with negative numbers are burn-in, and are not yielded.
+    """
+    for begin in range(first, first + steps, _STEPS_PER_CALL):
+        end = min(begin + _STEPS_PER_CALL, first + steps)
+        statistics = sampler.advance(field, theta[None], end - begin, rng)
+        if end > 0:
+            yield np.arange(max(begin, 0), end), statistics[max(-begin, 0) :]

@@ -1,0 +1,30 @@
+"""The parts that the JSON form of every result shares."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from distmcml.arrays import Floats
+from distmcml.engine.run import RunInfo
+from distmcml.sampling.stop import Stop
+
+
+def number(value: float) -> float | None:
+    """Strict JSON has no NaN and no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+def estimates(names: Sequence[str], values: Floats, se: Floats, mcse: Floats) -> list[Any]:
+    return [
+        {"name": name, "value": number(value), "se": number(error), "mcse": number(mc_error)}
+        for name, value, error, mc_error in zip(names, values, se, mcse, strict=True)
+    ]
+
+
+def ending(stop: Stop, warnings: Sequence[str], run: RunInfo) -> dict[str, Any]:
+    return {
+        "stop": {"converged": stop.converged, **asdict(stop), "ess": number(stop.ess)},
+        "warnings": list(warnings),
+        "run": asdict(run),
+    }

@@ -1,0 +1,65 @@
+"""Whether replicas have forgotten where they started.
+
+A `series` has shape (replicas, times, p), and holds draws or the means of blocks of draws.
+"""
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers
+from distmcml.precision.batching import regroup
+from distmcml.precision.ellipsoid import hotelling_quantile
+from distmcml.precision.matrices import scatter, whiten_span
+
+# The tests compare this many nearly independent stretches: whole replicas, where there are enough.
+STRETCHES = 64
+# A stretch whose mean keeps no more than this share of the variance of a draw is at least four
+# autocorrelation times long, which makes R-hat at most 1.12.
+_MAX_SLOW_SHARE = 0.25
+
+
+def _stretch_means(series: Floats, per_replica: int) -> Floats:
+    size = max(1, series.shape[1] // per_replica)
+    return regroup(series, size) / size
+
+
+def _stretches_per_replica(series: Floats) -> int:
+    return -(-STRETCHES // len(series))
+
+
+def is_long(series: Floats, covariance: Floats) -> bool:
+    """Whether `series` is long against the slowest autocorrelation of draws with `covariance`."""
+    means = _stretch_means(series, _stretches_per_replica(series)).reshape(-1, series.shape[2])
+    white = means @ whiten_span(covariance).T
+    shares = np.linalg.eigvalsh(scatter(white) / max(1, len(white) - 1))
+    return bool(shares.max(initial=0) <= _MAX_SLOW_SHARE)
+
+
+def _is_significant(difference: Floats, covariance: Floats, count: int, level: float) -> bool:
+    white = whiten_span(covariance) @ difference
+    return 0 < len(white) < count and white @ white > hotelling_quantile(len(white), count, level)
+
+
+def agrees(series: Floats, starts: Integers, level: float) -> bool:
+    """Whether neither the starting place nor the passing of time shows, by Hotelling's tests."""
+    columns, per_replica = series.shape[2], _stretches_per_replica(series)
+    halves = _stretch_means(series, 2 * per_replica)
+    half = halves.shape[1] // 2
+    drifts = (halves[:, half : 2 * half] - halves[:, :half]).reshape(-1, columns)
+    count = len(drifts)
+    if count > 1:
+        variance = scatter(drifts) / (count * (count - 1))
+        if _is_significant(drifts.mean(axis=0), variance, count, level):
+            return False
+
+    means = _stretch_means(series, per_replica)
+    rows, labels = means.reshape(-1, columns), np.repeat(starts, means.shape[1])
+    # The spread of all rows, not that within groups, so that frozen groups count as different.
+    spread = scatter(rows) / max(1, len(rows) - 1)
+    for place in np.unique(labels):
+        inside = labels == place
+        variance = spread * (1 / inside.sum() - 1 / len(rows))
+        if _is_significant(
+            rows[inside].mean(axis=0) - rows.mean(axis=0), variance, len(rows), level
+        ):
+            return False
+    return True

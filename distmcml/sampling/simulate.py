@@ -1,0 +1,188 @@
+"""Draws from a model at given parameters."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Array, Floats, frozen
+from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
+from distmcml.engine.rounds import Progress
+from distmcml.engine.run import Listener, RunInfo, run
+from distmcml.errors import ConvergenceWarning, require_count
+from distmcml.models.base import EMPTY, FULL, Model, Sampler, to_working
+from distmcml.precision.rules import minimum_ess
+from distmcml.sampling import document
+from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn, patience
+from distmcml.sampling.chain import Control, Ensemble, ModelChain, stream
+from distmcml.sampling.stop import Stop
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """
+    Attributes
+    ----------
+    draws : the simulated data, one for each index of the first axis.
+    statistics : their sufficient statistics, shape (draws, parameters).
+    """
+
+    names: tuple[str, ...]
+    draws: Array
+    statistics: Floats
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+
+    def to_dict(self) -> dict[str, Any]:
+        """`estimates` holds the mean and standard deviation of the statistics."""
+        count, unknown = len(self.statistics), np.full(len(self.names), math.nan)
+        mean = self.statistics.mean(axis=0) if count else unknown
+        spread = self.statistics.std(axis=0, ddof=1) if count > 1 else unknown
+        return {
+            "estimates": document.estimates(self.names, mean, spread, spread / math.sqrt(count)),
+            "statistics": self.statistics.tolist(),
+            **document.ending(self.stop, self.warnings, self.run),
+        }
+
+
+class Snapshot(NamedTuple):
+    """Take `steps` steps, then return the first `wanted` replicas of all chains: a row each."""
+
+    theta: Floats
+    steps: int
+    wanted: int
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        ((_, last),) = stream(sampler, state["field"], self.theta, 1 - self.steps, self.steps, rng)
+        count = min(max(self.wanted - index * sampler.replicas, 0), sampler.replicas)
+        return to_batch(
+            statistics=last[0].T[:count], draw=sampler.export(state["field"], max(count, 1))[:count]
+        )
+
+
+class _Coordinator:
+    """Burns in, then takes a draw from every replica each time a burn-in window has passed."""
+
+    def __init__(self, ensemble: Ensemble, theta: Floats, draws: int, limit: float) -> None:
+        self._ensemble, self._theta, self._wanted, self._limit = ensemble, theta, draws, limit
+        self._burn_in = BurnIn(ensemble, theta, SHORTEST_WINDOW, (EMPTY, FULL))
+        self._steps_to_draw: int | None = None
+        self._gave_up = False
+        self._batches: list[pa.RecordBatch] = []
+        self._draws = 0
+
+    def control(self) -> Control | None:
+        if self._steps_to_draw is None:
+            return self._burn_in.control()
+        if self._draws == self._wanted or (self._gave_up and self._draws):
+            return None
+        steps = min(self._steps_to_draw, self._ensemble.steps_per_round)
+        due = steps == self._steps_to_draw
+        return Snapshot(self._theta, steps, (self._wanted - self._draws) * due)
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> None:
+        if self._steps_to_draw is None:
+            passed = self._burn_in.absorb(batches) is not None
+            self._gave_up = not passed and self._burn_in.window.length >= self._limit
+            if passed or self._gave_up:
+                self._steps_to_draw = 1
+            return
+        self._steps_to_draw -= min(self._steps_to_draw, self._ensemble.steps_per_round)
+        if not self._steps_to_draw:
+            self._batches += batches
+            self._draws += sum(batch.num_rows for batch in batches)
+            self._steps_to_draw = self._burn_in.window.length
+
+    def progress(self) -> Progress:
+        if self._steps_to_draw is None:
+            return Progress("burning in")
+        return Progress("drawing", self._draws, fraction=self._draws / self._wanted)
+
+    def finish(self, out_of_time: bool) -> tuple[list[pa.RecordBatch], Stop]:
+        length = self._burn_in.window.length
+        if self._gave_up:
+            reason = "slow-mixing"
+            message = (
+                f"Chains that started apart still disagree after {length:,} steps, so these are "
+                "not draws from the model. Weaken the dependence, or set a time limit to run longer."
+            )
+        elif out_of_time:
+            reason, message = "max-time", f"The time ran out after {self._draws:,} draws."
+        else:
+            reason = "draws"
+            message = f"{self._draws:,} draw(s), after a burn-in of {2 * length:,} steps."
+        return self._batches, Stop(reason, message, draws=self._draws)
+
+
+def simulate(
+    model: Model,
+    params: ArrayLike,
+    draws: int | None = None,
+    *,
+    eps: float | None = None,
+    alpha: float = 0.05,
+    seed: int | None = None,
+    chains: int | None = None,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+) -> Simulation:
+    """Nearly independent draws from `model` at `params`, after a burn-in of measured length.
+
+    The default is one draw or, if `eps` is given, as many as it takes to know the mean of the
+    statistics to that precision. The other arguments are those of `fit`; by default only as many
+    chains run as the draws need.
+    """
+    theta = to_working(model, params, "params")
+    if draws is None:
+        draws = 1 if eps is None else max(1, minimum_ess(len(theta), eps, alpha))
+    require_count("draws", draws)
+    if max_draws is not None:
+        require_count("max_draws", max_draws)
+    allowed = min(draws, max_draws or draws)
+    sampler = model.sampler()
+    options = RunOptions(
+        seed=fresh_seed() if seed is None else seed,
+        chains=min(DEFAULT_CHAINS, -(-allowed // sampler.replicas)) if chains is None else chains,
+        workers=workers,
+        engine=engine,
+        address=address,
+        max_time=max_time,
+    )
+    ensemble = Ensemble(options.chains, sampler.replicas, sampler.cost)
+    limit = math.inf if max_time else patience(ensemble)
+    coordinator = _Coordinator(ensemble, theta, allowed, limit)
+    (batches, stop), info = run(ModelChain(sampler, len(theta)), coordinator, options, progress)
+
+    if stop.converged and allowed < draws:
+        message = f"The budget allows {allowed:,} of the {draws:,} draws."
+        stop = Stop("max-draws", message, draws=allowed)
+    if not stop.converged:
+        warnings.warn(stop.message, ConvergenceWarning, stacklevel=2)
+    packed = gather(batches, "draw") if batches else np.zeros((0, 1), np.uint8)
+    working = gather(batches, "statistics") if batches else np.zeros((0, len(theta)))
+    statistics = np.linalg.solve(model.basis.T, working.T).T
+    if model.has_data:
+        statistics = statistics + model.statistics()
+    # Counts come back from working units with rounding error.
+    whole = np.round(statistics)
+    statistics = np.where(np.isclose(statistics, whole, rtol=1e-12, atol=0), whole, statistics)
+    return Simulation(
+        model.names, frozen(model.unpack(packed)), frozen(statistics), stop, model.notes, info
+    )
+
+
+def statistics(model: Model) -> dict[str, float]:
+    """The sufficient statistics of the data, by the name of their parameter."""
+    return dict(zip(model.names, model.statistics().tolist(), strict=True))

@@ -1,0 +1,66 @@
+"""A stretch of sampling at one θ, thinned to a bounded number of rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.batches import gather, to_batch
+from distmcml.models.base import Sampler
+from distmcml.sampling.chain import Ensemble, restart, stream
+
+_ROWS = 8192
+_FEWEST_PER_REPLICA = 16
+
+
+class Trace(NamedTuple):
+    """Return the statistics of every `thin`-th step: a row each, of shape (p, replicas)."""
+
+    theta: Floats
+    places: tuple[int, ...]  # where to restart; empty to carry on
+    first: int
+    steps: int
+    thin: int
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        if self.places:
+            state["field"] = restart(sampler, index, self.places)
+        kept = [np.zeros((0, len(self.theta), sampler.replicas))]
+        for times, values in stream(
+            sampler, state["field"], self.theta, self.first, self.steps, rng
+        ):
+            kept.append(values[(times + 1) % self.thin == 0])
+        return to_batch(statistics=np.concatenate(kept))
+
+
+class Window:
+    """`burn` steps that are discarded, then `length` that are not, in as many rounds as needed."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        theta: Floats,
+        burn: int,
+        length: int,
+        places: tuple[int, ...] = (),
+    ) -> None:
+        self.theta, self.length = theta, length
+        self._ensemble, self._places, self._time = ensemble, places, -burn
+        self._thin = max(1, length // max(_FEWEST_PER_REPLICA, _ROWS // ensemble.replicas))
+        self._pieces: list[Floats] = []
+
+    def control(self) -> Trace:
+        steps = min(self.length - self._time, self._ensemble.steps_per_round)
+        return Trace(self.theta, self._places, self._time, steps, self._thin)
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Floats | None:
+        """At the end of the window, its statistics: shape (replicas, times, p)."""
+        self._time += self.control().steps
+        self._places = ()
+        self._pieces.append(gather(batches, "statistics", axis=2))
+        if self._time < self.length:
+            return None
+        return np.ascontiguousarray(np.concatenate(self._pieces).transpose(2, 0, 1))
