@@ -11,7 +11,7 @@ from distmcml.compiled import on_first_compilation
 from distmcml.engine.rounds import Progress
 from distmcml.engine.run import Listener
 
-_COMPILING = "Compiling the samplers for this machine. This takes about 10 seconds, once."
+_COMPILING = "Compiling the samplers for this machine. This takes about 15 seconds, once."
 
 
 def _duration(seconds: float) -> str:

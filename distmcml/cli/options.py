@@ -46,7 +46,9 @@ lattice = _together(
 )
 LATTICE = ("formula", "neighbours", "boundary", "edges", "scan", "shape")
 
-scan = click.option("--scan", type=click.Choice(["gibbs", "metropolis"]), help="[default: gibbs]")
+scan = click.option(
+    "--scan", type=click.Choice(["auto", "gibbs", "metropolis"]), help="[default: auto]"
+)
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")

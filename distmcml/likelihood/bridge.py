@@ -64,7 +64,6 @@ class Anneal(NamedTuple):
 class Level(NamedTuple):
     """What paths of one length say of the log ratio."""
 
-    length: int
     value: float
     error: float
     gap: float  # between the mean works, which bracket the truth
@@ -77,27 +76,28 @@ def _log_mean_exp(works: Floats) -> tuple[float, float]:
     return value, float(np.exp(works - value).var(ddof=1) / len(works))
 
 
-def _summarise(length: int, up: Floats, down: Floats) -> Level:
+def _summarise(up: Floats, down: Floats) -> Level:
     gap, variances = float(down.mean() - up.mean()), (up.var(ddof=1), down.var(ddof=1))
     variance = float(max(*variances, gap))
     if variance <= _MAX_VARIANCE:
         (rise, rise_variance), (fall, fall_variance) = _log_mean_exp(up), _log_mean_exp(-down)
         error = math.sqrt(rise_variance + fall_variance) / 2
         if abs(rise + fall) / 2 <= 3.5 * error + 1e-9:
-            return Level(length, (rise - fall) / 2, error, gap, variance, True)
+            return Level((rise - fall) / 2, error, gap, variance, True)
     error = math.sqrt(sum(variances) / len(up)) / 2
-    return Level(length, float(up.mean() + down.mean()) / 2, error, gap, variance, False)
+    return Level(float(up.mean() + down.mean()) / 2, error, gap, variance, False)
 
 
-def _conclude(level: Level, previous: Level | None) -> tuple[float, float, bool]:
+def _conclude(level: Level, half: Level | None) -> tuple[float, float, bool]:
     """The log ratio, its error, and whether that error is only the width of the bracket."""
     if level.unbiased:
         return level.value, level.error, False
-    if previous and level.length == 2 * previous.length and level.gap <= 0.56 * previous.gap:
+    # A gap's error is twice that of the midpoint.
+    if half and level.gap <= 0.55 * half.gap + 4 * math.hypot(level.error, half.error / 2):
         # The gap shrinks as 1/K, so the midpoint's bias is of order 1/K²: extrapolate it away,
         # and count the correction itself as error.
-        correction = (level.value - previous.value) / 3
-        error = math.hypot(4 * level.error / 3, previous.error / 3, correction)
+        correction = (level.value - half.value) / 3
+        error = math.hypot(4 * level.error / 3, half.error / 3, correction)
         return level.value + correction, error, False
     return level.value, math.hypot(level.error, level.gap / 4), True
 
@@ -113,9 +113,9 @@ class Bridge:
         self._problem, self._burn = problem, max(1, window // 2)
         self._passes = -(-_FEWEST_PATHS // problem.ensemble.replicas)
         budget = max(problem.steps, problem.ensemble.steps_for(_FREE_WORK))
-        # The last two levels take 3K steps for paths of length K and K/2.
+        # Paths of length K and K/2, each way, take 3K steps.
         self._longest = max(4 * _FIRST_PATH, budget // (6 * self._passes) * 2)
-        self._previous: Level | None = None
+        self._final: Level | None = None  # the longest paths, while their half is being run
         self._begin(_FIRST_PATH)
 
     def _begin(self, length: int) -> None:
@@ -144,24 +144,21 @@ class Bridge:
         if self._pass < self._passes:
             return self
 
-        level = _summarise(self._length, self._works[0].ravel(), self._works[1].ravel())
-        log_ratio, error, bracketed = _conclude(level, self._previous)
+        level = _summarise(self._works[0].ravel(), self._works[1].ravel())
+        final = self._final
+        log_ratio, error, bracketed = _conclude(final, level) if final else _conclude(level, None)
         findings = self._problem.findings
         findings.loglik, findings.loglik_mcse = self._problem.reference.value - log_ratio, error
         target = _TARGET_PER_EPS * self._problem.rule.eps
-        if (level.unbiased and error <= target) or self._length >= self._longest:
+        is_longest = self._length == self._longest
+        if final or (level.unbiased and (error <= target or is_longest)):
             findings.warnings += [_BRACKET_WARNING] * bracketed
             return None
-        self._previous = level
-        self._begin(self._next_length(level, target))
-        return self
-
-    def _next_length(self, level: Level, target: float) -> int:
+        if is_longest:
+            self._final = level
+            self._begin(self._longest // 2)
+            return self
         # The variance of the work falls as 1/K, and sets the error through exp(variance) - 1.
         wanted = min(math.log1p(target**2 * self._works.size), 0.8 * _MAX_VARIANCE)
-        length = int(level.length * max(1.2 * level.variance / wanted, 1.5))
-        if length <= self._longest:
-            return length
-        half = self._longest // 2
-        can_skip_half = level.variance * level.length / self._longest < _MAX_VARIANCE / 2
-        return self._longest if can_skip_half or level.length >= half else half
+        self._begin(min(int(self._length * max(1.2 * level.variance / wanted, 1.5)), self._longest))
+        return self

@@ -102,7 +102,7 @@ def fit(
             reference=reference,
             metric=metric,
             max_draws=max_draws,
-            has_time_limit=max_time is not None,
+            has_budget=bool(max_time or max_draws),
             findings=Findings(origin),
         )
         coordinator = FitCoordinator(problem, _first_stage(name, tuning, problem))

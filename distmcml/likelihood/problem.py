@@ -49,7 +49,7 @@ class Problem:
     reference: Point  # the independence fit, whose log-likelihood is known
     metric: Floats
     max_draws: int | None
-    has_time_limit: bool
+    has_budget: bool  # of time or of draws
     findings: Findings
     steps: int = 0  # taken by each replica so far, in all stages
 
@@ -90,7 +90,7 @@ class Problem:
         """End a warm-up that wants a window of this length, if it has had its share."""
         if window > max(self.steps_allowed(0), _FREE_WINDOW):
             self.stop_for_budget("max-draws")
-        elif not (self.max_draws or self.has_time_limit) and self.steps > patience(self.ensemble):
+        elif not self.has_budget and self.steps > patience(self.ensemble):
             self.stop(
                 "slow-mixing",
                 f"The chains have not settled after {self.steps:,} steps each, so the estimate "

@@ -20,11 +20,11 @@ from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import BlockSums, Scores
 from distmcml.likelihood.settings import Younes
 from distmcml.models.base import APART, Sampler
-from distmcml.precision.matrices import is_singular
 from distmcml.sampling import mixing
 from distmcml.sampling.chain import deal, restart
 
-_FIRST_EPOCH = 64
+_FIRST_EPOCH, _LONGEST_UNSETTLED = 64, 2**14
+_FLOOR = 0.02
 # The most that one step may change a typical conditional log-odds.
 _LONGEST_STEP = 0.05
 # In standard errors: how far any chain's mean iterate, and the last epoch's estimate, may lie from
@@ -33,7 +33,6 @@ _SETTLED = 0.25
 _LEVEL = 0.001
 # The Python loop around a step, in the units of Sampler.cost.
 _LOOP_COST = 4096
-_WORK_PER_ROUND = 2**25
 
 
 class Recursion(NamedTuple):
@@ -67,7 +66,8 @@ class Approximation:
     def __init__(self, problem: Problem, settings: Younes) -> None:
         self._problem, self._settings = problem, settings
         self._start: Floats | None = problem.start
-        self._scale = np.linalg.inv(problem.reference.information + problem.metric)
+        self._rough_information = problem.reference.information + problem.metric
+        self._scale = np.linalg.inv(self._rough_information)
         self._begin(_FIRST_EPOCH)
 
     def _begin(self, length: int) -> None:
@@ -80,7 +80,7 @@ class Approximation:
 
     def control(self) -> Recursion:
         scores, problem = self._scores, self._problem
-        most = max(1, _WORK_PER_ROUND // (problem.ensemble.cost + _LOOP_COST))
+        most = replace(problem.ensemble, cost=problem.ensemble.cost + _LOOP_COST).steps_per_round
         steps = min(self._length - scores.length, most)
         gain = self._rate * self._scale
         return Recursion(self._start, gain, problem.metric, scores.length, steps, scores.block)
@@ -104,8 +104,13 @@ class Approximation:
             problem.stop_for_budget("max-draws")
         if problem.findings.reason or (not settled and problem.stop_if_hopeless(2 * self._length)):
             return None
-        if not is_singular(scores.information):
-            self._scale = np.linalg.inv(scores.information)
+        if not settled and self._length >= _LONGEST_UNSETTLED and not problem.has_budget:
+            problem.stop(
+                "diverged", "The recursion does not settle. Start nearer, or use method 'auto'."
+            )
+            return None
+        # A frozen epoch has next to no variance, and its inverse would point nowhere useful.
+        self._scale = np.linalg.inv(scores.information + _FLOOR * self._rough_information)
         self._begin(2 * self._length)
         return self
 

@@ -15,8 +15,8 @@ from numba.extending import intrinsic, models, overload, register_model
 from distmcml.compiled import inline
 
 LANES = 64
-# Sixteen 64-bit generators give the 64 × 16 random bits that one site update needs.
-GENERATORS = 16
+# Eight 64-bit generators give a random byte to each lane.
+GENERATORS = 8
 
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 
@@ -69,19 +69,24 @@ def choose(_: Any, lanes: Any, inside: Any, outside: Any) -> Any:
 
 
 @intrinsic
+def widen(_: Any, vector: Any) -> Any:
+    """Unsigned integers as float64."""
+    kind = _Vector(types.float64, vector.count)
+    return kind(vector), lambda context, builder, _, args: builder.uitofp(
+        args[0], context.get_value_type(kind)
+    )
+
+
+@intrinsic
 def store(_: Any, array: Any, vector: Any) -> Any:
-    """Write `vector` to the start of a contiguous array, converting to the array's type."""
-    kind = _Vector(array.dtype, vector.count)
+    """Write `vector` to the start of a contiguous array of its type."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        value = args[1]
-        if kind != vector:
-            value = builder.uitofp(value, context.get_value_type(kind))
-        builder.store(value, _address(context, builder, args[0], array, kind), align=8)
+        builder.store(args[1], _address(context, builder, args[0], array, vector), align=8)
         return context.get_dummy_value()
 
-    convertible = array.dtype in (vector.dtype, types.float64)
-    return (types.void(array, vector), emit) if array.layout == "C" and convertible else None
+    fits = array.layout == "C" and array.dtype == vector.dtype
+    return (types.void(array, vector), emit) if fits else None
 
 
 @intrinsic
@@ -94,7 +99,7 @@ def _load_generators(_: Any, array: Any) -> Any:
 
 @intrinsic
 def _as_lanes(_: Any, words: Any) -> Any:
-    kind = _Vector(types.uint16, LANES)
+    kind = _Vector(types.uint8, LANES)
     return kind(words), lambda context, builder, _, args: builder.bitcast(
         args[0], context.get_value_type(kind)
     )
@@ -128,6 +133,7 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 _define(operator.add, _add)
+_define(operator.mul, ir.IRBuilder.fmul)
 _define(operator.xor, ir.IRBuilder.xor)
 _define(operator.lshift, ir.IRBuilder.shl)
 _define(operator.rshift, ir.IRBuilder.lshr)
@@ -161,7 +167,7 @@ def _rotate(words: Any, bits: int) -> Any:
 
 @inline
 def draw(random: Any) -> Any:
-    """Sixteen uniform bits in every lane, and the generators' next state (xoshiro256++)."""
+    """A uniform byte in every lane, and the generators' next state (xoshiro256++)."""
     a, b, c, d = random
     output = _rotate(a + d, 23) + a
     c, d = c ^ a, d ^ b

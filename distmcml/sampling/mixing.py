@@ -39,6 +39,13 @@ def _is_significant(difference: Floats, covariance: Floats, count: int, level: f
     return 0 < len(white) < count and white @ white > hotelling_quantile(len(white), count, level)
 
 
+def is_centred(series: Floats, allowance: Floats, level: float) -> bool:
+    """Whether the mean could be zero, give or take an error of covariance `allowance`."""
+    rows = _stretch_means(series, _stretches_per_replica(series)).reshape(-1, series.shape[2])
+    variance = scatter(rows) / (len(rows) * (len(rows) - 1)) + allowance
+    return not _is_significant(rows.mean(axis=0), variance, len(rows), level)
+
+
 def agrees(series: Floats, starts: Integers, level: float) -> bool:
     """Whether neither the starting place nor the passing of time shows, by Hotelling's tests."""
     columns, per_replica = series.shape[2], _stretches_per_replica(series)

@@ -20,7 +20,10 @@ from distmcml.models.lattice.sampler import FieldSampler
 DEPENDENCE = "dependence"
 NEIGHBOURS = (4, 8)
 BOUNDARIES = ("free", "torus")
-SCANS = ("gibbs", "metropolis")
+SCANS = ("auto", "gibbs", "metropolis")
+# Where neighbours are more correlated than this, Metropolis scans need about half as many draws.
+# Where they are less, its flips alternate, and that slows the estimate of the information.
+_CORRELATION_FOR_METROPOLIS = 0.25
 
 
 class BinaryField:
@@ -38,7 +41,7 @@ class BinaryField:
     edges : any neighbourhood graph in place of the lattice's: a file of pairs of site names, or
         rows of two positions in `data` (from 0) and perhaps a weight.
     weights : the same as a symmetric matrix, dense or sparse.
-    scan : "gibbs" or "metropolis".
+    scan : "gibbs", "metropolis", or "auto": Metropolis if the data are strongly dependent.
     swap : follow each scan with Geyer's symmetry swap.
     """
 
@@ -55,7 +58,7 @@ class BinaryField:
         boundary: str = "free",
         edges: Any = None,
         weights: Any = None,
-        scan: str = "gibbs",
+        scan: str = "auto",
         swap: bool = True,
     ) -> None:
         require_choice("neighbours", neighbours, NEIGHBOURS)
@@ -70,7 +73,7 @@ class BinaryField:
             raise InputError(
                 "Give the neighbourhood one way: by edges, by weights, or by neighbours and boundary."
             )
-        self._metropolis, self._swap = scan == "metropolis", bool(swap)
+        self._scan, self._swap = scan, bool(swap)
 
         parsed = Formula(formula)
         table = sites.blank_table(shape) if data is None else sites.load_table(data, own_graph)
@@ -175,6 +178,15 @@ class BinaryField:
         changes, which = distinct_rows(np.column_stack([self._design, pull]) * direction[:, None])
         return Toggles(changes, np.bincount(which).astype(float))
 
+    def _prefers_metropolis(self) -> bool:
+        if self._scan != "auto" or self._is_one is None:
+            return self._scan == "metropolis"
+        centred = self._is_one - self._is_one.mean()
+        shared = abs((centred * self._graph.neighbour_sums(centred)).sum()) / (
+            2 * self._graph.pairs
+        )
+        return bool(shared > _CORRELATION_FOR_METROPOLIS * centred.var())
+
     def sampler(self) -> FieldSampler:
         centre = self._measure(self._design) if self.has_data else np.zeros(len(self._names))
         return FieldSampler(
@@ -183,7 +195,7 @@ class BinaryField:
             self._coding,
             self._is_one,
             centre,
-            metropolis=self._metropolis,
+            metropolis=self._prefers_metropolis(),
             swap=self._swap,
         )
 

@@ -12,14 +12,15 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats
 from distmcml.compiled import inline, kernel
-from distmcml.models.lanes import LANES, choose, draw, load_random, save_random, splat, store
+from distmcml.models.lanes import LANES, choose, draw, load_random, save_random, splat, store, widen
 
-# Neighbours are counted, and statistics summed, in 16-bit lanes.
-MAX_COUNT = 2**16 - 1
+# Neighbours are counted, and statistics summed, in lanes of one byte.
+MAX_COUNT = 255
 # A Metropolis scan in fixed order that always proposes a flip is periodic where every flip is
 # accepted, as at θ = 0. Proposing slightly less often makes it ergodic for every θ.
 FLIP_PROPOSAL = 0.9
-_HIGH, _LOW = 0, 1
+# A threshold has 32 bits. Two bytes decide, except for a tie at one site in a thousand.
+_BYTES = 4
 
 
 class Layout(NamedTuple):
@@ -30,7 +31,8 @@ class Layout(NamedTuple):
     bounds: Array
     neighbours: Array
     weights: Floats  # one per entry of `neighbours`; empty when all are 1
-    # Runs of sites short enough for 16-bit sums: run r is cuts[r]:cuts[r+1].
+    # Run r is the sites cuts[r]:cuts[r+1]. They have the same numbers of earlier and of later
+    # neighbours, and are few enough for their sums to fit in a byte.
     cuts: Array
     # Sites of one kind have the same covariates and degree, and share a row of thresholds.
     kinds: Floats  # (kinds, design columns + 1): the covariates, then the degree
@@ -61,9 +63,14 @@ def _as_threshold(probability: float) -> Any:
     return np.uint32(min(probability * 2.0**32 + 0.5, 2.0**32 - 1))
 
 
+@inline
+def _byte_of(threshold: Any, byte: int) -> Any:
+    return np.uint8((threshold >> (24 - 8 * byte)) & 0xFF)
+
+
 @kernel
 def _tabulate(layout: Layout, natural: Floats, table: Array) -> None:
-    """Fill table[half, old value, kind's start + neighbours at 1] with 32-bit thresholds."""
+    """Fill table[byte, old value, kind's start + neighbours at 1] with 32-bit thresholds."""
     kinds, starts = layout.kinds, layout.kind_starts
     dependence = natural[-1]
     factor = math.exp(dependence)
@@ -79,90 +86,130 @@ def _tabulate(layout: Layout, natural: Floats, table: Array) -> None:
                 odds = math.exp(level + dependence * count)
             for old in range(1 + layout.metropolis):
                 threshold = _as_threshold(_chance_of_one(odds, old, layout.metropolis))
-                table[_HIGH, old, first + count] = threshold >> 16
-                table[_LOW, old, first + count] = threshold & 0xFFFF
+                for byte in range(_BYTES):
+                    table[byte, old, first + count] = _byte_of(threshold, byte)
             odds *= factor
 
 
-@inline
-def _look_up(
-    table: Array, half: int, start: Any, degree: Any, count: Any, old: Any, metropolis: bool
+@kernel
+def _uniforms(seeds: Array, out: Floats) -> None:
+    """A 32-bit uniform in (0, 1) for each lane."""
+    random = load_random(seeds)
+    uniforms = splat(0.5)
+    for _ in range(_BYTES):
+        byte, random = draw(random)
+        uniforms = (uniforms + widen(byte)) * (1 / 256)
+    store(out, uniforms)
+    save_random(seeds, random)
+
+
+@kernel
+def _break_ties(
+    neighbours: Array, table: Array, field: Array, tied: Any, old: Any, seeds: Array
 ) -> Any:
-    """Each lane's threshold, by selects rather than a gather."""
-    if_zero = splat(table[half, 0, start])
-    if not metropolis:
-        for k in range(np.uint64(1), degree + np.uint64(1)):
-            if_zero = choose(count == k, table[half, 0, start + k], if_zero)
-        return if_zero
-    if_one = splat(table[half, 1, start])
-    for k in range(np.uint64(1), degree + np.uint64(1)):
-        lanes = count == k
-        if_zero = choose(lanes, table[half, 0, start + k], if_zero)
-        if_one = choose(lanes, table[half, 1, start + k], if_one)
-    return choose(old, if_one, if_zero)
+    """The tied lanes that become 1, by the last two bytes. `table` starts at the site's kind."""
+    uniforms = np.empty(LANES)
+    _uniforms(seeds, uniforms)
+    won = np.uint64(0)
+    for lane in range(LANES):
+        bit = np.uint64(1) << np.uint64(lane)
+        if tied & bit:
+            count, was = 0, int(old & bit != 0)
+            for neighbour in neighbours:
+                count += field[neighbour] & bit != 0
+            if uniforms[lane] * 65536 < table[2, was, count] * 256.0 + table[3, was, count]:
+                won |= bit
+    return won
+
+
+@inline
+def _look_up(table: Array, old: int, start: Any, degree: int, count: Any) -> Any:
+    """The first two bytes of each lane's threshold, by selects rather than a gather."""
+    high, low = splat(table[0, old, start]), splat(table[1, old, start])
+    for k in range(1, degree + 1):
+        lanes, place = count == k, start + np.uint64(k)
+        high, low = (
+            choose(lanes, table[0, old, place], high),
+            choose(lanes, table[1, old, place], low),
+        )
+    return high, low
+
+
+@inline
+def _scan_run(
+    layout: Layout, run: int, shape: tuple[int, int, bool], table: Array, field: Array, seeds: Array
+) -> Any:
+    """Update a run of sites. Returns its Σ y, and its pairs with earlier sites."""
+    earlier, degree, metropolis = shape
+    neighbours, site_starts = layout.neighbours, layout.site_starts
+    entry = np.uint64(layout.bounds[2 * layout.cuts[run]])
+    ones = pairs = splat(np.uint8(0))
+    random = load_random(seeds[0])
+    for site in range(np.uint64(layout.cuts[run]), np.uint64(layout.cuts[run + 1])):
+        # Earlier neighbours already have their final values, so each pair is counted once.
+        behind = splat(np.uint8(0))
+        for k in range(earlier):
+            behind = choose(field[neighbours[entry + np.uint64(k)]], behind + 1, behind)
+        count = behind
+        for k in range(earlier, degree):
+            count = choose(field[neighbours[entry + np.uint64(k)]], count + 1, count)
+
+        start, old = np.uint64(site_starts[site]), field[site] if metropolis else np.uint64(0)
+        high, low = _look_up(table, 0, start, degree, count)
+        if metropolis:
+            high_if_one, low_if_one = _look_up(table, 1, start, degree, count)
+            high, low = choose(old, high_if_one, high), choose(old, low_if_one, low)
+        first, random = draw(random)
+        second, random = draw(random)
+        new = (first < high) | ((first == high) & (second < low))
+        ones, pairs = choose(new, ones + 1, ones), choose(new, pairs + behind, pairs)
+        field[site] = new
+        # Without AVX-512, a set of lanes that lives across a branch is taken apart lane by lane.
+        # So the rare case adds to what has been stored, and does not change `new`.
+        tied = (first == high) & (second == low)
+        if tied:
+            around = neighbours[entry : entry + np.uint64(degree)]
+            won = _break_ties(around, table[:, :, start:], field, tied, old, seeds[1])
+            ones, pairs = choose(won, ones + 1, ones), choose(won, pairs + behind, pairs)
+            field[site] |= won
+        entry += np.uint64(degree)
+    save_random(seeds[0], random)
+    return ones, pairs
 
 
 @kernel
 def _scan(layout: Layout, table: Array, field: Array, seeds: Array, sums: Floats) -> None:
     """Update every site once. `sums` gets Σ y, Σ degree·y and Σ y·y of the new field."""
-    bounds, neighbours, cuts = layout.bounds, layout.neighbours, layout.cuts
-    site_starts, metropolis = layout.site_starts, layout.metropolis
-    one, two = np.uint64(1), np.uint64(2)
-    random = load_random(seeds)
-    sums[:3] = 0.0
+    bounds, cuts, metropolis = layout.bounds, layout.cuts, layout.metropolis
+    all_ones = all_degrees = all_pairs = splat(0.0)
     for run in range(len(cuts) - 1):
-        ones = degrees = pairs = splat(np.uint16(0))
-        for site in range(np.uint64(cuts[run]), np.uint64(cuts[run + 1])):
-            first = np.uint64(bounds[two * site])
-            middle = np.uint64(bounds[two * site + one])
-            last = np.uint64(bounds[two * site + two])
-            # Earlier neighbours already have their final values, so each pair is counted once.
-            earlier = splat(np.uint16(0))
-            for entry in range(first, middle):
-                earlier = choose(field[neighbours[entry]], earlier + 1, earlier)
-            count = earlier
-            for entry in range(middle, last):
-                count = choose(field[neighbours[entry]], count + 1, count)
-
-            start, degree, old = np.uint64(site_starts[site]), last - first, field[site]
-            threshold = _look_up(table, _HIGH, start, degree, count, old, metropolis)
-            uniform, random = draw(random)
-            new, tied = uniform < threshold, uniform == threshold
-            if tied:  # one site in a thousand needs the other 16 bits
-                threshold = _look_up(table, _LOW, start, degree, count, old, metropolis)
-                uniform, random = draw(random)
-                new |= tied & (uniform < threshold)
-            field[site] = new
-
-            ones = choose(new, ones + 1, ones)
-            degrees = choose(new, degrees + degree, degrees)
-            pairs = choose(new, pairs + earlier, pairs)
-        store(sums[3], ones)
-        store(sums[4], degrees)
-        store(sums[5], pairs)
-        for row in range(3):
-            for lane in range(LANES):
-                sums[row, lane] += sums[3 + row, lane]
-    save_random(seeds, random)
-
-
-@kernel
-def _uniforms(seeds: Array, out: Floats) -> None:
-    """Fill out[0] with 32-bit uniforms in (0, 1), using out[1] as scratch."""
-    high, random = draw(load_random(seeds))
-    low, random = draw(random)
-    save_random(seeds, random)
-    store(out[0], high)
-    store(out[1], low)
-    for lane in range(LANES):
-        out[0, lane] = (out[0, lane] * 65536.0 + out[1, lane] + 0.5) * 2.0**-32
+        first = np.int64(bounds[2 * cuts[run]])
+        earlier, degree = bounds[2 * cuts[run] + 1] - first, bounds[2 * cuts[run] + 2] - first
+        shape = earlier, degree, metropolis
+        # With constants the short loops unroll, which saves a third on ordinary lattices.
+        if shape == (0, 4, False):
+            ones, pairs = _scan_run(layout, run, (0, 4, False), table, field, seeds)
+        elif shape == (4, 4, False):
+            ones, pairs = _scan_run(layout, run, (4, 4, False), table, field, seeds)
+        elif shape == (0, 4, True):
+            ones, pairs = _scan_run(layout, run, (0, 4, True), table, field, seeds)
+        elif shape == (4, 4, True):
+            ones, pairs = _scan_run(layout, run, (4, 4, True), table, field, seeds)
+        else:
+            ones, pairs = _scan_run(layout, run, shape, table, field, seeds)
+        all_ones = all_ones + widen(ones)
+        all_degrees = all_degrees + widen(ones) * degree
+        all_pairs = all_pairs + widen(pairs)
+    store(sums[0], all_ones)
+    store(sums[1], all_degrees)
+    store(sums[2], all_pairs)
 
 
 @kernel
 def _scan_weighted(layout: Layout, natural: Floats, field: Array, seeds: Array) -> None:
     """Update every site once, where a neighbour sum can be any number and no table can serve."""
     bounds, neighbours, weights = layout.bounds, layout.neighbours, layout.weights
-    scratch = np.empty((3, LANES))
+    scratch = np.empty((2, LANES))
     for site in range(len(field)):
         level = 0.0
         for column in range(len(layout.columns)):
@@ -171,12 +218,12 @@ def _scan_weighted(layout: Layout, natural: Floats, field: Array, seeds: Array) 
         for entry in range(bounds[2 * site], bounds[2 * site + 2]):
             pull = weights[entry] * natural[-1]
             log_odds = choose(field[neighbours[entry]], log_odds + pull, log_odds)
-        store(scratch[2], log_odds)
-        _uniforms(seeds, scratch)
+        store(scratch[1], log_odds)
+        _uniforms(seeds[0], scratch[0])
         new = np.uint64(0)
         for lane in range(LANES):
             bit = np.uint64(1) << np.uint64(lane)
-            odds, old = math.exp(scratch[2, lane]), int(field[site] & bit != 0)
+            odds, old = math.exp(scratch[1, lane]), int(field[site] & bit != 0)
             if scratch[0, lane] < _chance_of_one(odds, old, layout.metropolis):
                 new |= bit
         field[site] = new
@@ -216,7 +263,7 @@ def _swap(
     """
     totals = layout.totals
     all_pairs = totals[-1] / 2
-    _uniforms(seeds, scratch)
+    _uniforms(seeds[0], scratch[0])
     swapped = np.uint64(0)
     for lane in range(LANES):
         extra_pairs = all_pairs - raw[-2, lane]
@@ -242,8 +289,8 @@ def advance(layout: Layout, naturals: Floats, field: Array, seeds: Array, out: F
     """
     covariates = len(layout.columns) - 1
     raw = np.empty((covariates + 2, LANES))
-    scratch = np.empty((6, LANES))
-    table = np.empty((2, 2, np.int64(layout.kind_starts[-1])), np.uint16)
+    scratch = np.empty((3, LANES))
+    table = np.empty((_BYTES, 2, np.int64(layout.kind_starts[-1])), np.uint8)
     for scan in range(len(out)):
         natural = naturals[min(scan, len(naturals) - 1)]
         if len(layout.weights):
@@ -273,12 +320,14 @@ def advance(layout: Layout, naturals: Floats, field: Array, seeds: Array, out: F
 @kernel
 def draw_independent(probabilities: Floats, field: Array, seeds: Array) -> None:
     """Set each site to 1 with its own probability."""
-    random = load_random(seeds)
+    random = load_random(seeds[0])
     for site in range(len(field)):
         threshold = _as_threshold(probabilities[site])
-        high, random = draw(random)
-        low, random = draw(random)
-        field[site] = (high < threshold >> 16) | (
-            (high == threshold >> 16) & (low < threshold & 0xFFFF)
-        )
-    save_random(seeds, random)
+        # From the last byte to the first, each overruling those before unless it is tied.
+        new = splat(np.uint8(0))
+        for byte in range(_BYTES - 1, -1, -1):
+            uniform, random = draw(random)
+            new = choose(uniform == _byte_of(threshold, byte), new, splat(np.uint8(0)))
+            new = choose(uniform < _byte_of(threshold, byte), 1, new)
+        field[site] = new == 1
+    save_random(seeds[0], random)

@@ -1,5 +1,7 @@
 """The sampler of a binary field: lays the model out for the kernels and drives them."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
@@ -15,14 +17,22 @@ _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 64
 
 
-def _cut_into_runs(degrees: Integers) -> Integers:
-    """Boundaries of runs of sites whose number, and total degree, fit in 16 bits."""
-    reach = np.concatenate([[0], np.cumsum(np.maximum(degrees, 1))])
-    cuts = [0]
-    while cuts[-1] < len(degrees):
-        fits = np.searchsorted(reach, reach[cuts[-1]] + kernels.MAX_COUNT, side="right") - 1
-        cuts.append(max(int(fits), cuts[-1] + 1))
-    return np.array(cuts)
+def _scan_order(graph: Adjacency) -> Integers:
+    """Colour by colour, so that no update waits for the one before it; like sites together."""
+    colours, sources = graph.colours(), graph.sources()
+    earlier = np.bincount(
+        sources[colours[graph.neighbours] < colours[sources]], minlength=graph.nodes
+    )
+    return np.lexsort((np.diff(graph.starts), earlier, colours))
+
+
+def _cut_into_runs(earlier: Integers, degrees: Integers) -> Integers:
+    changes = np.flatnonzero((np.diff(earlier) != 0) | (np.diff(degrees) != 0)) + 1
+    runs = [
+        np.arange(first, last, max(1, kernels.MAX_COUNT // max(1, earlier[first])))
+        for first, last in pairwise([0, *changes, len(degrees)])
+    ]
+    return np.concatenate([*runs, [len(degrees)]])
 
 
 def _lay_out(
@@ -50,7 +60,7 @@ def _lay_out(
         bounds=frozen(bounds),
         neighbours=frozen(graph.neighbours.astype(np.uint32)),
         weights=frozen(np.zeros(0) if weights is None else weights),
-        cuts=frozen(_cut_into_runs(counts)),
+        cuts=frozen(_cut_into_runs(earlier, counts)),
         kinds=frozen(np.ascontiguousarray(kinds)),
         kind_starts=frozen(kind_starts),
         site_starts=frozen(kind_starts[site_kinds]),
@@ -65,7 +75,8 @@ def _lay_out(
 
 
 def _seeds(rng: np.random.Generator) -> Array:
-    return rng.bit_generator.random_raw((4, GENERATORS))
+    """Two sets of generators: the scan holds the first in registers, and ties use the second."""
+    return rng.bit_generator.random_raw((2, 4, GENERATORS))
 
 
 class FieldSampler:
@@ -84,8 +95,7 @@ class FieldSampler:
         metropolis: bool,
         swap: bool,
     ) -> None:
-        # Scanning colour by colour keeps an update from waiting for the one before it.
-        order = np.argsort(graph.colours(), kind="stable")
+        order = _scan_order(graph)
         graph = graph.renumbered(order)
         self._positions = np.argsort(order).astype(np.int32)
         self._layout = _lay_out(graph, design[order], coding, centre, metropolis, swap)

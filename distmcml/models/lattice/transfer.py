@@ -56,56 +56,68 @@ def narrowest_order(graph: Adjacency, candidates: list[Integers], parameters: in
 
 
 @kernel
+def _double(
+    step: Floats, factor: Floats, target: Array, filled: int, more: float, ratio: float, place: int
+) -> None:
+    next_step, next_factor, next_target = step[filled:], factor[filled:], target[filled:]
+    for state in range(filled):
+        next_step[state] = step[state] + more
+        next_factor[state] = factor[state] * ratio
+        next_target[state] = target[state] + place
+
+
+@kernel
 def _add_site(
     table: Floats,
     out: Floats,
-    slots: Integers,
     weights: Floats,
-    leaving: Integers,
+    places: Integers,
     own: Floats,
     low: float,
     observed_pairs: float,
     theta: Floats,
 ) -> float:
-    """Add one site as the table's highest bit, and sum out the bits in `leaving` (descending).
+    """Add one site, and return the log of the factor by which the new table has been divided.
 
-    An entry holds Σw, Σw·u and the lower triangle of Σw·u·uᵀ, where u is the statistics less the
-    data's. `own[value]` is the site's share of u for the covariates. Returns the log of the factor
-    by which the new table has been divided.
+    A column holds Σw, Σw·u and the lower triangle of Σw·u·uᵀ for one state of the front, where u
+    is the statistics less the data's. `weights` ties the site to each bit of the front. `places`
+    gives the value in the new table's index of each bit and then of the site: 0 for those that
+    leave the front. `own[value]` is the site's share of u for the covariates.
     """
-    size = len(theta)
+    size, states = len(theta), table.shape[1]
     out[:] = 0.0
-    total = 0.0
-    for state in range(len(table)):
-        total += table[state, 0]
-    step = np.empty(size)
+    total = table[0].sum()
+    step, factor = np.empty((size, states)), np.empty(states)
+    target = np.empty(states, np.uint32)
     for value in range(2):
-        step[:-1] = own[value]
-        level = 0.0
+        spin, level = 1.0 if value else low, 0.0
         for i in range(size - 1):
-            level += theta[i] * step[i]
-        last_pull, factor = np.nan, 0.0
-        for state in range(len(table)):
-            pull = 0.0
-            for k in range(len(slots)):
-                pull += weights[k] * (low + (1 - low) * ((state >> slots[k]) & 1))
-            if pull != last_pull:
-                last_pull = pull
-                step[-1] = pull * (1.0 if value else low) - observed_pairs
-                factor = math.exp(level + theta[-1] * step[-1]) / total
-            target = state + value * len(table)
-            for bit in leaving:
-                target = ((target >> (bit + 1)) << bit) | (target & ((1 << bit) - 1))
-            mass = table[state, 0]
-            out[target, 0] += factor * mass
-            place = size + 1
-            for i in range(size):
-                moved = table[state, 1 + i] + mass * step[i]
-                out[target, 1 + i] += factor * moved
-                for j in range(i + 1):
-                    square = table[state, place] + moved * step[j] + step[i] * table[state, 1 + j]
-                    out[target, place] += factor * square
-                    place += 1
+            step[i] = own[value, i]
+            level += theta[i] * own[value, i]
+        # Each bit of the front doubles the states that have been filled in.
+        step[-1, 0] = spin * low * weights.sum() - observed_pairs
+        factor[0] = math.exp(level + theta[-1] * step[-1, 0]) / total
+        target[0] = value * places[-1]
+        for bit in range(len(weights)):
+            pairs, filled = spin * (1 - low) * weights[bit], 1 << bit
+            ratio, place = math.exp(theta[-1] * pairs), np.uint32(places[bit])
+            _double(step[-1], factor, target, filled, pairs, ratio, place)
+
+        mass = table[0]
+        for state in range(states):
+            out[0, target[state]] += factor[state] * mass[state]
+        row = size + 1
+        for i in range(size):
+            first, step_i, into = table[1 + i], step[i], out[1 + i]
+            for state in range(states):
+                into[target[state]] += factor[state] * (first[state] + mass[state] * step_i[state])
+            for j in range(i + 1):
+                square, other, step_j, into = table[row], table[1 + j], step[j], out[row]
+                for state in range(states):
+                    moved = first[state] + mass[state] * step_i[state]
+                    cross = moved * step_j[state] + step_i[state] * other[state]
+                    into[target[state]] += factor[state] * (square[state] + cross)
+                row += 1
     return math.log(total)
 
 
@@ -118,33 +130,30 @@ def exact_moments(
     observed = coding.values(is_one).astype(float)
     all_weights = np.ones(len(graph.neighbours)) if graph.weights is None else graph.weights
     entry = (size + 1) * (size + 2) // 2
-    store, spare = np.zeros((2, 1 << int(_front_sizes(graph).max()), entry))
-    store[0, 0] = 1.0
-    front: list[int] = []
+    store, spare = np.zeros((2, entry << int(_front_sizes(graph).max())))
+    store[0] = 1.0
+    front = np.zeros(0, int)
     log_scale = 0.0
     for site in range(graph.nodes):
         entries = slice(graph.starts[site], graph.starts[site + 1])
         is_earlier = graph.neighbours[entries] < site
-        earlier, weights = graph.neighbours[entries][is_earlier], all_weights[entries][is_earlier]
-        slots = np.array([front.index(other) for other in earlier], dtype=np.int64)
-        table = store[: 1 << len(front)]
-        front.append(site)
-        leaving = [slot for slot, other in enumerate(front) if last[other] == site]
-        front = [other for other in front if last[other] > site]
+        weights = np.zeros(len(front))
+        slots = np.searchsorted(front, graph.neighbours[entries][is_earlier])
+        weights[slots] = all_weights[entries][is_earlier]
+        grown = np.append(front, site)
+        stays = last[grown] > site
         log_scale += _add_site(
-            table,
-            spare[: 1 << len(front)],
-            slots,
+            store[: entry << len(front)].reshape(entry, -1),
+            spare[: entry << stays.sum()].reshape(entry, -1),
             weights,
-            np.array(leaving[::-1], dtype=np.int64),
+            stays * 2 ** np.cumsum(stays) // 2,
             np.outer(np.array([coding.low, 1]) - observed[site], design[site]),
             float(coding.low),
-            float(observed[site] * (weights @ observed[earlier])),
+            float(observed[site] * (weights @ observed[front])),
             np.array(theta),
         )
-        store, spare = spare, store
-    mass = store[0, 0]
-    mean, square = store[0, 1 : size + 1] / mass, np.zeros((size, size))
-    square[np.tril_indices(size)] = store[0, size + 1 :] / mass
+        store, spare, front = spare, store, grown[stays]
+    mean, square = store[1 : size + 1] / store[0], np.zeros((size, size))
+    square[np.tril_indices(size)] = store[size + 1 : entry] / store[0]
     square += np.tril(square, -1).T
-    return Moments(log_scale + math.log(mass), mean, square - np.outer(mean, mean))
+    return Moments(log_scale + math.log(store[0]), mean, square - np.outer(mean, mean))

@@ -1,0 +1,94 @@
+"""The running estimate ĉ_m(θ) of the normalising constant (Miasojedow et al., equation 3.1)."""
+
+import math
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Floats, Integers
+from distmcml.engine.batches import column
+from distmcml.likelihood.newton import Point
+
+# Increments are dealt in turn to this many groups, whose spread gives the errors.
+GROUPS = 512
+
+
+class RunningConstant:
+    """m·ĉ_m(θ), for each group of increments.
+
+    It is exact while the rows are few. Folding replaces them by the second-order expansion about a
+    settled estimate, so that memory and the work of a round stay bounded.
+    """
+
+    def __init__(self, parameters: int) -> None:
+        self.increments = 0
+        self._counts = np.zeros(GROUPS)
+        self._anchor, self._log_scale = np.zeros(parameters), -math.inf
+        self._folded = np.zeros((GROUPS, 1 + parameters))
+        self._square = np.zeros((parameters, parameters))
+        self._clear_rows()
+
+    def _clear_rows(self) -> None:
+        self._groups: Integers = np.zeros(0, int)
+        self._log_weights = np.zeros(0)
+        self.rows = np.zeros((0, len(self._anchor)))
+
+    def add(self, batches: list[pa.RecordBatch]) -> None:
+        groups = [self._groups]
+        for batch in batches:
+            local = column(batch, "group")
+            groups.append((self.increments + local) % GROUPS)
+            self._counts[np.unique(groups[-1])] += 1
+            self.increments += int(local.max()) + 1
+        self._groups = np.concatenate(groups)
+        self._log_weights = np.concatenate(
+            [self._log_weights, *(column(batch, "log_weight") for batch in batches)]
+        )
+        self.rows = np.concatenate([self.rows, *(column(batch, "statistics") for batch in batches)])
+
+    def _sums(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        """A log scale; in its units each group's Σw and Σw·u, and the total Σw·u·uᵀ."""
+        tilted = self._log_weights + self.rows @ theta
+        log_scale = max(tilted.max(initial=-math.inf), self._log_scale)
+        weights = np.exp(tilted - log_scale)
+        weighted = self.rows * weights[:, None]
+        sums = np.column_stack(
+            [np.bincount(self._groups, part, GROUPS) for part in (weights, *weighted.T)]
+        )
+        square = weighted.T @ self.rows
+        if self._log_scale > -math.inf:
+            factor, move = math.exp(self._log_scale - log_scale), theta - self._anchor
+            mass, score = self._folded[:, 0], self._folded[:, 1:]
+            pull = np.outer(mass / mass.sum(), self._square @ move)
+            sums = sums + factor * np.column_stack([mass + (score + pull / 2) @ move, score + pull])
+            square = square + factor * self._square
+        return log_scale, sums, square
+
+    def fold(self, theta: Floats) -> None:
+        self._log_scale, self._folded, self._square = self._sums(theta)
+        self._anchor = theta
+        self._clear_rows()
+
+    def likelihood(self, theta: Floats) -> Point:
+        log_scale, sums, square = self._sums(theta)
+        total = sums.sum(axis=0)
+        if not total[0] > 0:
+            return Point(theta, -math.inf, total[1:], square)
+        mean = total[1:] / total[0]
+        value = math.log(self.increments / total[0]) - log_scale
+        return Point(theta, value, -mean, square / total[0] - np.outer(mean, mean))
+
+    def errors(self, theta: Floats) -> tuple[Floats, float, float]:
+        """The covariance of the score, the error of log ĉ, and the effective number of groups."""
+        used = self._counts > 0
+        sums = self._sums(theta)[1][used]
+        shares = sums / sums[:, 0].sum()
+        residuals = shares[:, 1:] - np.outer(shares[:, 0], shares[:, 1:].sum(axis=0))
+        effective = float(1 / (shares[:, 0] ** 2).sum())
+        inflation = effective / max(effective - 1, 1e-9)
+        surplus = shares[:, 0] - self._counts[used] / self.increments
+        return (
+            inflation * residuals.T @ residuals,
+            math.sqrt(inflation * surplus @ surplus),
+            effective,
+        )

@@ -1,0 +1,109 @@
+"""How often the stated 95% Monte Carlo region holds the exact MLE, over many seeds.
+
+    .venv/bin/python scripts/coverage_study.py [--seeds 1000] [--method auto] [--data FOLDER] [CASE ...]
+
+Prints a Markdown table, and exits with 1 if a coverage is outside 93-97% (a range that is widened
+by the binomial error when there are fewer than 1,000 seeds).
+"""
+
+import argparse
+import math
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+import distmcml
+from distmcml.files.examples import locate
+
+LEVEL = 0.95
+
+
+def simulated(kind, shape, params, **options):
+    grid = distmcml.simulate(kind(shape=shape, **options), params, seed=1).draws[0]
+    return kind(grid, **options)
+
+
+def hopkins_strip(_):
+    return distmcml.Autologistic(np.loadtxt(locate("example:hopkins"), delimiter=",")[:12])
+
+
+def pepper(data):
+    table = np.genfromtxt(data / "pepper_F2.long.csv", delimiter=",", names=True)
+    table = table[table["row"] <= 12]
+    return distmcml.Autologistic({name: table[name] for name in table.dtype.names}, "y ~ leaf")
+
+
+CASES = {
+    "tiny": lambda _: distmcml.Autologistic([[1, 1, 1], [0, 0, 0], [0, 0, 0]]),
+    "hopkins-strip": hopkins_strip,
+    "ising-strong": lambda _: simulated(distmcml.Ising, (12, 24), [0, 0.45]),
+    "torus-8": lambda _: simulated(
+        distmcml.Autologistic, (5, 30), [-1.5, 0.3], neighbours=8, boundary="torus"
+    ),
+    "long-strip": lambda _: simulated(distmcml.Ising, (8, 2500), [0.02, 0.3]),
+    "endive": lambda data: distmcml.Autologistic(data / "endive.grid.csv"),
+    "pepper": pepper,
+}
+NEED_DATA = ("endive", "pepper")
+
+
+@cache
+def build(case, data):
+    return CASES[case](data)
+
+
+def one_fit(case, data, options, exact, seed):
+    """Whether the region and the log-likelihood's interval cover, and the worst error of an SE."""
+    params, bse, llf = exact
+    with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
+        fit = distmcml.fit(build(case, data), seed=seed, workers=1, engine="threads", **options)
+    if not fit.converged:
+        return [math.nan] * 4
+    return [
+        fit.mc_region(1 - LEVEL).contains(params),
+        abs(fit.llf - llf) <= 1.96 * fit.llf_mcse,
+        np.abs(fit.bse / bse - 1).max(),
+        fit.stop.draws,
+    ]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--eps", type=float, default=0.05)
+    parser.add_argument("--chains", type=int, default=8)
+    parser.add_argument("--data", type=Path, help="the folder with the endive and pepper lattices")
+    given = parser.parse_args()
+    cases = given.cases or [case for case in CASES if given.data or case not in NEED_DATA]
+    options = {"method": given.method, "eps": given.eps, "chains": given.chains}
+
+    print("| Case | Dependence | Converged | Region | Log-likelihood | Worst SE | Median draws |")
+    print("|---|---|---|---|---|---|---|")
+    passed = True
+    with ProcessPoolExecutor() as pool:
+        for case in cases:
+            exact = distmcml.fit(build(case, given.data), "exact")
+            task = partial(one_fit, case, given.data, options, (exact.params, exact.bse, exact.llf))
+            rows = np.array(list(pool.map(task, range(given.seeds), chunksize=10)), dtype=float)
+            rows = rows[~np.isnan(rows[:, 0])]
+            if not len(rows):
+                print(f"| {case} | {exact.params[-1]:.2f} | 0 | | | | |", flush=True)
+                continue
+            region, loglik = rows[:, :2].mean(axis=0)
+            print(
+                f"| {case} | {exact.params[-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
+                f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} |",
+                flush=True,
+            )
+            passed &= abs(region - LEVEL) <= 0.02 * max(1, math.sqrt(1000 / len(rows))) + 1e-9
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
