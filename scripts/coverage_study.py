@@ -1,6 +1,6 @@
 """How often the stated 95% Monte Carlo region holds the exact MLE, over many seeds.
 
-    .venv/bin/python scripts/coverage_study.py [--seeds 1000] [--method auto] [--data FOLDER] [CASE ...]
+    .venv/bin/python scripts/coverage_study.py [--seeds N] [--method M] [--data FOLDER] [CASE ...]
 
 Prints a Markdown table, and exits with 1 if a coverage is outside 93-97% (a range that is widened
 by the binomial error when there are fewer than 1,000 seeds).

@@ -70,3 +70,16 @@ def ar1(rho, count, rng, columns=None):
     noise = rng.standard_normal(count if columns is None else (count, columns))
     noise[1:] *= np.sqrt(1 - rho**2)
     return lfilter([1], [1, -rho], noise, axis=0)
+
+
+L3 = np.array([[1, 1, 1], [0, 0, 0], [0, 0, 0]])
+
+
+def assert_matches(result, params, llf=None, bse=None, rounding=0.0):
+    """Within four Monte Carlo errors, a false alarm once in 16,000; standard errors within 5%."""
+    assert result.converged, result.stop.message
+    assert (np.abs(result.params - params) <= 4 * result.mcse + rounding).all()
+    if llf is not None:
+        assert abs(result.llf - llf) <= 4 * result.llf_mcse + rounding
+    if bse is not None:
+        np.testing.assert_allclose(result.bse, bse, rtol=0.05)

@@ -113,7 +113,7 @@ def _prepare(workers: list[Any]) -> None:
 def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) -> Iterator[Session]:
     with connect(options.address, min(options.workers or options.chains, usable_cores())):
         workers: list[Any] = []
-        leader = None
+        leader: Any = None
         try:
             shared_chain = ray.put(chain)
             worker_class = ray.remote(num_cpus=1)(Worker)

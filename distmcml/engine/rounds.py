@@ -36,7 +36,7 @@ class Chain(Protocol):
     def advance(
         self, index: int, state: State, control: Any, rng: np.random.Generator
     ) -> tuple[State, pa.RecordBatch]:
-        """Chain `index`'s new state and statistics. `state` is empty at first, and is not changed."""
+        """A chain's new state and statistics. `state` is empty at first, and is not changed."""
 
 
 class Coordinator(Protocol):

@@ -66,13 +66,17 @@ def grid_from_cells(cells: Cells) -> Grid:
         return f"{source}, line {lines[index // width]}, cell {index % width + 1 + named_columns}"
 
     levels = values.to_levels(list(chain.from_iterable(cells.rows)), locate_cell)
+    if marked := int(np.isnan(levels).sum()) - sum(row.count("") for row in cells.rows):
+        cells.notes.append(
+            f"{source}: {marked} cell(s) marked missing count as outside the region."
+        )
     return Grid(source, levels.reshape(-1, width), locate_cell, cells.notes)
 
 
 def grid_from_memory(data: Any) -> Grid:
     """From a 2-D array, with NaN, None or a mask outside the region."""
     try:
-        levels = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
+        levels: Floats = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
     except (TypeError, ValueError):
         levels = np.zeros(0)
     if levels.ndim != 2:

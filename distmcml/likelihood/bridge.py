@@ -36,22 +36,22 @@ class Anneal(NamedTuple):
     top: Floats
     length: int
     first: int
-    count: int
+    span: int
 
     @property
     def steps(self) -> int:
-        return self.count if self.first < 0 else 2 * self.count
+        return self.span if self.first < 0 else 2 * self.span
 
     def run(
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
         works = {"up": np.zeros(sampler.replicas), "down": np.zeros(sampler.replicas)}
         if self.first < 0:
-            list(stream(sampler, state["field"], self.top, self.first, self.count, rng))
+            list(stream(sampler, state["field"], self.top, self.first, self.span, rng))
             return to_batch(**works)
         if self.first == 0:
             state["up"], state["down"] = sampler.propose(self.bottom, rng)[0], state["field"].copy()
-        stride, end = (self.top - self.bottom) / self.length, self.first + self.count
+        stride, end = (self.top - self.bottom) / self.length, self.first + self.span
         for begin in range(self.first, end, _STEPS_PER_CALL):
             offsets = np.outer(np.arange(begin, min(begin + _STEPS_PER_CALL, end)), stride)
             for way, thetas in (("up", self.bottom + offsets), ("down", self.top - offsets)):
@@ -137,7 +137,7 @@ class Bridge:
 
     def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
         self._works[:, self._pass] += [gather(batches, "up"), gather(batches, "down")]
-        self._time += self.control().count
+        self._time += self.control().span
         if self._time < self._length:
             return self
         self._pass, self._time = self._pass + 1, -self._burn

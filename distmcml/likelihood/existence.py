@@ -19,7 +19,7 @@ from distmcml.sampling.chain import deal
 _TOLERANCE = 1e-7
 _ATTEMPTS = 100
 # The first inverse temperature of each annealing, in typical log-odds. Hot starts find distant
-# configurations; cold ones find local improvements that would be lost in the noise of a large field.
+# configurations; cold ones find local improvements that the noise of a large field would hide.
 _STARTING_COLDNESS = (0.25, 2.0, 8.0, 32.0)
 _FINAL_COLDNESS = 200.0
 _ANNEALING_WORK = 2**24

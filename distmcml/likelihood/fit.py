@@ -50,7 +50,7 @@ def fit(
     ----------
     method : auto, mple, exact, geyer, adapis, isremc or younes; or `AdapIS`, `ISReMC` or `Younes`
         settings.
-    start : where to begin, and for geyer the fixed ψ. The default is the pseudo-likelihood estimate.
+    start : where to begin, and for geyer the fixed ψ. By default, the pseudo-likelihood estimate.
     eps, alpha, rule : stop when the 1 - α Monte Carlo region is ε standard errors across, by its
         "volume", by the "width" of every interval, or by the "ess" that this takes.
     seed, chains : with the data and the arguments above, these fix the result.

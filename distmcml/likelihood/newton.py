@@ -9,7 +9,7 @@ import numpy as np
 from distmcml.arrays import Floats, log_sum_exp
 from distmcml.precision.matrices import is_singular
 
-# Working parameters are of order 1, and the step after one this small is of the order of its square.
+# Working parameters are of order 1, and the step after one this small is about its square.
 _TOLERANCE = 1e-6
 _ITERATIONS = 60
 _HALVINGS = 30
@@ -28,14 +28,14 @@ class Point(NamedTuple):
         """How many standard errors away the maximum seems to be."""
         if is_singular(self.information):
             return math.inf
-        return math.sqrt(max(0.0, self.gradient @ self.step()))
+        return math.sqrt(max(0.0, float(self.gradient @ self.step())))
 
 
 Objective = Callable[[Floats], Point]
 
 
 def length(step: Floats, metric: Floats) -> float:
-    return math.sqrt(max(0.0, step @ metric @ step))
+    return math.sqrt(max(0.0, float(step @ metric @ step)))
 
 
 def held(step: Floats, metric: Floats, radius: float = 1.0) -> Floats:
@@ -66,7 +66,7 @@ def maximise(
             break
         step = point.step()
         if np.abs(step).max() < _TOLERANCE:
-            gain = point.gradient @ step / 2
+            gain = float(point.gradient @ step) / 2
             return point._replace(theta=point.theta + step, value=point.value + gain), True
         higher = climb(objective, point, step if metric is None else held(step, metric))
         if higher is None:

@@ -52,7 +52,7 @@ class RunningConstant:
         log_scale = max(tilted.max(initial=-math.inf), self._log_scale)
         weights = np.exp(tilted - log_scale)
         weighted = self.rows * weights[:, None]
-        sums = np.column_stack(
+        sums: Floats = np.column_stack(
             [np.bincount(self._groups, part, GROUPS) for part in (weights, *weighted.T)]
         )
         square = weighted.T @ self.rows

@@ -51,11 +51,24 @@ class BlockSums:
 
 
 def sandwich(
-    theta: Floats, information: Floats, score_covariance: Floats, **counts: int
+    theta: Floats,
+    information: Floats,
+    score_covariance: Floats,
+    *,
+    draws: int,
+    batches: int,
+    batch_size: int,
 ) -> Precision:
     """The precision of an MLE: D⁻¹VD⁻¹ against the inverse information (Miasojedow et al.)."""
     inverse = np.linalg.inv(information)
-    return Precision(mean=theta, cov=inverse, mc_cov=inverse @ score_covariance @ inverse, **counts)
+    return Precision(
+        mean=theta,
+        cov=inverse,
+        mc_cov=inverse @ score_covariance @ inverse,
+        draws=draws,
+        batches=batches,
+        batch_size=batch_size,
+    )
 
 
 class Scores:

@@ -123,7 +123,7 @@ class Search:
         if self._backtracks > _BACKTRACKS:  # the base's own slope must have been wrong
             return Search.again(self._problem, base.theta, 2 * self._length)
         step = here.theta - base.theta
-        rise, fall = max(base.gradient @ step, 0.0), -here.gradient @ step
+        rise, fall = max(float(base.gradient @ step), 0.0), -float(here.gradient @ step)
         # The step may have frozen the chains, so they go back to the data.
         return self._try(base.theta + step * np.clip(rise / (rise + fall), 0.1, 0.5), (DATA,))
 

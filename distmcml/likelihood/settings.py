@@ -62,7 +62,7 @@ _TUNABLE = {settings.name: settings for settings in (AdapIS, ISReMC, Younes)}
 
 
 def resolve(method: str | Settings) -> tuple[str, Settings | None]:
-    if isinstance(method, tuple(_TUNABLE.values())):
+    if isinstance(method, AdapIS | ISReMC | Younes):
         return method.name, method
     if not isinstance(method, str):
         raise InputError(f"method must be a name or a method's settings, not {method!r}.")

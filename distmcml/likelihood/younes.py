@@ -1,8 +1,9 @@
 """Younes's stochastic approximation: θ ← θ + ρ·A·(t(data) - t(X)) after every step of the chain.
 
-Each chain runs its own recursion on the mean of its replicas. The run is cut into epochs of doubling
-length, each with a smaller ρ, and with A the inverse covariance of the epoch before. The estimate is
-the last epoch's mean iterate (Polyak), less the Newton step that its leftover mean score implies.
+Each chain runs its own recursion on the mean of its replicas. The run is cut into epochs of
+doubling length, each with a smaller ρ, and with A the inverse covariance of the epoch before. The
+estimate is the last epoch's mean iterate (Polyak), plus the Newton step that its leftover mean
+score implies.
 """
 
 from dataclasses import replace

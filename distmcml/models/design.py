@@ -103,7 +103,7 @@ def _covariate(table: Table, name: str, rows: Integers) -> Any:
 
 
 def _refuse_collinear(names: Sequence[str], column: int, loadings: Floats) -> InputError:
-    others = [names[i] for i in np.flatnonzero(np.abs(loadings) > 1e-7)]
+    others = [name for name, loading in zip(names, loadings, strict=False) if abs(loading) > 1e-7]
     if not others:
         return InputError(f"The term {names[column]} is 0 at every site. Drop it from the formula.")
     return InputError(

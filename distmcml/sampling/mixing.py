@@ -36,7 +36,9 @@ def is_long(series: Floats, covariance: Floats) -> bool:
 
 def _is_significant(difference: Floats, covariance: Floats, count: int, level: float) -> bool:
     white = whiten_span(covariance) @ difference
-    return 0 < len(white) < count and white @ white > hotelling_quantile(len(white), count, level)
+    return 0 < len(white) < count and float(white @ white) > hotelling_quantile(
+        len(white), count, level
+    )
 
 
 def is_centred(series: Floats, allowance: Floats, level: float) -> bool:

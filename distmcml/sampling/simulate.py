@@ -112,7 +112,7 @@ class _Coordinator:
             reason = "slow-mixing"
             message = (
                 f"Chains that started apart still disagree after {length:,} steps, so these are "
-                "not draws from the model. Weaken the dependence, or set a time limit to run longer."
+                "not draws from the model. Weaken the dependence, or set a longer time limit."
             )
         elif out_of_time:
             reason, message = "max-time", f"The time ran out after {self._draws:,} draws."

@@ -71,7 +71,7 @@ class BinaryField:
             (neighbours, boundary) != (4, "free") or (edges is not None and weights is not None)
         ):
             raise InputError(
-                "Give the neighbourhood one way: by edges, by weights, or by neighbours and boundary."
+                "Give the neighbourhood one way: edges, weights, or neighbours and boundary."
             )
         self._scan, self._swap = scan, bool(swap)
 

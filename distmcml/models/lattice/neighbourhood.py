@@ -60,9 +60,9 @@ def to_graph(pairs: Pairs, site_names: Sequence[str], inside: Array) -> Adjacenc
         entry = int(np.argmax(unequal | one_way))
         other = 0.0 if one_way[entry] else weights[leader][which][entry]
         raise InputError(
-            f"{pairs.source}: the weights are asymmetric. The pair {site_names[first[entry]]!r} and "
-            f"{site_names[second[entry]]!r} has weight {weights[entry]:g}, and also {other:g}. A "
-            "field has a joint distribution only with one weight for each pair, so do not "
+            f"{pairs.source}: the weights are asymmetric. The pair {site_names[first[entry]]!r} "
+            f"and {site_names[second[entry]]!r} has weights {weights[entry]:g} and {other:g}. "
+            "A field has a joint distribution only with one weight for each pair, so do not "
             "row-normalise them."
         )
     if len(set(listed)) > 1 or (listed > 2).any():

@@ -1,0 +1,63 @@
+import json
+import os
+import socket
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from distmcml.cli.main import execute
+
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("quick")
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+
+
+def require(condition, reason):
+    if not condition:
+        (pytest.fail if os.environ.get("DISTMCML_TEST_EVERYTHING") else pytest.skip)(reason)
+
+
+@pytest.fixture(autouse=True)
+def _no_outside_cluster(monkeypatch):
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    require(SHARED.is_dir(), "needs the public data sets in ../shared/data")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def isolated():
+    """Guards every test that starts Ray."""
+    routes = Path("/proc/net/route")
+    interfaces = {name for _, name in socket.if_nameindex()}
+    no_route = interfaces == {"lo"} or (routes.exists() and routes.read_text().count("\n") <= 1)
+    require(no_route, "Ray is started only where there is no route out: use scripts/test")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write_file(content, name="data.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return str(path)
+
+    return write_file
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs a command line in this process. `json` is parsed strictly."""
+
+    def run(*arguments):
+        code = execute([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        document = json.loads(out, parse_constant=pytest.fail) if out.startswith("{") else None
+        return SimpleNamespace(code=code, out=out, err=err, json=document)
+
+    return run

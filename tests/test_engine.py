@@ -1,0 +1,221 @@
+"""Two engines, one answer."""
+
+import os
+import pickle
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import require
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+from systems import L3
+
+from distmcml import Autologistic, InputError, fit, simulate
+from distmcml.engine import batches
+from distmcml.engine.ray_session import connect
+from distmcml.engine.rounds import Order, advance_chain
+from distmcml.likelihood.problem import FitCoordinator
+from distmcml.models.base import APART
+from distmcml.sampling.chain import ModelChain
+from distmcml.sampling.window import Trace
+
+HOPKINS = ["-m", "distmcml", "fit", "autologistic", "example:hopkins", "--seed", "1", "--json"]
+
+
+def answer(result):
+    document = result.to_dict()
+    del document["run"]
+    return document
+
+
+def jobs(**where):
+    trend = Autologistic("example:hopkins", "y ~ row + col")
+    results = [
+        fit(trend, seed=1, chains=3, **where),
+        simulate(trend, [-1, 0, 0, 0.5], 99, seed=1, **where),
+    ]
+    results += [fit(Autologistic(L3), method, seed=1, **where) for method in ("isremc", "younes")]
+    assert {(r.run.engine, r.run.workers) for r in results} == {(where["engine"], where["workers"])}
+    return [*map(answer, results), results[1].draws.tobytes()]
+
+
+@pytest.fixture(scope="module")
+def on_one_thread():
+    return jobs(engine="threads", workers=1)
+
+
+def test_threads_agree_bit_for_bit(on_one_thread):
+    assert jobs(engine="threads", workers=2) == on_one_thread
+
+
+def test_ray_agrees_bit_for_bit_and_leaves_the_callers_ray_running(isolated, on_one_thread):
+    import ray
+
+    with connect(None, 2):
+        assert jobs(engine="ray", workers=1) == on_one_thread
+        assert jobs(engine="ray", workers=2) == on_one_thread
+        # More workers than cores would wait for ever.
+        result = fit(Autologistic(L3), workers=5)
+        assert (result.run.engine, result.run.workers) == ("ray", 2)
+        assert ray.is_initialized()
+
+
+def test_a_private_ray_can_be_started_twice_and_leaves_nothing_behind(isolated):
+    import ray
+
+    environment, folders = dict(os.environ), set(Path(tempfile.gettempdir()).glob("dm*"))
+    for _ in range(2):
+        assert fit(Autologistic(L3), engine="ray", workers=1).converged
+    assert not ray.is_initialized()
+    assert {name: os.environ.get(name) for name in environment} == environment
+    assert "RAY_AUTH_TOKEN_PATH" not in os.environ
+    assert set(Path(tempfile.gettempdir()).glob("dm*")) <= folders
+
+
+def addresses_used(tmp_path, *arguments):
+    """Every IP address that a Python command and its children bind, connect or send to."""
+    require(shutil.which("strace"), "needs strace")
+    home, log = tmp_path / "home", tmp_path / "calls"
+    home.mkdir()
+    tracer = [
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-qq",
+        "-e",
+        "trace=bind,connect,sendto,sendmsg,sendmmsg",
+    ]
+    subprocess.run(
+        [*tracer, "-o", log, sys.executable, *arguments],
+        env={**os.environ, "HOME": str(home), "PYTHONPATH": os.pathsep.join(sys.path)},
+        check=True,
+        capture_output=True,
+        timeout=300,
+    )
+    found = re.findall(r'htons\((\d+)\)[^}]*?inet_(?:addr|pton)\([^"]*"([^"]+)"', log.read_text())
+    return {(address.removeprefix("::ffff:"), int(port)) for port, address in found}, home
+
+
+def test_a_local_run_contacts_nothing_outside(isolated, tmp_path):
+    used, home = addresses_used(tmp_path, *HOPKINS, "--engine", "ray")
+    assert len(used) > 3
+    assert {address for address, _ in used} <= {"127.0.0.1", "::1"}
+    assert 53 not in {port for _, port in used}
+    assert not list(home.iterdir())
+
+
+def test_the_trace_sees_a_childs_connection(isolated, tmp_path):
+    child = "import socket; socket.socket().connect_ex(('127.0.0.2', 9))"
+    parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {child!r}])"
+    assert ("127.0.0.2", 9) in addresses_used(tmp_path, "-c", parent)[0]
+
+
+@pytest.fixture
+def cluster(isolated):
+    """A Ray in another process, and the environment that holds its token."""
+    script = (
+        "import os, sys, ray; from distmcml.engine.ray_session import connect\n"
+        "with connect(None, 2):\n"
+        "    print(ray.get_runtime_context().gcs_address, os.environ['RAY_AUTH_TOKEN_PATH'], flush=True)\n"
+        "    sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as head:
+        address, token = head.stdout.readline().split()
+        settings = {"RAY_AUTH_TOKEN_PATH": token, "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+        yield address, {**os.environ, **settings}
+
+
+def test_joining_a_cluster_by_its_address(cluster):
+    import json
+
+    address, environment = cluster
+
+    def join(**changes):
+        command = [sys.executable, *HOPKINS, "--address", address]
+        return subprocess.run(
+            command, env={**environment, **changes}, capture_output=True, text=True, timeout=200
+        )
+
+    refused = join(RAY_AUTH_TOKEN="wrong")
+    assert refused.returncode == 2
+    assert "token" in refused.stderr
+    assert "Traceback" not in refused.stderr
+    document = json.loads(join().stdout)
+    assert document.pop("run")["engine"] == "ray"
+    assert document == answer(fit(Autologistic("example:hopkins"), seed=1))
+
+
+@pytest.mark.parametrize(
+    ("address", "message"), [("127.0.0.1:1", "No Ray cluster answers"), ("here", "not HOST:PORT")]
+)
+def test_a_wrong_address_is_refused(isolated, address, message):
+    with pytest.raises(InputError, match=message):
+        fit(Autologistic(L3), address=address)
+
+
+def test_the_order_in_which_chains_finish_changes_nothing(monkeypatch):
+    expected = answer(fit(Autologistic(L3), seed=2, workers=1))
+    advance = ModelChain.advance
+
+    def slowly(self, index, *rest):
+        time.sleep(0.002 * (8 - index))
+        return advance(self, index, *rest)
+
+    monkeypatch.setattr(ModelChain, "advance", slowly)
+    assert answer(fit(Autologistic(L3), seed=2, workers=8)) == expected
+    assert answer(fit(Autologistic(L3), seed=3, workers=8)) != expected
+
+
+def test_a_call_that_is_run_twice_gives_the_same():
+    chain, theta = ModelChain(Autologistic(L3).sampler(), 2), np.zeros(2)
+    state, _ = advance_chain(chain, 0, {}, Order(1, 0, Trace(theta, APART, 0, 4, 1)))
+    order = Order(1, 1, Trace(theta + 0.5, (), 0, 4, 1))
+    first, second, other = (
+        advance_chain(chain, index, state, order)[1].batch for index in (0, 0, 1)
+    )
+    assert first.equals(second)
+    assert not first.equals(other)
+
+
+def test_the_coordinator_does_not_grow_with_the_run(monkeypatch):
+    sizes, absorb = [], FitCoordinator.absorb
+
+    def measuring(self, batches):
+        absorb(self, batches)
+        sizes.append(len(pickle.dumps(self)))
+
+    monkeypatch.setattr(FitCoordinator, "absorb", measuring)
+    short = fit(Autologistic(L3), seed=4)
+    limit = 1.05 * max(sizes)
+    assert fit(Autologistic(L3), eps=0.002, seed=4).stop.draws > 100 * short.stop.draws
+    assert max(sizes) < limit
+
+
+def test_threads_import_neither_ray_nor_pandas():
+    script = (
+        "import sys, distmcml; distmcml.fit(distmcml.Autologistic('example:hopkins'));"
+        "print(sorted({'ray', 'pandas'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@given(
+    arrays.arrays(
+        st.sampled_from([np.float64, np.int64, np.uint8]),
+        st.tuples(st.integers(0, 4), st.integers(1, 3), st.integers(1, 3)),
+    )
+)
+def test_arrays_survive_arrow(values):
+    batch = pickle.loads(pickle.dumps(batches.to_batch(a=values, b=values[:, 0, 0])))
+    batch.validate(full=True)
+    np.testing.assert_array_equal(batches.column(batch, "a"), values, strict=True)
+    np.testing.assert_array_equal(batches.column(batch[1:], "b"), values[1:, 0, 0], strict=True)

@@ -1,0 +1,235 @@
+"""The estimators against known answers."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+from systems import L3, assert_matches, grid_with_statistics
+
+import distmcml
+from distmcml import AdapIS, Autologistic, ConvergenceWarning, InputError, Ising, ISReMC, fit
+
+KNOWN = {
+    "10x10": ((59, 74), (-1.20740, 0.74899), (0.513, 0.238), -63.22969),
+    "15x15": ((142, 180), (-0.45912, 0.42952), (0.418, 0.176), -145.33088),
+    "endive": ((387, 217), (-2.43273, 0.94000), (0.0910, 0.0830), -1026.03260),
+    "endive-ising": ((-1732, 2645), (-0.37546, 0.20111), (0.0492, 0.0218), -1041.56695),
+    "pepper": ((54, 75, 62), (-3.62557, 0.29518, 1.70448), (0.315, 0.0982, 0.162), -85.16222),
+}
+
+
+@pytest.fixture
+def known(request):
+    def build(case):
+        statistics, params, bse, llf = KNOWN[case]
+        if case[0].isdigit():
+            model = Autologistic(grid_with_statistics(int(case[:2]), *statistics))
+        elif case == "pepper":
+            path = request.getfixturevalue("shared") / "lattices/pepper_F2.long.csv"
+            lines = path.read_text().splitlines(keepends=True)[: 1 + 12 * 20]
+            model = Autologistic(request.getfixturevalue("write")("".join(lines)), "y ~ leaf")
+        else:
+            path = request.getfixturevalue("shared") / "lattices/endive.grid.csv"
+            model = (Ising if "ising" in case else Autologistic)(path)
+        assert tuple(distmcml.statistics(model).values()) == statistics
+        return model, {"params": params, "llf": llf, "bse": bse, "rounding": 1e-5}
+
+    return build
+
+
+@pytest.fixture(scope="module")
+def strip():
+    """A narrow field with a covariate, and its exact fit."""
+    rows, cols = np.indices((8, 30)).reshape(2, -1)
+    data = {"row": rows, "col": cols, "x": np.sin(cols / 3) + rows / 8, "y": np.zeros(240)}
+    data["y"] = distmcml.simulate(
+        Autologistic(data, "y ~ x"), [-1.6, 0.6, 0.6], seed=1
+    ).draws.ravel()
+    return data, fit(Autologistic(data, "y ~ x"), "exact")
+
+
+@pytest.mark.parametrize("method", ["exact", "auto", "younes"])
+@pytest.mark.parametrize("case", KNOWN)
+def test_known_answers(known, case, method):
+    model, answer = known(case)
+    assert_matches(fit(model, method, seed=1), **answer)
+
+
+@pytest.mark.parametrize("case", KNOWN)
+@pytest.mark.parametrize("start", [0, 3, -6, (8, -8), (-500, 500)])
+def test_auto_converges_from_far_off(known, case, start):
+    model, answer = known(case)
+    assert_matches(fit(model, start=np.resize(start, len(model.names)), seed=2), **answer)
+
+
+@pytest.mark.parametrize("start", [None, (0, 0)])
+@pytest.mark.parametrize("case", ["10x10", "15x15"])
+def test_isremc_solves_its_papers_examples(known, case, start):
+    model, answer = known(case)
+    assert_matches(fit(model, "isremc", start=start, seed=3), **answer)
+
+
+@pytest.mark.parametrize("method", ["isremc", "adapis"])
+def test_collapsed_weights_are_noticed(known, method):
+    with pytest.warns(ConvergenceWarning, match="collapsed"):
+        result = fit(known("endive")[0], method, seed=4)
+    assert result.stop.reason == "degenerate-weights"
+    assert np.isnan([result.llf, *result.mcse]).all()
+
+
+def test_isremc_without_burn_in_is_not_trusted_where_its_weights_fail(known):
+    with pytest.warns(ConvergenceWarning, match="collapsed"):
+        assert not fit(known("15x15")[0], ISReMC(r=64, s=0, n=2), eps=0.3, seed=5).converged
+
+
+@pytest.mark.parametrize(
+    "method", ["geyer", "adapis", AdapIS(l=100), "isremc", ISReMC(l=200, r=70, s=0, n=3)]
+)
+def test_the_published_methods_on_a_tiny_lattice(method):
+    exact = fit(Autologistic(L3), "exact")
+    assert_matches(fit(Autologistic(L3), method, seed=6), exact.params, exact.llf, exact.bse)
+
+
+def test_folding_the_running_constant_keeps_its_accuracy():
+    rows, cols = np.indices((3, 4)).reshape(2, -1)
+    data = {"row": rows, "col": cols, "x": np.cos(np.arange(12)), "y": [1, 1, 0, 0, 1, 0] * 2}
+    model = Autologistic(data, "y ~ x")
+    exact, result = fit(model, "exact"), fit(model, "adapis", eps=0.008, seed=7)
+    assert result.stop.draws > 5 * 2**16
+    assert_matches(result, exact.params, exact.llf, exact.bse)
+
+
+def test_geyer_keeps_its_psi_and_says_when_that_is_too_far(known):
+    model, answer = known("10x10")
+    near, off = (fit(model, "geyer", start=psi, seed=8) for psi in ([-1.2, 0.75], [-0.6, 0.45]))
+    assert_matches(near, **answer)
+    assert_matches(off, **answer)
+    assert off.stop.draws > 2 * near.stop.draws
+    with pytest.warns(ConvergenceWarning, match="too far"):
+        assert fit(model, "geyer", start=[0, 0], seed=8).stop.reason == "degenerate-weights"
+
+
+def test_mple_is_a_logistic_regression_and_warns_of_its_errors():
+    grid = grid_with_statistics(10, 59, 74)
+    padded = np.pad(grid, 1)
+    around = padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+
+    def score(theta):
+        residuals = grid - special.expit(theta[0] + theta[1] * around)
+        return residuals.sum(), (residuals * around).sum()
+
+    result = fit(Autologistic(grid), "mple")
+    assert result.params == pytest.approx(optimize.fsolve(score, [0, 0]))
+    assert "too small" in result.warnings[0]
+    assert math.isnan(result.llf)
+
+
+@pytest.mark.parametrize("scan", ["gibbs", "metropolis"])
+@pytest.mark.parametrize("chains", [1, 8])
+def test_covariates(strip, scan, chains):
+    data, exact = strip
+    result = fit(Autologistic(data, "y ~ x", scan=scan), seed=9, chains=chains)
+    assert result.names == ("Intercept", "x", "dependence")
+    assert_matches(result, exact.params, exact.llf, exact.bse)
+
+
+def test_the_units_of_a_covariate_change_only_its_coefficient(strip):
+    data, _ = strip
+    plain = fit(Autologistic(data, "y ~ x"), seed=10)
+    moved = fit(Autologistic({**data, "x": 5e9 + 1e6 * data["x"]}, "y ~ x"), seed=10)
+    assert moved.params[1:] * [1e6, 1] == pytest.approx(plain.params[1:], rel=1e-6)
+    assert moved.mcse[1:] * [1e6, 1] == pytest.approx(plain.mcse[1:], rel=1e-6)
+    assert moved.llf == pytest.approx(plain.llf)
+
+
+def test_a_tight_precision_is_reached_and_true(strip):
+    data, exact = strip
+    result = fit(Autologistic(data, "y ~ x"), eps=0.004, seed=11)
+    assert result.stop.ess >= distmcml.precision.minimum_ess(3, eps=0.004)
+    assert_matches(result, exact.params, exact.llf, exact.bse)
+
+
+def test_the_log_likelihood_of_a_field_too_large_for_unbiased_annealing():
+    grid = distmcml.simulate(Ising(shape=(6, 4000)), [0.02, 0.35], seed=1).draws[0]
+    exact, result = fit(Ising(grid), "exact"), fit(Ising(grid), seed=12)
+    assert_matches(result, exact.params, exact.llf, exact.bse)
+    assert result.llf_mcse < 0.5
+
+
+def test_the_width_rule_bounds_every_interval(strip):
+    result = fit(Autologistic(strip[0], "y ~ x"), rule="width", seed=13)
+    assert (2 * 1.96 * result.mcse <= 0.05 * result.bse).all()
+
+
+@pytest.mark.parametrize(
+    ("case", "seeds"),
+    [(lambda: Autologistic(L3), 150), (lambda: Ising(np.indices((6, 8)).sum(axis=0) > 3), 150)],
+    ids=["tiny", "strong"],
+)
+def test_coverage(case, seeds):
+    """The quick form of scripts/coverage_study.py. Errors 15% too small or large would fail."""
+    model = case()
+    exact = fit(model, "exact")
+    fits = [fit(model, seed=seed, workers=1) for seed in range(seeds)]
+    covered = sum(result.mc_region().contains(exact.params) for result in fits)
+    assert covered >= stats.binom.ppf(0.001, seeds, 0.95)
+    misses = [(r.params - exact.params, r.mc_cov()) for r in fits]
+    squares = sum(miss @ np.linalg.solve(cov, miss) for miss, cov in misses)
+    assert 0.001 < stats.chi2.cdf(squares, 2 * seeds) < 0.999
+    squares = sum(((r.llf - exact.llf) / r.llf_mcse) ** 2 for r in fits)
+    assert 0.001 < stats.chi2.cdf(squares, seeds) < 0.999
+
+
+def test_chains_that_never_agree_end_without_an_answer(monkeypatch):
+    monkeypatch.setattr("distmcml.likelihood.problem.patience", lambda _: 2000)
+    halves = np.indices((40, 40))[1] >= 20
+    with pytest.warns(ConvergenceWarning, match="not settled"):
+        result = fit(Ising(halves, swap=False), seed=14)
+    assert result.stop.reason == "slow-mixing"
+    assert np.isnan(result.mcse).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "geyer", "younes", "isremc"])
+@pytest.mark.parametrize("budget", [10, 3000, 40_000])
+def test_a_spent_budget_of_draws_is_not_convergence(method, budget):
+    with pytest.warns(ConvergenceWarning, match="budget"):
+        result = fit(Autologistic(L3), method, eps=0.005, max_draws=budget, seed=15)
+    assert result.stop.reason == "max-draws"
+    assert result.stop.draws <= budget
+
+
+def test_the_result_reads_like_statsmodels(strip):
+    result = fit(Autologistic(strip[0], "y ~ x"), seed=16)
+    assert result.aic == pytest.approx(6 - 2 * result.llf)
+    assert result.bic == pytest.approx(3 * math.log(240) - 2 * result.llf)
+    assert np.diag(result.cov_params()) == pytest.approx(result.bse**2)
+    assert np.diff(result.conf_int(0.1))[:, 0] == pytest.approx(2 * 1.645 * result.bse, rel=1e-3)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.llf = 0
+    with pytest.raises(ValueError, match="read-only"):
+        result.params[0] = 0
+
+
+@pytest.mark.parametrize(
+    "argument",
+    [
+        {"method": "newton"},
+        {"eps": 0},
+        {"eps": math.nan},
+        {"alpha": 1},
+        {"seed": -1},
+        {"chains": 0},
+        {"workers": 1.5},
+        {"start": [1]},
+        {"start": [1, math.inf]},
+        {"max_time": 0},
+        {"max_draws": 0},
+        {"rule": "size"},
+        {"engine": "dask"},
+    ],
+)
+def test_a_bad_argument_is_named(argument):
+    with pytest.raises(InputError, match=next(iter(argument))):
+        fit(Autologistic(L3), **argument)

@@ -1,0 +1,51 @@
+"""The methods need nothing but the Model protocol: a slow chain with one replica works too."""
+
+import math
+
+import numpy as np
+import pytest
+from systems import assert_matches
+
+from distmcml import fit
+from distmcml.models.base import Toggles
+
+TRIALS, SUCCESSES = 30, 21
+
+
+class Binomial:
+    """Redraws five of thirty coins at each step."""
+
+    names, description, notes, size, has_data = ("log-odds",), "Coins", (), TRIALS, True
+    basis, dependence = np.eye(1), np.array([False])
+    replicas, cost = 1, 1000
+
+    def toggles(self):
+        return Toggles(np.array([[-1.0], [1.0]]), np.array([SUCCESSES, TRIALS - SUCCESSES]))
+
+    def sampler(self):
+        return self
+
+    def start(self, places):
+        return np.arange(TRIALS) < (0, TRIALS, SUCCESSES)[places[0]]
+
+    def advance(self, state, thetas, steps, rng):
+        coins = rng.integers(TRIALS, size=(steps, 5))
+        values = rng.logistic(size=(steps, 5)) < thetas
+        out = np.empty((steps, 1, 1))
+        for step in range(steps):
+            state[coins[step]] = values[step]
+            out[step] = np.count_nonzero(state) - SUCCESSES
+        return out
+
+    def propose(self, theta, rng):
+        state = rng.logistic(size=TRIALS) < theta
+        log_density = theta * state.sum() - TRIALS * np.logaddexp(0, theta)
+        return state, np.array([[state.sum() - SUCCESSES]], float), log_density
+
+
+@pytest.mark.parametrize("method", ["auto", "geyer"])
+def test_a_model_with_one_replica_to_a_chain(method):
+    result = fit(Binomial(), method, start=[0.6], seed=1, workers=1)
+    llf = 21 * math.log(0.7) + 9 * math.log(0.3)
+    assert_matches(result, [math.log(0.7 / 0.3)], llf, [(30 * 0.21) ** -0.5], rounding=1e-6)
+    assert result.stop.draws > 5 * result.stop.ess
