@@ -124,7 +124,8 @@ def cluster(isolated):
     script = (
         "import os, sys, ray; from distmcml.engine.ray_session import connect\n"
         "with connect(None, 2):\n"
-        "    print(ray.get_runtime_context().gcs_address, os.environ['RAY_AUTH_TOKEN_PATH'], flush=True)\n"
+        "    token = os.environ['RAY_AUTH_TOKEN_PATH']\n"
+        "    print(ray.get_runtime_context().gcs_address, token, flush=True)\n"
         "    sys.stdin.read()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

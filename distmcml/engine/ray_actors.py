@@ -1,5 +1,6 @@
 """The Ray engine: chains in worker actors, and the round loop in a coordinator actor."""
 
+import copy
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -69,7 +70,8 @@ class CoordinatorActor(Rounds):
         self, coordinator: Coordinator, workers: list[Any], chains: int, seed: int
     ) -> None:
         threadpool_limits(1)
-        super().__init__(coordinator, _ActorPool(workers, chains), seed)
+        # Its arrays come from the object store read-only.
+        super().__init__(copy.deepcopy(coordinator), _ActorPool(workers, chains), seed)
 
     def _cpu_clock(self) -> float:
         return time.process_time()  # Ray's own threads work for the coordinator too

@@ -91,7 +91,8 @@ class Rounds:
     def __init__(self, coordinator: Coordinator, pool: Pool, seed: int) -> None:
         self._coordinator, self._pool, self._seed = coordinator, pool, seed
         self._rounds = 0
-        self._worker_cpu = self._own_cpu = 0.0
+        self._worker_cpu = 0.0
+        self._clock_at_start = self._cpu_clock()
         self._control = coordinator.control()
 
     def _cpu_clock(self) -> float:
@@ -101,18 +102,17 @@ class Rounds:
         """Run one round. None means that there is no other to run."""
         if self._control is None:
             return None
-        began = self._cpu_clock()
         reports = self._pool.advance(Order(self._seed, self._rounds, self._control))
         self._coordinator.absorb([report.batch for report in reports])
         self._control = self._coordinator.control()
         self._rounds += 1
         self._worker_cpu += sum(report.cpu_seconds for report in reports)
-        self._own_cpu += self._cpu_clock() - began
         return None if self._control is None else self._coordinator.progress()
 
     def finish(self, out_of_time: bool) -> Outcome:
         answer = self._coordinator.finish(out_of_time)
-        return Outcome(answer, self._rounds, self._worker_cpu, self._own_cpu)
+        own_cpu = self._cpu_clock() - self._clock_at_start
+        return Outcome(answer, self._rounds, self._worker_cpu, own_cpu)
 
 
 class Session(Protocol):

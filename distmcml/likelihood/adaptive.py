@@ -42,6 +42,11 @@ class Adaptive:
         self._draws_per_round = per_chain * problem.ensemble.chains
         self._doubtful = self._collapsed = self._spent = 0
         self._begin(problem.start)
+        self._stop_if_spent()
+
+    def _stop_if_spent(self) -> None:
+        if self._spent + self._draws_per_round > (self._problem.max_draws or math.inf):
+            self._problem.stop_for_budget("max-draws")
 
     def _begin(self, psi: Floats) -> None:
         self._psi, self._path = psi, [psi]
@@ -84,8 +89,8 @@ class Adaptive:
         elif precision and problem.rule.met(precision):
             burn = settings.s if isinstance(settings, ISReMC) else 0
             return Audit(problem, precision, (point.value, log_error), burn)
-        elif self._spent + self._draws_per_round > (problem.max_draws or math.inf):
-            problem.stop_for_budget("max-draws")
+        else:
+            self._stop_if_spent()
         return None if problem.findings.reason else self
 
     def _newton_step(self) -> tuple[Point, bool]:

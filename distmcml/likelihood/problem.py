@@ -1,7 +1,7 @@
 """What the stages of a Monte Carlo fit share, and the coordinator that runs them in turn."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import pyarrow as pa
@@ -16,6 +16,9 @@ from distmcml.sampling.chain import Control, Ensemble
 
 # However small the budget of draws, a warm-up may use windows this long.
 _FREE_WINDOW = 64
+# Standard errors are wanted to 5% at five Monte Carlo errors, or to ε if that is looser. The rule
+# alone nearly always gives this, but not where rare configurations make much of the variance.
+_SE_TOLERANCE, _SE_DEVIATIONS = 0.05, 5
 
 
 @dataclass
@@ -59,6 +62,15 @@ class Problem:
 
     def stop(self, reason: str, message: str) -> None:
         self.findings.reason, self.findings.message = reason, message
+
+    def doubt_if_rough(self, roughness: float) -> float:
+        """Withhold a stop while the standard errors are rough. Returns the draws they need, as a
+        multiple of those so far."""
+        growth = (_SE_DEVIATIONS * roughness / max(_SE_TOLERANCE, self.rule.eps)) ** 2
+        precision = self.findings.precision
+        if growth > 1 and precision and self.rule.met(precision):
+            self.findings.record(replace(precision, doubt="the standard errors were still rough"))
+        return growth
 
     def stop_if_precise(self) -> bool:
         precision = self.findings.precision
@@ -119,7 +131,7 @@ class Stage(Protocol):
 class FitCoordinator:
     def __init__(self, problem: Problem, first: Stage) -> None:
         self._problem = problem
-        self._stage: Stage | None = first
+        self._stage = None if problem.findings.reason else first
 
     def control(self) -> Control | None:
         if self._stage is None:

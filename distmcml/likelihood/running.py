@@ -23,9 +23,10 @@ class RunningConstant:
     def __init__(self, parameters: int) -> None:
         self.increments = 0
         self._counts = np.zeros(GROUPS)
-        self._anchor, self._log_scale = np.zeros(parameters), -math.inf
-        self._folded = np.zeros((GROUPS, 1 + parameters))
-        self._square = np.zeros((parameters, parameters))
+        self._log_scale = -math.inf
+        self._anchor: Floats = np.zeros(parameters)
+        self._folded: Floats = np.zeros((GROUPS, 1 + parameters))
+        self._square: Floats = np.zeros((parameters, parameters))
         self._clear_rows()
 
     def _clear_rows(self) -> None:

@@ -21,13 +21,19 @@ _FEWEST_BLOCKS = 8
 
 
 class BlockSums:
-    """A chain's reduction of one round: a row for each block of time that the round touches."""
+    """A chain's reduction of one round: a row for each block of time that the round touches.
 
-    def __init__(self, first: int, steps: int, block: int, parameters: int, replicas: int) -> None:
+    `inverse` is roughly the inverse information. The mean of w·(inverse·u)² is then roughly the
+    squared standard errors, and its spread over replicas says how well they are known.
+    """
+
+    def __init__(self, first: int, steps: int, block: int, inverse: Floats, replicas: int) -> None:
+        self._inverse, parameters = inverse, len(inverse)
         self._block, self._first_block = block, max(first, 0) // block
         rows = max(0, (first + steps - 1) // block + 1 - self._first_block)
         self._weight = np.zeros((rows, replicas))
         self._score = np.zeros((rows, parameters, replicas))
+        self._variance = np.zeros((rows, parameters, replicas))
         self._square = np.zeros((rows, parameters, parameters))
         self._weight_square = np.zeros(rows)
 
@@ -37,6 +43,9 @@ class BlockSums:
         weighted = values * weights[:, None]
         self._weight[rows] += np.add.reduceat(weights, cuts)
         self._score[rows] += np.add.reduceat(weighted, cuts)
+        self._variance[rows] += np.add.reduceat(
+            (self._inverse @ values) ** 2 * weights[:, None], cuts
+        )
         self._square[rows] += np.add.reduceat(weighted @ values.transpose(0, 2, 1), cuts)
         self._weight_square[rows] += np.add.reduceat((weights**2).sum(axis=1), cuts)
 
@@ -44,6 +53,7 @@ class BlockSums:
         return to_batch(
             weight=self._weight,
             score=self._score,
+            variance=self._variance,
             square=self._square,
             weight_square=self._weight_square,
             **{name: np.tile(value, (len(self._weight), 1)) for name, value in more.items()},
@@ -71,6 +81,11 @@ def sandwich(
     )
 
 
+def _merge_pairs(cells: Floats) -> Floats:
+    merged = batching.regroup(cells, 2)
+    return np.concatenate([merged, np.zeros_like(merged)], axis=1)
+
+
 class Scores:
     """Sums for each replica and block of time, all expanded about one `anchor`."""
 
@@ -79,15 +94,15 @@ class Scores:
         self._anchor = anchor
         blocks = max(_FEWEST_BLOCKS, _CELLS // replicas // 2 * 2)
         # The weight is the first column, and the score the rest.
-        self._cells = np.zeros((replicas, blocks, 1 + len(anchor)))
+        self._cells: Floats = np.zeros((replicas, blocks, 1 + len(anchor)))
+        self._variances: Floats = np.zeros((replicas, blocks, len(anchor)))
         self._square = np.zeros((len(anchor), len(anchor)))
         self._weight_square = 0.0
 
     def make_room(self, steps: int) -> None:
         """Lengthen the blocks until `steps` more fit."""
         while self.length + steps > self.block * self._cells.shape[1]:
-            merged = batching.regroup(self._cells, 2)
-            self._cells = np.concatenate([merged, np.zeros_like(merged)], axis=1)
+            self._cells, self._variances = _merge_pairs(self._cells), _merge_pairs(self._variances)
             self.block *= 2
 
     def add(self, batches: list[pa.RecordBatch], steps: int, theta: Floats) -> None:
@@ -97,7 +112,9 @@ class Scores:
         square = np.sum([column(batch, "square").sum(axis=0) for batch in batches], axis=0)
         to_anchor = square @ (self._anchor - theta) / weight.sum()
         first = self.length // self.block
-        cells = self._cells[:, first : first + weight.shape[1]]
+        touched = slice(first, first + weight.shape[1])
+        self._variances[:, touched] += gather(batches, "variance", axis=2).transpose(2, 0, 1)
+        cells = self._cells[:, touched]
         cells[..., 0] += weight
         cells[..., 1:] += score + weight[..., None] * to_anchor
         self._square += square
@@ -116,6 +133,11 @@ class Scores:
     def weight_efficiency(self) -> float:
         """Kish's effective share of the draws."""
         return float(self._cells[..., 0].sum() ** 2 / self._weight_square / self.draws)
+
+    def roughness(self) -> float:
+        """The largest Monte Carlo error of a standard error, as a share of that standard error."""
+        rows = mixing.independent_means(self._variances[:, : self.length // self.block])
+        return float((rows.std(axis=0) / rows.mean(axis=0)).max() / (2 * len(rows) ** 0.5))
 
     def _residuals(self) -> Floats:
         """Each cell's score at the solution, with weights that average 1."""

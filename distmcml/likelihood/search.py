@@ -161,7 +161,13 @@ class Settle:
         if problem.steps_allowed(0) < 1:
             problem.stop_for_budget("max-draws")
             return None
-        return Sample(problem, psi if self._fixed else top, top, length, fixed=self._fixed)
+        return Sample(
+            problem,
+            here._replace(theta=psi if self._fixed else top),
+            top,
+            length,
+            fixed=self._fixed,
+        )
 
 
 def _stop_for_weights(problem: Problem) -> None:
@@ -177,6 +183,7 @@ class Tally(NamedTuple):
 
     psi: Floats
     theta: Floats
+    inverse: Floats
     first: int
     steps: int
     block: int
@@ -184,7 +191,7 @@ class Tally(NamedTuple):
     def run(
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
-        sums = BlockSums(self.first, self.steps, self.block, len(self.psi), sampler.replicas)
+        sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
         for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
             sums.add(times, values, np.exp((self.theta - self.psi) @ values))
         return sums.batch()
@@ -194,9 +201,10 @@ class Sample:
     """Draw at one ψ, with a Newton step after every round, until the stopping rule is met."""
 
     def __init__(
-        self, problem: Problem, psi: Floats, theta: Floats, window: int, *, fixed: bool
+        self, problem: Problem, psi: Point, theta: Floats, window: int, *, fixed: bool
     ) -> None:
-        self._problem, self._psi, self._window, self._fixed = problem, psi, window, fixed
+        self._problem, self._psi, self._window, self._fixed = problem, psi.theta, window, fixed
+        self._inverse = np.linalg.inv(psi.information)
         self._starts = deal(APART, 0, problem.ensemble.replicas)
         self._scores = Scores(problem.ensemble.replicas, theta)
         # ψ has just moved by a fraction of a standard error, unless it is fixed.
@@ -208,7 +216,9 @@ class Sample:
         end = min(length, self._time + self._problem.ensemble.steps_per_round)
         end = int(min(end, self._problem.steps_allowed(0)))
         self._scores.make_room(end - self._scores.length)
-        self._tally = Tally(self._psi, theta, self._time, end - self._time, self._scores.block)
+        self._tally = Tally(
+            self._psi, theta, self._inverse, self._time, end - self._time, self._scores.block
+        )
 
     def control(self) -> Tally:
         return self._tally
@@ -238,10 +248,11 @@ class Sample:
                 series, self._starts, _DISAGREEMENT_LEVEL
             ):
                 return self._start_over(theta)
+            for_errors = problem.doubt_if_rough(scores.roughness())
             if problem.stop_if_precise():
                 return Bridge(problem, self._window)
             # A little more than the forecast, so that one more round usually does it.
-            growth = 1.04 * (problem.achieved() / problem.rule.eps) ** 2
+            growth = 1.04 * max((problem.achieved() / problem.rule.eps) ** 2, for_errors)
             length = int(self._time * np.clip(growth, 1.5 if precision.doubt else 1.02, 4)) + 1
         if problem.steps_allowed(self._time) < 1:
             problem.stop_for_budget("max-draws")

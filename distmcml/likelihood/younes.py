@@ -58,7 +58,7 @@ class Recursion(NamedTuple):
                 self.gain @ values[step].mean(axis=1), self.metric, _LONGEST_STEP
             )
         state["theta"] = theta
-        sums = BlockSums(self.first, self.steps, self.block, len(theta), sampler.replicas)
+        sums = BlockSums(self.first, self.steps, self.block, self.gain, sampler.replicas)
         sums.add(self.first + np.arange(self.steps), values, np.ones_like(values[:, 0]))
         return sums.batch(theta=total / self.steps)
 
@@ -134,4 +134,5 @@ class Approximation:
         if jitter > 0.5 / precision.ess**0.5:
             precision = replace(precision, doubt="the steps were still large enough to cause bias")
         problem.findings.record(precision)
+        problem.doubt_if_rough(scores.roughness())
         return True

@@ -27,7 +27,7 @@ class Formula:
     """`response ~ terms`. The simplest ones are read without formulaic, which is slow to import."""
 
     def __init__(self, text: str) -> None:
-        if not isinstance(text, str) or text.count("~") != 1:
+        if not isinstance(text, str) or text.count("~") != 1 or text.rstrip().endswith("~"):
             raise InputError(f"The formula {text!r} must have the form 'y ~ x1 + x2'.")
         self.text = text
         response, self._terms = (side.strip() for side in text.split("~"))

@@ -135,7 +135,8 @@ class BatchMeans:
                 undefined=self._fault,
             )
         cov = self._scatter / (self._draws - 1)
-        groups = [(c.blocks - self._block * self._mean)[None] for c in self._chains.values()]
+        centre = self._block * self._mean
+        groups: list[Floats] = [(chain.blocks - centre)[None] for chain in self._chains.values()]
         size, long_enough = self._blocks_per_batch(groups)
         batches = batching.count_batches(groups, size)
         sigma = batching.asymptotic_covariance(groups, self._block, size)

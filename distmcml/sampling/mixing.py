@@ -26,10 +26,14 @@ def _stretches_per_replica(series: Floats) -> int:
     return -(-STRETCHES // len(series))
 
 
+def independent_means(series: Floats) -> Floats:
+    """The means of at least `STRETCHES` stretches, if `series` has that many rows: a row each."""
+    return _stretch_means(series, _stretches_per_replica(series)).reshape(-1, series.shape[2])
+
+
 def is_long(series: Floats, covariance: Floats) -> bool:
     """Whether `series` is long against the slowest autocorrelation of draws with `covariance`."""
-    means = _stretch_means(series, _stretches_per_replica(series)).reshape(-1, series.shape[2])
-    white = means @ whiten_span(covariance).T
+    white = independent_means(series) @ whiten_span(covariance).T
     shares = np.linalg.eigvalsh(scatter(white) / max(1, len(white) - 1))
     return bool(shares.max(initial=0) <= _MAX_SLOW_SHARE)
 
@@ -43,7 +47,7 @@ def _is_significant(difference: Floats, covariance: Floats, count: int, level: f
 
 def is_centred(series: Floats, allowance: Floats, level: float) -> bool:
     """Whether the mean could be zero, give or take an error of covariance `allowance`."""
-    rows = _stretch_means(series, _stretches_per_replica(series)).reshape(-1, series.shape[2])
+    rows = independent_means(series)
     variance = scatter(rows) / (len(rows) * (len(rows) - 1)) + allowance
     return not _is_significant(rows.mean(axis=0), variance, len(rows), level)
 
