@@ -24,6 +24,8 @@ import psutil
 import distmcml
 
 JOB_SECONDS = 20
+# On a shared host, a core's speed drifts by more from one job to the next than the engine loses.
+TRIALS = 3
 IMPORTS = [sys.executable, "-c", "import numba, pyarrow, scipy.stats"]
 missed = []
 
@@ -115,24 +117,34 @@ def draws_per_second(document):
     return document["stop"]["draws"] / document["run"]["sampling_seconds"]
 
 
+def scaling_trial(job):
+    """The ratio of throughputs, the workers' busy share of the time, and the coordinator's CPU."""
+    pair = [launch([*job, "--workers", "1"]) for _ in range(2)]
+    apart = sum(draws_per_second(finish(process, code=3)) for process in pair)
+    together = finish(launch([*job, "--workers", "2"]), code=3)
+    run = together["run"]
+    workers, own = run["worker_cpu_seconds"], run["coordinator_cpu_seconds"]
+    busy = workers / (2 * run["sampling_seconds"])
+    return draws_per_second(together) / apart, busy, own / (own + workers)
+
+
 def scaling(folder, given):
     title = f"Two workers against two independent one-worker runs, {JOB_SECONDS} s each"
-    table(title, "Lattice", "Engine", "Throughput", "Coordinator's share of CPU")
+    headings = "Throughput, median", "Range", "Workers busy", "Coordinator's CPU, highest"
+    table(title, "Lattice", "Engine", *headings)
     lattices = {Path(given.lattice).name: given.lattice}
     lattices |= {f"{side}×{side}": save_grid(folder, side) for side in (10, 256)}
     for (name, data), engine in itertools.product(lattices.items(), ("threads", "ray")):
         job = fit_command(data, "--engine", engine, "--eps", 1e-6, "--max-time", JOB_SECONDS)
-        pair = [launch([*job, "--workers", "1"]) for _ in range(2)]
-        apart = sum(draws_per_second(finish(process, code=3)) for process in pair)
-        together = finish(launch([*job, "--workers", "2"]), code=3)
-        ratio, run = draws_per_second(together) / apart, together["run"]
-        own = run["coordinator_cpu_seconds"]
-        share = own / (own + run["worker_cpu_seconds"])
+        ratios, busy, shares = zip(*(scaling_trial(job) for _ in range(TRIALS)), strict=True)
+        ratio = statistics.median(ratios)
         row(
             name,
             engine,
             judged(f"{ratio:.0%}", ratio >= 0.9),
-            judged(f"{share:.1%}", share <= 0.02),
+            f"{min(ratios):.0%} to {max(ratios):.0%}",
+            f"{statistics.median(busy):.0%}",
+            judged(f"{max(shares):.1%}", max(shares) <= 0.02),
         )
 
 

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 
@@ -20,8 +21,10 @@ from systems import L3
 
 from distmcml import Autologistic, InputError, fit, simulate
 from distmcml.engine import batches
+from distmcml.engine.chains import Order, advance_chain
+from distmcml.engine.pool import Pool
 from distmcml.engine.ray_session import connect
-from distmcml.engine.rounds import Order, advance_chain
+from distmcml.engine.threads import _Threads
 from distmcml.likelihood.problem import FitCoordinator
 from distmcml.models.base import APART
 from distmcml.sampling.chain import ModelChain
@@ -174,6 +177,43 @@ def test_the_order_in_which_chains_finish_changes_nothing(monkeypatch):
     monkeypatch.setattr(ModelChain, "advance", slowly)
     assert answer(fit(Autologistic(L3), seed=2, workers=8)) == expected
     assert answer(fit(Autologistic(L3), seed=3, workers=8)) != expected
+
+
+@pytest.mark.parametrize("is_right", [True, False])
+def test_work_on_a_forecast_changes_nothing_and_is_kept_if_it_comes_true(monkeypatch, is_right):
+    monkeypatch.setattr("distmcml.sampling.chain._WORK_PER_ROUND", 2**12)
+    calls, advance, forecast = [], ModelChain.advance, FitCoordinator.forecast
+
+    def with_a_straggler(self, index, state, control, rng):
+        calls.append((index, rng.bit_generator.seed_seq.spawn_key[1]))
+        time.sleep(0.005 * (index == 2))
+        return advance(self, index, state, control, rng)
+
+    def wrong(self):
+        control = forecast(self)
+        return control and control._replace(first=control.first - 1)
+
+    expected = fit(Autologistic(L3), seed=2, chains=3, eps=0.03, workers=1)
+    monkeypatch.setattr(ModelChain, "advance", with_a_straggler)
+    if not is_right:
+        monkeypatch.setattr(FitCoordinator, "forecast", wrong)
+    assert answer(fit(Autologistic(L3), seed=2, chains=3, eps=0.03, workers=3)) == answer(expected)
+    repeats = len(calls) - len(set(calls))
+    assert repeats <= 2 if is_right else repeats > 4
+
+
+def test_an_idle_worker_starts_on_the_next_round():
+    started = threading.Event()
+
+    class Waiting:
+        def advance(self, index, state, control, rng):
+            if control == "second":
+                started.set()
+            return {}, control == "second" or index == 0 or started.wait(30)
+
+    pool = Pool(_Threads(Waiting(), 2), chains=2)
+    reports = pool.advance(Order(1, 0, "first"), Order(1, 1, "second"))
+    assert [report.batch for report in reports] == [True, True]
 
 
 def test_a_call_that_is_run_twice_gives_the_same():

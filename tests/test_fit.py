@@ -158,6 +158,15 @@ def test_the_log_likelihood_of_a_field_too_large_for_unbiased_annealing():
     assert result.llf_mcse < 0.5
 
 
+def test_sampling_goes_on_until_the_standard_errors_are_smooth():
+    """Rare configurations make much of this field's variance, so the rule alone is not enough."""
+    model = Ising(distmcml.simulate(Ising(shape=(12, 24)), [0, 0.45], seed=1).draws[0])
+    exact, fits = fit(model, "exact"), [fit(model, seed=seed) for seed in range(8)]
+    errors = [result.bse / exact.bse - 1 for result in fits]
+    assert np.sqrt(np.mean(np.square(errors), axis=0)).max() < 0.025
+    assert min(result.stop.ess for result in fits) > 1.5 * distmcml.precision.minimum_ess(2)
+
+
 def test_the_width_rule_bounds_every_interval(strip):
     result = fit(Autologistic(strip[0], "y ~ x"), rule="width", seed=13)
     assert (2 * 1.96 * result.mcse <= 0.05 * result.bse).all()

@@ -4,25 +4,16 @@ import copy
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 from threadpoolctl import threadpool_limits
 
+from distmcml.engine.chains import Chain, Order, Report, State, advance_chain
 from distmcml.engine.options import RunOptions, usable_cores
+from distmcml.engine.pool import Pool
 from distmcml.engine.ray_session import connect
-from distmcml.engine.rounds import (
-    Chain,
-    Coordinator,
-    Order,
-    Outcome,
-    Progress,
-    Report,
-    Rounds,
-    Session,
-    State,
-    advance_chain,
-)
+from distmcml.engine.rounds import Coordinator, Outcome, Progress, Rounds, Session
 from distmcml.errors import InputError
 
 _SECONDS_TO_GET_CORES = 120
@@ -43,26 +34,31 @@ class Worker:
         return advance_chain(self._chain, index, state, order)
 
 
-class _ActorPool:
-    """Hands each chain to whichever worker is free. States stay in the object store."""
+class _Job(NamedTuple):
+    """References into the object store. States stay there: only reports are fetched."""
 
-    def __init__(self, workers: list[Any], chains: int) -> None:
+    state: Any
+    report: Any
+
+
+class _Actors:
+    def __init__(self, workers: list[Any]) -> None:
         self._calls = [worker.advance.options(num_returns=2) for worker in workers]
-        self._states: list[Any] = [{} for _ in range(chains)]
+        self.count = len(workers)
 
-    def advance(self, order: Order) -> list[Report]:
-        idle = list(self._calls)
-        running: dict[Any, Any] = {}
-        reports = []
-        for index, state in enumerate(self._states):
-            if not idle:
-                (done,), _ = ray.wait(list(running))
-                idle.append(running.pop(done))
-            call = idle.pop()
-            self._states[index], report = call.remote(index, state, order)
-            running[report] = call
-            reports.append(report)
-        return list(ray.get(reports))
+    def start(self, worker: int, index: int, state: Any, order: Order) -> _Job:
+        return _Job(*self._calls[worker].remote(index, state, order))
+
+    def wait(self, jobs: list[_Job]) -> _Job:
+        by_report = {job.report: job for job in jobs}
+        (done,), _ = ray.wait(list(by_report))
+        return by_report[done]
+
+    def state(self, job: _Job) -> Any:
+        return job.state
+
+    def report(self, job: _Job) -> Report:
+        return ray.get(job.report)
 
 
 class CoordinatorActor(Rounds):
@@ -71,7 +67,7 @@ class CoordinatorActor(Rounds):
     ) -> None:
         threadpool_limits(1)
         # Its arrays come from the object store read-only.
-        super().__init__(copy.deepcopy(coordinator), _ActorPool(workers, chains), seed)
+        super().__init__(copy.deepcopy(coordinator), Pool(_Actors(workers), chains), seed)
 
     def _cpu_clock(self) -> float:
         return time.process_time()  # Ray's own threads work for the coordinator too

@@ -1,16 +1,13 @@
 """The loop that every method runs, whatever the engine."""
 
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import pyarrow as pa
 
-from distmcml.arrays import Array
-
-State = Mapping[str, Array]
+from distmcml.engine.chains import Order
+from distmcml.engine.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -27,21 +24,12 @@ class Progress:
     fraction: float | None = None
 
 
-class Chain(Protocol):
-    """What workers run. One object serves every chain, and keeps nothing between calls."""
-
-    def prepare(self) -> None:
-        """Compile or load the kernels."""
-
-    def advance(
-        self, index: int, state: State, control: Any, rng: np.random.Generator
-    ) -> tuple[State, pa.RecordBatch]:
-        """A chain's new state and statistics. `state` is empty at first, and is not changed."""
-
-
 class Coordinator(Protocol):
     def control(self) -> Any | None:
         """What every chain is to do next, or None at the end."""
+
+    def forecast(self) -> Any | None:
+        """The control that will probably follow the last one given, if that can be foreseen."""
 
     def absorb(self, batches: list[pa.RecordBatch]) -> None:
         """Merge a round's batches, which come in chain order."""
@@ -50,34 +38,6 @@ class Coordinator(Protocol):
 
     def finish(self, out_of_time: bool) -> Any:
         """The answer so far."""
-
-
-class Order(NamedTuple):
-    """One round's work, the same for every chain."""
-
-    seed: int
-    round: int
-    control: Any
-
-
-class Report(NamedTuple):
-    batch: pa.RecordBatch
-    cpu_seconds: float
-
-
-def advance_chain(chain: Chain, index: int, state: State, order: Order) -> tuple[State, Report]:
-    """A pure function of its arguments, so that it may run anywhere, and twice."""
-    began = time.thread_time()
-    stream = np.random.SeedSequence(order.seed, spawn_key=(index, order.round))
-    state, batch = chain.advance(index, state, order.control, np.random.default_rng(stream))
-    return state, Report(batch, time.thread_time() - began)
-
-
-class Pool(Protocol):
-    """Workers, and the states of the chains between rounds."""
-
-    def advance(self, order: Order) -> list[Report]:
-        """Every chain's report, in chain order."""
 
 
 class Outcome(NamedTuple):
@@ -102,7 +62,10 @@ class Rounds:
         """Run one round. None means that there is no other to run."""
         if self._control is None:
             return None
-        reports = self._pool.advance(Order(self._seed, self._rounds, self._control))
+        order = Order(self._seed, self._rounds, self._control)
+        forecast = self._coordinator.forecast()
+        following = None if forecast is None else Order(self._seed, self._rounds + 1, forecast)
+        reports = self._pool.advance(order, following)
         self._coordinator.absorb([report.batch for report in reports])
         self._control = self._coordinator.control()
         self._rounds += 1

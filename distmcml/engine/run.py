@@ -8,8 +8,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from distmcml.engine.chains import Chain
 from distmcml.engine.options import RunOptions
-from distmcml.engine.rounds import Chain, Coordinator, Progress
+from distmcml.engine.rounds import Coordinator, Progress
 from distmcml.version import __version__
 
 Listener = Callable[[Progress], None]

@@ -1,35 +1,33 @@
 """The embedded engine: chains on threads of this process."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
+from distmcml.engine.chains import Chain, Order, Report, State, advance_chain
 from distmcml.engine.options import RunOptions, usable_cores
-from distmcml.engine.rounds import (
-    Chain,
-    Coordinator,
-    Order,
-    Report,
-    Rounds,
-    Session,
-    State,
-    advance_chain,
-)
+from distmcml.engine.pool import Pool
+from distmcml.engine.rounds import Coordinator, Rounds, Session
+
+Job = Future[tuple[State, Report]]
 
 
-class _ThreadPool:
-    def __init__(self, executor: ThreadPoolExecutor, chain: Chain, chains: int) -> None:
-        self._executor, self._chain = executor, chain
-        self._states: list[State] = [{} for _ in range(chains)]
+class _Threads:
+    def __init__(self, chain: Chain, count: int) -> None:
+        self._chain, self.count = chain, count
+        self.executor = ThreadPoolExecutor(count, thread_name_prefix="distmcml")
 
-    def advance(self, order: Order) -> list[Report]:
-        def advance_one(index: int) -> Report:
-            self._states[index], report = advance_chain(
-                self._chain, index, self._states[index], order
-            )
-            return report
+    def start(self, worker: int, index: int, state: State, order: Order) -> Job:
+        return self.executor.submit(advance_chain, self._chain, index, state, order)
 
-        return list(self._executor.map(advance_one, range(len(self._states))))
+    def wait(self, jobs: list[Job]) -> Job:
+        return wait(jobs, return_when=FIRST_COMPLETED).done.pop()
+
+    def state(self, job: Job) -> State:
+        return job.result()[0]
+
+    def report(self, job: Job) -> Report:
+        return job.result()[1]
 
 
 class _ThreadSession(Rounds):
@@ -38,12 +36,11 @@ class _ThreadSession(Rounds):
 
 @contextmanager
 def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) -> Iterator[Session]:
-    workers = min(options.workers or usable_cores(), options.chains)
-    executor = ThreadPoolExecutor(workers, thread_name_prefix="distmcml")
+    threads = _Threads(chain, min(options.workers or usable_cores(), options.chains))
     try:
-        pool = _ThreadPool(executor, chain, options.chains)
-        session = _ThreadSession(coordinator, pool, options.seed)
-        session.workers = workers
+        session = _ThreadSession(coordinator, Pool(threads, options.chains), options.seed)
+        session.workers = threads.count
         yield session
+        threads.executor.shutdown()
     finally:
-        executor.shutdown(wait=False, cancel_futures=True)
+        threads.executor.shutdown(wait=False)  # Ctrl-C does not wait for the kernels

@@ -35,7 +35,7 @@ _FEWEST_PROPOSALS, _COLLAPSED_ROUNDS = {"adapis": 100, "isremc": 4}, 12
 _FAR = 1.5
 
 
-class Adaptive:
+class Adaptive(Stage):
     def __init__(self, problem: Problem, settings: AdapIS | ISReMC) -> None:
         self._problem, self._settings = problem, settings
         per_chain = settings.l if isinstance(settings, AdapIS) else settings.r * settings.n

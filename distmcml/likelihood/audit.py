@@ -36,7 +36,7 @@ def stop_for_weights(problem: Problem, evidence: str) -> None:
     )
 
 
-class Audit:
+class Audit(Stage):
     """`loglik` is -log ĉ and its error. `burn` is ISReMC's s, and 0 for AdapIS."""
 
     def __init__(
@@ -49,6 +49,9 @@ class Audit:
 
     def control(self) -> Control:
         return (self._bridge or self._burn_in).control()
+
+    def forecast(self) -> Control | None:
+        return (self._bridge or self._burn_in).forecast()
 
     def progress(self) -> Progress:
         return Progress("checking the weights", self._precision.draws)

@@ -108,7 +108,7 @@ _BRACKET_WARNING = (
 )
 
 
-class Bridge:
+class Bridge(Stage):
     def __init__(self, problem: Problem, window: int) -> None:
         self._problem, self._burn = problem, max(1, window // 2)
         self._passes = -(-_FEWEST_PATHS // problem.ensemble.replicas)
@@ -122,13 +122,18 @@ class Bridge:
         self._length, self._pass, self._time = length, 0, -self._burn
         self._works = np.zeros((2, self._passes, self._problem.ensemble.replicas))
 
-    def control(self) -> Anneal:
+    def _anneal_from(self, time: int) -> Anneal:
         problem = self._problem
-        left = -self._time if self._time < 0 else self._length - self._time
+        left = -time if time < 0 else self._length - time
         count = min(left, max(1, problem.ensemble.steps_per_round // 2))
-        return Anneal(
-            problem.reference.theta, problem.findings.theta, self._length, self._time, count
-        )
+        return Anneal(problem.reference.theta, problem.findings.theta, self._length, time, count)
+
+    def control(self) -> Anneal:
+        return self._anneal_from(self._time)
+
+    def forecast(self) -> Anneal | None:
+        time = self._time + self.control().span
+        return self._anneal_from(time) if time < self._length else None
 
     def progress(self) -> Progress:
         done = (self._pass + max(self._time, 0) / self._length) / self._passes

@@ -16,6 +16,7 @@ from distmcml.engine.run import Listener, RunInfo, run
 from distmcml.errors import ConvergenceWarning, require_choice, require_count
 from distmcml.likelihood import existence, newton, pseudo, settings
 from distmcml.likelihood.adaptive import Adaptive
+from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.search import Search, Settle
@@ -23,7 +24,7 @@ from distmcml.likelihood.younes import Approximation
 from distmcml.models.base import Model, to_working
 from distmcml.precision.rules import RULES
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
-from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.stop import Stop
 
 
@@ -106,7 +107,7 @@ def fit(
             findings=Findings(origin),
         )
         coordinator = FitCoordinator(problem, _first_stage(name, tuning, problem))
-        findings, info = run(ModelChain(sampler, len(guess)), coordinator, options, progress)
+        findings, info = run(FitChain(sampler, len(guess)), coordinator, options, progress)
 
     result = _to_result(model, name, findings, replace(info, seconds=time.perf_counter() - began))
     if not result.converged:

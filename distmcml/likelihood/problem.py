@@ -1,8 +1,8 @@
 """What the stages of a Monte Carlo fit share, and the coordinator that runs them in turn."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import pyarrow as pa
 
@@ -119,12 +119,19 @@ class Problem:
         return Progress("sampling", draws, achieved, min(1.0, (self.rule.eps / achieved) ** 2))
 
 
-class Stage(Protocol):
+class Stage(ABC):
+    @abstractmethod
     def control(self) -> Control: ...
 
+    def forecast(self) -> Control | None:
+        """The control that will probably come after this round's, for idle workers to start on."""
+        return None
+
+    @abstractmethod
     def absorb(self, batches: list[pa.RecordBatch]) -> "Stage | None":
         """The stage that runs the next round, which is often this one. None ends the fit."""
 
+    @abstractmethod
     def progress(self) -> Progress: ...
 
 
@@ -139,6 +146,10 @@ class FitCoordinator:
         control = self._stage.control()
         self._problem.steps += control.steps
         return control
+
+    def forecast(self) -> Control | None:
+        assert self._stage is not None
+        return self._stage.forecast()
 
     def absorb(self, batches: list[pa.RecordBatch]) -> None:
         assert self._stage is not None

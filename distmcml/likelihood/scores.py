@@ -9,8 +9,8 @@ left out are of order 1/ESS, against a Monte Carlo error of order 1/√ESS.
 import numpy as np
 import pyarrow as pa
 
-from distmcml.arrays import Floats, Integers
-from distmcml.engine.batches import column, gather, to_batch
+from distmcml.arrays import Floats
+from distmcml.engine.batches import column, gather
 from distmcml.precision import batching
 from distmcml.precision.matrices import is_singular
 from distmcml.precision.summary import Precision
@@ -18,46 +18,6 @@ from distmcml.sampling import mixing
 
 _CELLS = 4096
 _FEWEST_BLOCKS = 8
-
-
-class BlockSums:
-    """A chain's reduction of one round: a row for each block of time that the round touches.
-
-    `inverse` is roughly the inverse information. The mean of w·(inverse·u)² is then roughly the
-    squared standard errors, and its spread over replicas says how well they are known.
-    """
-
-    def __init__(self, first: int, steps: int, block: int, inverse: Floats, replicas: int) -> None:
-        self._inverse, parameters = inverse, len(inverse)
-        self._block, self._first_block = block, max(first, 0) // block
-        rows = max(0, (first + steps - 1) // block + 1 - self._first_block)
-        self._weight = np.zeros((rows, replicas))
-        self._score = np.zeros((rows, parameters, replicas))
-        self._variance = np.zeros((rows, parameters, replicas))
-        self._square = np.zeros((rows, parameters, parameters))
-        self._weight_square = np.zeros(rows)
-
-    def add(self, times: Integers, values: Floats, weights: Floats) -> None:
-        """`values` has shape (steps, p, replicas), and `weights` (steps, replicas)."""
-        rows, cuts = np.unique(times // self._block - self._first_block, return_index=True)
-        weighted = values * weights[:, None]
-        self._weight[rows] += np.add.reduceat(weights, cuts)
-        self._score[rows] += np.add.reduceat(weighted, cuts)
-        self._variance[rows] += np.add.reduceat(
-            (self._inverse @ values) ** 2 * weights[:, None], cuts
-        )
-        self._square[rows] += np.add.reduceat(weighted @ values.transpose(0, 2, 1), cuts)
-        self._weight_square[rows] += np.add.reduceat((weights**2).sum(axis=1), cuts)
-
-    def batch(self, **more: Floats) -> pa.RecordBatch:
-        return to_batch(
-            weight=self._weight,
-            score=self._score,
-            variance=self._variance,
-            square=self._square,
-            weight_square=self._weight_square,
-            **{name: np.tile(value, (len(self._weight), 1)) for name, value in more.items()},
-        )
 
 
 def sandwich(
@@ -99,9 +59,15 @@ class Scores:
         self._square = np.zeros((len(anchor), len(anchor)))
         self._weight_square = 0.0
 
-    def make_room(self, steps: int) -> None:
-        """Lengthen the blocks until `steps` more fit."""
-        while self.length + steps > self.block * self._cells.shape[1]:
+    def block_for(self, length: int) -> int:
+        """The length of block at which `length` steps in all will fit."""
+        block = self.block
+        while length > block * self._cells.shape[1]:
+            block *= 2
+        return block
+
+    def make_room(self, length: int) -> None:
+        while self.block < self.block_for(length):
             self._cells, self._variances = _merge_pairs(self._cells), _merge_pairs(self._variances)
             self.block *= 2
 

@@ -9,10 +9,11 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, effective_count
 from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
+from distmcml.likelihood.block_sums import BlockSums
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
-from distmcml.likelihood.scores import BlockSums, Scores
+from distmcml.likelihood.scores import Scores
 from distmcml.models.base import APART, DATA, Sampler
 from distmcml.precision.matrices import covariance_of
 from distmcml.sampling import mixing
@@ -44,7 +45,7 @@ def _survey(series: Floats, psi: Floats, efficiency: float) -> tuple[Point, Floa
     return here, top.theta if trusted else None
 
 
-class Search:
+class Search(Stage):
     """Newton steps with a line search, on windows that grow until they outlast the autocorrelation.
 
     The first point is the independence fit, where sampling is easy. A start that is worse than that
@@ -72,6 +73,9 @@ class Search:
 
     def control(self) -> Trace:
         return self._window.control()
+
+    def forecast(self) -> Trace | None:
+        return self._window.forecast()
 
     def progress(self) -> Progress:
         return Progress("searching")
@@ -128,7 +132,7 @@ class Search:
         return self._try(base.theta + step * np.clip(rise / (rise + fall), 0.1, 0.5), (DATA,))
 
 
-class Settle:
+class Settle(Stage):
     """Burn in at ψ from starts that lie apart. With `fixed`, ψ never moves: Geyer's method."""
 
     def __init__(self, problem: Problem, psi: Floats, length: int, *, fixed: bool) -> None:
@@ -138,6 +142,9 @@ class Settle:
 
     def control(self) -> Trace:
         return self._burn_in.control()
+
+    def forecast(self) -> Trace | None:
+        return self._burn_in.forecast()
 
     def progress(self) -> Progress:
         return Progress("burning in")
@@ -193,11 +200,11 @@ class Tally(NamedTuple):
     ) -> pa.RecordBatch:
         sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
         for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
-            sums.add(times, values, np.exp((self.theta - self.psi) @ values))
+            sums.add(times, values, self.theta - self.psi)
         return sums.batch()
 
 
-class Sample:
+class Sample(Stage):
     """Draw at one ψ, with a Newton step after every round, until the stopping rule is met."""
 
     def __init__(
@@ -209,19 +216,31 @@ class Sample:
         self._scores = Scores(problem.ensemble.replicas, theta)
         # ψ has just moved by a fraction of a standard error, unless it is fixed.
         self._time = 0 if fixed else -(window // 2)
+        self._forecast: Tally | None = None
         self._plan(theta, window)
 
+    def _tally_from(self, time: int, length: int, theta: Floats) -> Tally:
+        """The round that starts at `time`, on the way to `length` steps in all."""
+        problem = self._problem
+        end = int(min(length, time + problem.ensemble.steps_per_round, problem.steps_allowed(0)))
+        return Tally(self._psi, theta, self._inverse, time, end - time, self._scores.block_for(end))
+
     def _plan(self, theta: Floats, length: int) -> None:
-        """Set the next round, on the way to `length` steps in all."""
-        end = min(length, self._time + self._problem.ensemble.steps_per_round)
-        end = int(min(end, self._problem.steps_allowed(0)))
-        self._scores.make_room(end - self._scores.length)
-        self._tally = Tally(
-            self._psi, theta, self._inverse, self._time, end - self._time, self._scores.block
-        )
+        tally = self._tally_from(self._time, length, theta)
+        # Far from the end, keep to the forecast: an estimate one round old serves as well.
+        if self._forecast and self._forecast.steps == tally.steps:
+            tally = self._forecast
+        end = tally.first + tally.steps
+        self._scores.make_room(end)
+        following = self._tally_from(end, length, theta)
+        is_full = following.steps == self._problem.ensemble.steps_per_round
+        self._tally, self._forecast = tally, following if is_full else None
 
     def control(self) -> Tally:
         return self._tally
+
+    def forecast(self) -> Tally | None:
+        return self._forecast
 
     def progress(self) -> Progress:
         return self._problem.sampling_progress()

@@ -16,9 +16,10 @@ from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import column
 from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
+from distmcml.likelihood.block_sums import BlockSums
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
-from distmcml.likelihood.scores import BlockSums, Scores
+from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.settings import Younes
 from distmcml.models.base import APART, Sampler
 from distmcml.sampling import mixing
@@ -59,11 +60,11 @@ class Recursion(NamedTuple):
             )
         state["theta"] = theta
         sums = BlockSums(self.first, self.steps, self.block, self.gain, sampler.replicas)
-        sums.add(self.first + np.arange(self.steps), values, np.ones_like(values[:, 0]))
+        sums.add(self.first + np.arange(self.steps), values, np.zeros(len(theta)))
         return sums.batch(theta=total / self.steps)
 
 
-class Approximation:
+class Approximation(Stage):
     def __init__(self, problem: Problem, settings: Younes) -> None:
         self._problem, self._settings = problem, settings
         self._start: Floats | None = problem.start

@@ -43,7 +43,7 @@ class Sampler(Protocol):
 
     @property
     def cost(self) -> int:
-        """The work of one step, in units of about 10 ns. It sets the length of rounds."""
+        """The work of one step, in units of about 15 ns. It sets the length of rounds."""
 
     def start(self, places: Integers) -> Array:
         """A state whose replicas are each EMPTY, FULL or the DATA."""

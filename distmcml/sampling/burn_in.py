@@ -35,6 +35,9 @@ class BurnIn:
     def control(self) -> Trace:
         return self.window.control()
 
+    def forecast(self) -> Trace | None:
+        return self.window.forecast()
+
     def absorb(self, batches: list[pa.RecordBatch]) -> Floats | None:
         """The statistics of the window that passed, once one has."""
         series = self.window.absorb(batches)

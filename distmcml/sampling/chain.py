@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.engine.rounds import State
+from distmcml.engine.chains import State
 from distmcml.models.base import EMPTY, Sampler
 
-# One chain's work in a round, in the units of Sampler.cost: about a third of a second. Longer
+# One chain's work in a round, in the units of Sampler.cost: about half a second. Longer
 # rounds would delay Ctrl-C and the time limit; shorter ones would burden the coordinator.
 _WORK_PER_ROUND = 2**25
 # Steps whose statistics are held at once.

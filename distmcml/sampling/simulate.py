@@ -88,6 +88,9 @@ class _Coordinator:
         due = steps == self._steps_to_draw
         return Snapshot(self._theta, steps, (self._wanted - self._draws) * due)
 
+    def forecast(self) -> Control | None:
+        return self._burn_in.forecast() if self._steps_to_draw is None else None
+
     def absorb(self, batches: list[pa.RecordBatch]) -> None:
         if self._steps_to_draw is None:
             passed = self._burn_in.absorb(batches) is not None

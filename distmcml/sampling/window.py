@@ -52,9 +52,16 @@ class Window:
         self._thin = max(1, length // max(_FEWEST_PER_REPLICA, _ROWS // ensemble.replicas))
         self._pieces: list[Floats] = []
 
+    def _trace_from(self, time: int, places: tuple[int, ...]) -> Trace:
+        steps = min(self.length - time, self._ensemble.steps_per_round)
+        return Trace(self.theta, places, time, steps, self._thin)
+
     def control(self) -> Trace:
-        steps = min(self.length - self._time, self._ensemble.steps_per_round)
-        return Trace(self.theta, self._places, self._time, steps, self._thin)
+        return self._trace_from(self._time, self._places)
+
+    def forecast(self) -> Trace | None:
+        time = self._time + self.control().steps
+        return self._trace_from(time, ()) if time < self.length else None
 
     def absorb(self, batches: list[pa.RecordBatch]) -> Floats | None:
         """At the end of the window, its statistics: shape (replicas, times, p)."""

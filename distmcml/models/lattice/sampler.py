@@ -14,7 +14,7 @@ from distmcml.models.lattice.coding import Coding
 _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
-_STEP_OVERHEAD = 64
+_STEP_OVERHEAD = 192
 
 
 def _scan_order(graph: Adjacency) -> Integers:

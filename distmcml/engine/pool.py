@@ -1,0 +1,69 @@
+"""Dealing chains to workers, the same way on every engine."""
+
+import pickle
+from collections.abc import Hashable
+from typing import Any, Protocol
+
+from distmcml.engine.chains import Order, Report
+
+
+class Workers(Protocol):
+    """An engine's workers. Jobs (one chain's round) and states are handles of its own making."""
+
+    @property
+    def count(self) -> int: ...
+
+    def start(self, worker: int, index: int, state: Any, order: Order) -> Hashable: ...
+
+    def wait(self, jobs: list[Any]) -> Any:
+        """One of `jobs` that has ended."""
+
+    def state(self, job: Any) -> Any: ...
+
+    def report(self, job: Any) -> Report: ...
+
+
+class Pool:
+    """Gives each chain to whichever worker is free, and holds the chains' states between rounds.
+
+    A worker that would wait for the end of a round starts on the forecast of the next. That work is
+    used only if the forecast comes true, so it changes nothing but the time.
+    """
+
+    def __init__(self, workers: Workers, chains: int) -> None:
+        self._workers = workers
+        self._states: list[Any] = [{} for _ in range(chains)]
+        self._idle = list(range(workers.count))
+        self._running: dict[Hashable, int] = {}
+        self._forecast: Order | None = None
+        self._early: dict[int, Hashable] = {}
+
+    def _start(self, index: int, state: Any, order: Order) -> Hashable:
+        worker = self._idle.pop()
+        job = self._workers.start(worker, index, state, order)
+        self._running[job] = worker
+        return job
+
+    def advance(self, order: Order, forecast: Order | None) -> list[Report]:
+        """Every chain's report, in chain order."""
+        # Controls hold arrays, so == cannot compare them.
+        came_true = self._early and pickle.dumps(order) == pickle.dumps(self._forecast)
+        jobs = self._early if came_true else {}
+        self._forecast, self._early = forecast, {}
+        chains = range(len(self._states))
+        waiting = [index for index in reversed(chains) if index not in jobs]
+        while True:
+            while self._idle and waiting:
+                index = waiting.pop()
+                jobs[index] = self._start(index, self._states[index], order)
+            if not waiting:
+                ended = [index for index in chains if jobs[index] not in self._running]
+                if len(ended) == len(chains):
+                    break
+                for index in ended:
+                    if forecast and self._idle and index not in self._early:
+                        state = self._workers.state(jobs[index])
+                        self._early[index] = self._start(index, state, forecast)
+            self._idle.append(self._running.pop(self._workers.wait(list(self._running))))
+        self._states = [self._workers.state(jobs[index]) for index in chains]
+        return [self._workers.report(jobs[index]) for index in chains]
