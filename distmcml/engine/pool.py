@@ -31,7 +31,7 @@ class Pool:
     """
 
     def __init__(self, workers: Workers, chains: int) -> None:
-        self._workers = workers
+        self._workers, self._chains = workers, range(chains)
         self._states: list[Any] = [{} for _ in range(chains)]
         self._idle = list(range(workers.count))
         self._running: dict[Hashable, int] = {}
@@ -50,12 +50,14 @@ class Pool:
         came_true = self._early and pickle.dumps(order) == pickle.dumps(self._forecast)
         jobs = self._early if came_true else {}
         self._forecast, self._early = forecast, {}
-        chains = range(len(self._states))
-        waiting = [index for index in reversed(chains) if index not in jobs]
+        chains = self._chains
+        # A state is let go once its job has it: a large lattice's states are most of the memory.
+        waiting = {index: self._states[index] for index in reversed(chains) if index not in jobs}
+        self._states = []
         while True:
             while self._idle and waiting:
-                index = waiting.pop()
-                jobs[index] = self._start(index, self._states[index], order)
+                index, state = waiting.popitem()
+                jobs[index] = self._start(index, state, order)
             if not waiting:
                 ended = [index for index in chains if jobs[index] not in self._running]
                 if len(ended) == len(chains):

@@ -84,6 +84,7 @@ def fit(
         reference = pseudo.independence_fit(toggles, model.dependence)
         mple, has_mple = newton.maximise(pseudo.pseudo_likelihood(toggles), reference.theta)
         escape = None if has_mple else existence.escape_direction(model, toggles, metric)
+    del toggles  # as large as the data, where a covariate is continuous
     guess = mple.theta if has_mple else reference.theta
 
     info = RunInfo()

@@ -9,7 +9,6 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, effective_count
 from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
-from distmcml.likelihood.block_sums import BlockSums
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
@@ -198,6 +197,8 @@ class Tally(NamedTuple):
     def run(
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
+        from distmcml.likelihood.block_sums import BlockSums  # spares the coordinator Numba
+
         sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
         for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
             sums.add(times, values, self.theta - self.psi)

@@ -16,7 +16,6 @@ from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import column
 from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
-from distmcml.likelihood.block_sums import BlockSums
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import Scores
@@ -48,6 +47,8 @@ class Recursion(NamedTuple):
     def run(
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
+        from distmcml.likelihood.block_sums import BlockSums  # spares the coordinator Numba
+
         if self.start is not None:
             state["field"], state["theta"] = restart(sampler, index, APART), self.start
         theta, total = state["theta"], np.zeros(len(self.gain))

@@ -35,6 +35,13 @@ def _cut_into_runs(earlier: Integers, degrees: Integers) -> Integers:
     return np.concatenate([*runs, [len(degrees)]])
 
 
+def _kinds_in_scan_order(site_rows: Floats) -> tuple[Floats, Integers]:
+    """So that the table is read in order where a continuous covariate makes each site a kind."""
+    _, firsts, site_kinds = np.unique(distinct_rows(site_rows)[1], True, True)
+    order = np.argsort(firsts)
+    return site_rows[firsts[order]], np.argsort(order)[site_kinds]
+
+
 def _lay_out(
     graph: Adjacency, design: Floats, coding: Coding, centre: Floats, metropolis: bool, swap: bool
 ) -> kernels.Layout:
@@ -49,7 +56,7 @@ def _lay_out(
 
     site_rows = np.column_stack([design, graph.neighbour_sums(np.ones(graph.nodes))])
     if weights is None:
-        kinds, site_kinds = distinct_rows(site_rows)
+        kinds, site_kinds = _kinds_in_scan_order(site_rows)
     else:
         kinds, site_kinds = site_rows[:0], np.zeros(0, np.int64)
     kind_starts = np.concatenate([[0], np.cumsum(kinds[:, -1] + 1)]).astype(np.uint32)
