@@ -37,6 +37,14 @@ def pepper(data):
     return distmcml.Autologistic({name: table[name] for name in table.dtype.names}, "y ~ leaf")
 
 
+def patch(shape, side, strays):
+    """A rare species: one square of presences, and a few single ones."""
+    grid = np.zeros(shape)
+    grid[3 : 3 + side, 3 : 3 + side] = 1
+    grid[-2, 2 : 2 + 3 * strays : 3] = 1
+    return grid
+
+
 CASES = {
     "tiny": lambda _: distmcml.Autologistic([[1, 1, 1], [0, 0, 0], [0, 0, 0]]),
     "hopkins-strip": hopkins_strip,
@@ -44,6 +52,8 @@ CASES = {
     "torus-8": lambda _: simulated(
         distmcml.Autologistic, (5, 30), [-1.5, 0.3], neighbours=8, boundary="torus"
     ),
+    "patch": lambda _: distmcml.Autologistic(patch((10, 10), 2, 0)),
+    "patch-ising": lambda _: distmcml.Ising(patch((8, 30), 3, 1)),
     "long-strip": lambda _: simulated(distmcml.Ising, (8, 2500), [0.02, 0.3]),
     "endive": lambda data: distmcml.Autologistic(data / "endive.grid.csv"),
     "pepper": pepper,

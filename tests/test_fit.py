@@ -6,10 +6,11 @@ import math
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from systems import L3, assert_matches, grid_with_statistics
+from systems import L3, ar1, assert_matches, grid_with_statistics
 
 import distmcml
 from distmcml import AdapIS, Autologistic, ConvergenceWarning, InputError, Ising, ISReMC, fit
+from distmcml.sampling import mixing
 
 KNOWN = {
     "10x10": ((59, 74), (-1.20740, 0.74899), (0.513, 0.238), -63.22969),
@@ -200,6 +201,48 @@ def test_chains_that_never_agree_end_without_an_answer(monkeypatch):
     assert np.isnan(result.mcse).all()
 
 
+@pytest.mark.parametrize("method", ["auto", "younes"])
+def test_a_mode_in_which_one_group_is_full_is_not_overlooked(monkeypatch, method):
+    """Where the other modes would put the estimate, the large group is almost surely full."""
+    monkeypatch.setattr("distmcml.likelihood.problem.patience", lambda _: 1000)
+    groups = np.repeat(np.arange(31), [25] * 30 + [70])
+    y = np.isin(np.arange(len(groups)), [0, 1, 25, 50, 75, 100])
+    edges = np.argwhere(np.triu(groups[:, None] == groups, 1))
+    with pytest.warns(ConvergenceWarning, match="not settled"):
+        fit(Autologistic(y, edges=edges), method, eps=0.1, seed=1)
+
+
+def test_a_weak_slow_component_is_seen_in_the_halves_of_a_window():
+    rng = np.random.default_rng(1)
+    fast = rng.normal(size=(512, 64, 2))
+    masked = fast + [0.2, 0] * ar1(0.999, 64, rng, 512).T[..., None]
+    assert mixing.is_long(masked, np.eye(2))
+    assert mixing.remembers(masked)
+    assert not mixing.remembers(fast)
+
+
+def test_a_rare_mode_at_the_estimate_does_not_bias_the_log_likelihood():
+    model = Autologistic(np.pad(np.ones((2, 2)), (3, 5)))
+    exact, fits = fit(model, "exact"), [fit(model, seed=seed) for seed in range(12)]
+    assert abs(sum((r.llf - exact.llf) / r.llf_mcse for r in fits)) < 3.3 * math.sqrt(12)
+
+
+def test_more_parameters_than_replicas():
+    rng = np.random.default_rng(1)
+    rows, cols = np.indices((4, 400)).reshape(2, -1)
+    data = {"row": rows, "col": cols, "y": rng.integers(2, size=1600), "plot": cols // 6}
+    model = Autologistic(data, "y ~ factor(plot)")
+    few, many = (fit(model, chains=chains, max_draws=10**5, seed=1) for chains in (1, 8))
+    assert few.converged
+    assert (np.abs(few.params - many.params) < 4.5 * np.hypot(few.mcse, many.mcse)).all()
+
+
+def test_the_exact_method_keeps_to_the_time_limit():
+    with pytest.warns(ConvergenceWarning, match="time ran out"):
+        result = fit(Autologistic(grid_with_statistics(15, 142, 180)), "exact", max_time=1e-4)
+    assert result.stop.reason == "max-time"
+
+
 @pytest.mark.parametrize("method", ["auto", "geyer", "younes", "isremc"])
 @pytest.mark.parametrize("budget", [10, 3000, 40_000])
 def test_a_spent_budget_of_draws_is_not_convergence(method, budget):
@@ -226,6 +269,8 @@ def test_the_result_reads_like_statsmodels(strip):
     [
         {"method": "newton"},
         {"eps": 0},
+        {"eps": 1e-200},
+        {"progress": True},
         {"eps": math.nan},
         {"alpha": 1},
         {"seed": -1},
@@ -242,3 +287,8 @@ def test_the_result_reads_like_statsmodels(strip):
 def test_a_bad_argument_is_named(argument):
     with pytest.raises(InputError, match=next(iter(argument))):
         fit(Autologistic(L3), **argument)
+
+
+def test_data_in_place_of_a_model_are_refused():
+    with pytest.raises(InputError, match="must be a model"):
+        fit(L3)

@@ -124,8 +124,10 @@ def test_gaps_matter_only_where_they_are_used(write):
         (TABLE, "y ~ depth", "no column 'depth'. Its columns are 'row'"),
         (TABLE, "y ~ y", "cannot also be a covariate"),
         (TABLE, "y ~ x +", "cannot be used"),
-        (TABLE, "y ~ (1 | soil)", "cannot be used"),
-        (TABLE, "y ~ .", "cannot be used"),
+        (TABLE, "y ~ (1 | soil)", "no random effects"),
+        (TABLE, "y ~ I(x^2)", "write a power"),
+        (TABLE, "I(x > 1) ~ soil", "plain column"),
+        (TABLE, "y ~ .", "name the covariates"),
         (TABLE, "y ~", "must have the form"),
         (TABLE, "x", "must have the form"),
     ],
@@ -167,3 +169,40 @@ def test_weight_matrices_must_be_symmetric():
     for lopsided in (path / path.sum(axis=1, keepdims=True), np.triu(path)):
         with pytest.raises(InputError, match=r"asymmetric. The pair '[01]' and '[01]'"):
             Autologistic(y, weights=lopsided)
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.DataFrame, lambda e: np.array(e, float)])
+def test_edges_in_memory_mean_ids_if_the_data_have_them_and_else_positions(form):
+    edges, y = form([(0, 1), (1, 2)]), [1, 1, 0, 1]
+    assert values(Autologistic({"id": [2, 0, 3, 1], "y": y}, edges=edges)) == [3, 2]
+    assert values(Autologistic({"y": y}, edges=edges)) == [3, 1]
+    with pytest.raises(InputError, match="no site '0'"):
+        Autologistic({"id": [1, 2, 3, 4], "y": y}, edges=edges)
+
+
+def test_accents_match_in_either_encoding(write):
+    model = Autologistic({"id": ["\u00e9", "b"], "y": [1, 1]}, edges=[("e\u0301", "b", 0.5)])
+    assert values(model) == [2, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("column", "form", "formula", "expected"),
+    [
+        (pd.Categorical([1, 2, 3, 3], [3, 9, 2, 1]), pd.DataFrame, "k", ["k[T.2]", "k[T.1]"]),
+        (pd.Categorical([1, 2, 3, 3], [3, 2, 1]), pa.table, "k", ["k[T.2]", "k[T.1]"]),
+        (["1", "2", "3", "3"], pd.DataFrame, "k", ["k[T.2]", "k[T.3]"]),
+        ([1, 2, 3, 3], dict, "factor(k)", ["factor(k)[T.2]", "factor(k)[T.3]"]),
+        ([1, 2, 3, 3], pd.DataFrame, "k", ["k"]),
+    ],
+)
+def test_a_columns_type_says_whether_it_is_categorical(column, form, formula, expected):
+    data = form({"row": [1, 1, 2, 2], "col": [1, 2, 1, 2], "y": [1, 0, 0, 1], "k": column})
+    assert list(Autologistic(data, f"y ~ {formula}").names[1:-1]) == expected
+
+
+def test_a_grid_may_be_a_data_frame_of_numbered_columns():
+    assert values(Autologistic(pd.DataFrame([[1, 1, 0], [0, 1, None]]))) == [3, 2]
+
+
+def test_an_empty_row_that_cuts_a_grid_is_reported(write):
+    assert "line 2: an empty row" in Autologistic(write("1,0\n,\n1,1\n")).notes[0]

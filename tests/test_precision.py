@@ -216,3 +216,17 @@ def test_the_lag_window_and_the_spacing_of_an_ar1_chain(rng):
 def test_bad_arguments_are_refused(call):
     with pytest.raises(InputError):
         call()
+
+
+def test_one_weak_slow_column_among_many_is_noticed():
+    rng, stops = np.random.default_rng(1), 0
+    for _ in range(20):
+        draws = rng.normal(size=(20_000, 20))
+        draws[:, 0] += 0.1 * ar1(0.999, 20_000, rng)
+        stops += FixedVolume().met(assess(draws))
+    assert stops <= 5
+
+
+def test_a_list_of_draws_is_not_taken_for_a_list_of_chains():
+    with pytest.raises(InputError, match="300 chains of 2 draws"):
+        assess([[1.0, 2.0], [2.0, 3.0], [3.0, 1.0]] * 100)

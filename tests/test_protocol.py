@@ -25,8 +25,8 @@ class Binomial:
     def sampler(self):
         return self
 
-    def start(self, places):
-        return np.arange(TRIALS) < (0, TRIALS, SUCCESSES)[places[0]]
+    def start(self, places, theta):
+        return np.arange(TRIALS) < (0, TRIALS, SUCCESSES, TRIALS // 2)[places[0]]
 
     def advance(self, state, thetas, steps, rng):
         coins = rng.integers(TRIALS, size=(steps, 5))

@@ -51,7 +51,7 @@ def fields_of(model, sampler, state):
 def p_value(model, sampler, truth, params):
     """Pearson's test of 25,600 configurations, in cells that expect at least ten."""
     rng, theta = np.random.default_rng(1), to_working(model, params, "params")
-    state, seen = sampler.start(deal(APART, 0, 64)), []
+    state, seen = sampler.start(deal(APART, 0, 64), theta), []
     for _ in range(400):
         sampler.advance(state, theta[None], 60, rng)
         seen.append(truth.index(fields_of(model, sampler, state)))
@@ -106,7 +106,7 @@ def test_sums_in_bytes_do_not_overflow(height, width, neighbours, boundary, leve
     options = {"neighbours": neighbours, "boundary": boundary}
     model = Autologistic(shape=(height, width), **options)
     sampler = model.sampler()
-    state = sampler.start(np.full(64, EMPTY))
+    state = sampler.start(np.full(64, EMPTY), None)
     reported = sampler.advance(state, np.array([[level, 0.2]]), 2, np.random.default_rng(3))
     grid = model.unpack(sampler.export(state, 1))[0]
     np.testing.assert_array_equal(reported[-1, :, 0], Autologistic(grid, **options).statistics())
@@ -116,7 +116,7 @@ def test_sums_in_bytes_do_not_overflow(height, width, neighbours, boundary, leve
 def test_a_hub_at_the_limit_of_the_fast_kernel(leaves):
     model = Autologistic(np.ones(leaves + 1), edges=[(leaves, leaf) for leaf in range(leaves)])
     sampler = model.sampler()
-    state = sampler.start(np.full(64, DATA))
+    state = sampler.start(np.full(64, DATA), None)
     assert not sampler.advance(state, np.array([[40.0, 5.0]]), 2, np.random.default_rng(4)).any()
 
 
@@ -124,7 +124,7 @@ def test_a_hub_at_the_limit_of_the_fast_kernel(leaves):
 def test_chances_below_sixteen_bits_are_honoured(scan):
     chance = 3e-6
     sampler = Autologistic(shape=(64, 64), scan=scan).sampler()
-    state = sampler.start(np.full(64, EMPTY))
+    state = sampler.start(np.full(64, EMPTY), None)
     theta = np.array([[np.log(chance), 0]])
     ones = sampler.advance(state, theta, 4000, np.random.default_rng(5))[:, 0].sum()
     expected = chance * 64**3 * 4000
@@ -133,7 +133,7 @@ def test_chances_below_sixteen_bits_are_honoured(scan):
 
 def test_replicas_are_uncorrelated():
     sampler = Ising(shape=(8, 8), swap=False).sampler()
-    state = sampler.start(np.full(64, EMPTY))
+    state = sampler.start(np.full(64, EMPTY), None)
     sums = sampler.advance(state, np.zeros((1, 2)), 20_000, np.random.default_rng(6))[:, 0]
     lagged = np.corrcoef(np.hstack([sums[1:], sums[:-1]]).T)[np.triu_indices(128, 1)]
     assert np.abs(lagged).max() < stats.norm.isf(FALSE_ALARM / 2 / len(lagged)) / 20_000**0.5
@@ -142,7 +142,7 @@ def test_replicas_are_uncorrelated():
 def test_the_swap_joins_the_two_phases():
     def share_of_signs_changed(swap):
         sampler = Ising(shape=(16, 16), swap=swap).sampler()
-        state = sampler.start(np.full(64, EMPTY))
+        state = sampler.start(np.full(64, EMPTY), None)
         sums = sampler.advance(state, np.array([[0, 0.8]]), 100, np.random.default_rng(7))[:, 0]
         return np.mean(sums[1:] * sums[:-1] < 0)
 

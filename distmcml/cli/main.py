@@ -35,11 +35,23 @@ def cli() -> None:
     """
 
 
+class _ModelGroup(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.commands:
+            ctx.fail(f"Name the model first: {' or '.join(self.commands)}, not {args[0]!r}.")
+        return super().resolve_command(ctx, args)
+
+
 def _for_each_model(name: str, summary: str) -> Callable[[Callable[..., Any]], None]:
     """Make a command with a subcommand for each model, whose function is given the class name."""
 
     def register(function: Callable[..., Any]) -> None:
-        group = click.Group(name, help=summary, subcommand_metavar="MODEL DATA [OPTIONS]")
+        group = _ModelGroup(
+            name,
+            help=f"{summary} For the options, see 'distmcml {name} MODEL --help'.",
+            options_metavar="",
+            subcommand_metavar="MODEL DATA [OPTIONS]",
+        )
         parameters = click.command()(function).params
         for model, (class_name, description) in _MODELS.items():
             command = click.Command(
@@ -133,7 +145,9 @@ def _simulate(
         if len(result.draws) and (save or not as_json):
             output.write_fields(stream, result.draws, model)
     if as_json:
-        output.print_json({"model": model.description, **result.to_dict()})
+        output.print_json(
+            {"model": model.description, "params": given["params"], **result.to_dict()}
+        )
     output.print_notes(*result.warnings)
     if not (quiet and result.stop.converged):
         output.print_notes(f"{result.stop.message} The seed was {result.run.seed}.")

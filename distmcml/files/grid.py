@@ -70,19 +70,25 @@ def grid_from_cells(cells: Cells) -> Grid:
         cells.notes.append(
             f"{source}: {marked} cell(s) marked missing count as outside the region."
         )
+    filled = [index for index, row in enumerate(cells.rows) if any(row)]
+    if gap := next((above + 1 for above, below in pairwise(filled) if below > above + 1), None):
+        cells.notes.append(
+            f"{source}, line {lines[gap]}: an empty row, so the cells above and below it are not "
+            "neighbours."
+        )
     return Grid(source, levels.reshape(-1, width), locate_cell, cells.notes)
 
 
 def grid_from_memory(data: Any) -> Grid:
     """From a 2-D array, with NaN, None or a mask outside the region."""
     try:
-        levels: Floats = np.ma.filled(np.ma.array(data, dtype=float), np.nan)
+        levels: Floats = np.asarray(np.ma.filled(np.ma.array(data, dtype=float), np.nan))
     except (TypeError, ValueError):
         levels = np.zeros(0)
     if levels.ndim != 2:
         raise InputError(
             "The data must be a file name, a table, or a 2-D array of numbers with rows of equal "
-            "length."
+            "length. A list of sites needs `edges` or `weights`."
         )
     width = levels.shape[1]
     return Grid("The data", levels, lambda index: f"The data, cell {list(divmod(index, width))}")

@@ -1,5 +1,6 @@
 """Neighbourhood files: a list of pairs of site names, or a square matrix of weights."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.files.delimited import Cells, read_cells
-from distmcml.files.table import find_header, table_from_cells
+from distmcml.files.table import Table, find_header, table_from_cells
 
 _WEIGHT_NAMES = ("weight", "weights", "w")
 _END_NAMES = (("source", "target"), ("from", "to"))
@@ -70,8 +71,21 @@ def read_pairs(source: str, site_names: Sequence[str]) -> Pairs:
     cells = read_cells(source)
     if matrix := _as_matrix(cells, len(site_names)):
         return matrix
+    position = _positions_by_name(site_names)
+    return pairs_from_table(table_from_cells(cells, _add_header(cells, position)), site_names)
+
+
+def _positions_by_name(site_names: Sequence[str]) -> dict[str, int]:
     position = {name: place for place, name in enumerate(site_names)}
-    table = table_from_cells(cells, _add_header(cells, position))
+    # An accented letter has two encodings that look the same, and macOS favours the other.
+    for place, name in enumerate(site_names):
+        for form in ("NFC", "NFD"):
+            position.setdefault(unicodedata.normalize(form, name), place)
+    return position
+
+
+def pairs_from_table(table: Table, site_names: Sequence[str]) -> Pairs:
+    source, position = table.source, _positions_by_name(site_names)
     named = [name for name in table.columns if name]
     ends = next((pair for pair in _END_NAMES if all(map(table.find, pair))), named[:2])
     if len(ends) < 2:

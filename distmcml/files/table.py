@@ -14,6 +14,13 @@ from distmcml.files.delimited import Cells
 _TITLE_LINES = 10
 
 
+def _as_text(value: Any) -> str:
+    """A whole number reads the same whether it was held as an integer or as a float."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else str(value)
+
+
 @dataclass
 class Table:
     """Columns stay text until they are asked for, so a fault in an unused one does no harm."""
@@ -25,6 +32,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     repeated_names: frozenset[str] = frozenset()
     is_grid: bool = False
+    # The labels, in order, of columns whose type in memory says that they are not numbers.
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -66,7 +75,7 @@ class Table:
 
     def texts(self, name: str) -> Sequence[str]:
         raw = self.raw(name)
-        return [str(value) for value in raw] if isinstance(raw, np.ndarray) else raw
+        return list(map(_as_text, raw.tolist())) if isinstance(raw, np.ndarray) else raw
 
 
 def find_header(cells: Cells, is_header: Callable[[list[str]], bool]) -> int | None:
@@ -106,17 +115,33 @@ def is_table(data: Any) -> bool:
     return isinstance(data, Mapping) or hasattr(data, "columns")
 
 
-def table_from_memory(data: Any) -> Table:
+def _declared_labels(column: Any, cells: Array) -> list[str] | None:
+    """The labels of a categorical column of pandas or pyarrow, or of a column of strings."""
+    if (labels := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
+        return list(map(_as_text, labels))
+    if hasattr(getattr(column, "type", None), "index_type"):
+        labels = [label for chunk in column.chunks for label in chunk.dictionary.to_pylist()]
+        return list(dict.fromkeys(map(_as_text, labels)))
+    if cells.dtype.kind in "OUT":
+        present = [cell for cell in cells.tolist() if not values.is_missing(_as_text(cell))]
+        if present and all(isinstance(cell, str) for cell in present):
+            return sorted(set(present))
+    return None
+
+
+def table_from_memory(data: Any, source: str = "The data") -> Table:
     """From a mapping of columns, or a pandas, polars or pyarrow table."""
     names = data if isinstance(data, Mapping) else getattr(data, "column_names", data.columns)
-    columns: dict[str, Sequence[str] | Array] = {}
+    table = Table(source, {}, lambda row: f"{source}, row {row} (counting from 0)")
     for name in names:
-        column = np.asarray(data[name])
-        if column.ndim != 1:
-            raise InputError(f"The column {name!r} of the data is not one list of values.")
-        is_numeric = column.dtype.kind in "biuf"
-        columns[str(name)] = column if is_numeric else ["" if v is None else str(v) for v in column]
-    lengths = {len(column) for column in columns.values()}
+        cells = np.asarray(data[name])
+        if cells.ndim != 1:
+            raise InputError(f"{source}: the column {name!r} is not one list of values.")
+        is_numeric = cells.dtype.kind in "biuf"
+        table.columns[str(name)] = cells if is_numeric else list(map(_as_text, cells))
+        if (labels := _declared_labels(data[name], cells)) is not None:
+            table.categories[str(name)] = labels
+    lengths = {len(column) for column in table.columns.values()}
     if len(lengths) != 1 or 0 in lengths:
-        raise InputError("The data need at least one row, and columns of equal length.")
-    return Table("The data", columns, lambda row: f"The data, row {row} (counting from 0)")
+        raise InputError(f"{source}: there must be at least one row, and columns of equal length.")
+    return table

@@ -92,5 +92,10 @@ class Audit(Stage):
                 f"The importance weights are degenerate: {evidence}, which is what is reported. "
                 "The estimate stands because the burn-in s is long enough to forget the proposals."
             )
+        if not self._burn:
+            findings.warnings.append(
+                "With no burn-in, rare large weights can make these Monte Carlo errors too small. "
+                "Method 'auto' does not have this fault."
+            )
         findings.record(self._precision)
         self._problem.stop_if_precise()

@@ -76,14 +76,24 @@ def _log_mean_exp(works: Floats) -> tuple[float, float]:
     return value, float(np.exp(works - value).var(ddof=1) / len(works))
 
 
+def _unevenness(works: Floats) -> float:
+    """The variance of the weights of paths that go the *other* way (by Crooks's theorem).
+
+    That way can miss a rare mode at its far end and not show it, but these paths start there.
+    """
+    spread = log_sum_exp(works) + log_sum_exp(-works) - 2 * math.log(len(works))
+    return math.expm1(min(max(spread, 1e-12), 100))
+
+
 def _summarise(up: Floats, down: Floats) -> Level:
     gap, variances = float(down.mean() - up.mean()), (up.var(ddof=1), down.var(ddof=1))
     variance = float(max(*variances, gap))
     if variance <= _MAX_VARIANCE:
         (rise, rise_variance), (fall, fall_variance) = _log_mean_exp(up), _log_mean_exp(-down)
-        error = math.sqrt(rise_variance + fall_variance) / 2
-        if abs(rise + fall) / 2 <= 3.5 * error + 1e-9:
-            return Level((rise - fall) / 2, error, gap, variance, True)
+        if abs(rise + fall) <= 3.5 * math.sqrt(rise_variance + fall_variance) + 1e-9:
+            share = _unevenness(up) / (_unevenness(up) + _unevenness(down))
+            error = math.sqrt(share**2 * rise_variance + (1 - share) ** 2 * fall_variance)
+            return Level(share * rise - (1 - share) * fall, error, gap, variance, True)
     error = math.sqrt(sum(variances) / len(up)) / 2
     return Level(float(up.mean() + down.mean()) / 2, error, gap, variance, False)
 

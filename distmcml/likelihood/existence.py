@@ -47,7 +47,7 @@ def _beaten_by(rows: Floats, direction: Floats) -> Floats:
 def _anneal(sampler: Sampler, direction: Floats, rng: np.random.Generator) -> Floats:
     steps = min(max(_ANNEALING_WORK // sampler.cost, 32), 512)
     for coldness in _STARTING_COLDNESS:
-        field = sampler.start(deal(APART, 0, sampler.replicas))
+        field = sampler.start(deal(APART, 0, sampler.replicas), direction)
         thetas = np.outer(np.geomspace(coldness, _FINAL_COLDNESS, steps), direction)
         rows = sampler.advance(field, thetas, steps, rng).transpose(0, 2, 1)
         if len(better := _beaten_by(rows.reshape(-1, len(direction)), direction)):
@@ -82,6 +82,6 @@ def describe_escape(names: tuple[str, ...], direction: Floats) -> str:
     ]
     return (
         f"No finite estimate exists: the likelihood keeps rising as {join_names(moves)}, because "
-        "no configuration is more extreme than the data in that direction. Drop a term named here, "
-        "or use data with more variety."
+        "no configuration is more extreme than the data in that direction. Use data with more "
+        "variety, or drop a covariate if one is named here."
     )

@@ -9,19 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
-from distmcml.engine.rounds import Progress
 from distmcml.engine.run import Listener, RunInfo, run
-from distmcml.errors import ConvergenceWarning, require_choice, require_count
-from distmcml.likelihood import existence, newton, pseudo, settings
+from distmcml.errors import ConvergenceWarning, InputError, require_choice, require_count
+from distmcml.likelihood import exact, existence, newton, pseudo, settings
 from distmcml.likelihood.adaptive import Adaptive
 from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
-from distmcml.models.base import Model, to_working
+from distmcml.models.base import Model, require_model, to_working
 from distmcml.precision.rules import RULES
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
 from distmcml.sampling.chain import Ensemble
@@ -63,8 +61,11 @@ def fit(
     A result that cannot be trusted has `converged` false, and comes with a `ConvergenceWarning`.
     """
     began = time.perf_counter()
+    require_model(model)
     name, tuning = settings.resolve(method)
     require_choice("rule", rule, RULES)
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function, such as print, not {progress!r}.")
     stopping_rule = RULES[rule](eps, alpha)
     if max_draws is not None:
         require_count("max_draws", max_draws)
@@ -93,7 +94,7 @@ def fit(
     elif name == "mple":
         findings = _pseudo_findings(mple, has_mple)
     elif name == "exact":
-        findings = _exact_findings(model, [guess, reference.theta], metric, progress)
+        findings = exact.solve(model, [guess, reference.theta], metric, max_time, progress)
     else:
         sampler = model.sampler()
         origin = guess if origin is None else origin
@@ -147,26 +148,6 @@ def _pseudo_findings(mple: newton.Point, exists: bool) -> Findings:
             "dependent sites as independent. Method 'auto' gives the MLE and its errors."
         ],
     )
-
-
-def _exact_findings(
-    model: Model, starts: list[Floats], metric: Floats, progress: Listener | None
-) -> Findings:
-    def likelihood(theta: Floats) -> newton.Point:
-        if progress:
-            progress(Progress("summing over every configuration"))
-        log_constant, mean, covariance = model.exact_moments(theta)
-        return newton.Point(theta, -log_constant, -mean, covariance)
-
-    for start in starts:
-        top, found = newton.maximise(likelihood, start, metric)
-        if found:
-            covariance = np.linalg.inv(top.information)
-            return Findings(
-                top.theta, covariance, None, top.value, 0.0, 0, "exact", "Solved exactly."
-            )
-    message = "Newton's method found no maximum of the exact likelihood; it may have none."
-    return Findings(top.theta, reason="diverged", message=message)
 
 
 def _to_result(model: Model, method: str, findings: Findings, info: RunInfo) -> FitResult:

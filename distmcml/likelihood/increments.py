@@ -91,7 +91,9 @@ class Restart(NamedTuple):
     def _resample(self, sampler: Sampler, rng: np.random.Generator) -> tuple[list[Array], Floats]:
         """r draws with replacement from l weighted proposals, holding one lot of them at a time."""
         settings, width = self.settings, sampler.replicas
-        fields = [sampler.start(np.full(width, EMPTY)) for _ in range(0, settings.r, width)]
+        fields = [
+            sampler.start(np.full(width, EMPTY), self.psi) for _ in range(0, settings.r, width)
+        ]
         all_weights, log_total = [], -math.inf
         for done in range(0, settings.l, width):
             proposed, values, log_density = sampler.propose(self.psi, rng)

@@ -9,6 +9,7 @@ import pyarrow as pa
 from distmcml.arrays import Floats
 from distmcml.engine.rounds import Progress
 from distmcml.likelihood.newton import Point
+from distmcml.likelihood.scores import Scores
 from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
 from distmcml.sampling.burn_in import patience
@@ -16,9 +17,12 @@ from distmcml.sampling.chain import Control, Ensemble
 
 # However small the budget of draws, a warm-up may use windows this long.
 _FREE_WINDOW = 64
-# Standard errors are wanted to 5% at five Monte Carlo errors, or to ε if that is looser. The rule
+# Standard errors are wanted to ε, but to within 5% and 10%, at five Monte Carlo errors. The rule
 # alone nearly always gives this, but not where rare configurations make much of the variance.
-_SE_TOLERANCE, _SE_DEVIATIONS = 0.05, 5
+_SE_TOLERANCES, _SE_DEVIATIONS = (0.05, 0.1), 5
+# Where a few long excursions make most of the Monte Carlo error, it is usually underestimated. They
+# show as excess kurtosis, which falls in proportion to the length of the run.
+_MAX_KURTOSIS = 6
 
 
 @dataclass
@@ -63,13 +67,17 @@ class Problem:
     def stop(self, reason: str, message: str) -> None:
         self.findings.reason, self.findings.message = reason, message
 
-    def doubt_if_rough(self, roughness: float) -> float:
-        """Withhold a stop while the standard errors are rough. Returns the draws they need, as a
-        multiple of those so far."""
-        growth = (_SE_DEVIATIONS * roughness / max(_SE_TOLERANCE, self.rule.eps)) ** 2
+    def doubt_if_rough(self, scores: Scores) -> float:
+        """Withhold a stop while the errors are themselves uncertain. Returns the draws that they
+        need, as a multiple of those so far."""
+        tolerance = min(max(self.rule.eps, _SE_TOLERANCES[0]), _SE_TOLERANCES[1])
+        growth = max(
+            (_SE_DEVIATIONS * scores.roughness() / tolerance) ** 2,
+            scores.kurtosis() / _MAX_KURTOSIS,
+        )
         precision = self.findings.precision
         if growth > 1 and precision and self.rule.met(precision):
-            self.findings.record(replace(precision, doubt="the standard errors were still rough"))
+            self.findings.record(replace(precision, doubt="rare draws still swayed the result"))
         return growth
 
     def stop_if_precise(self) -> bool:
@@ -82,6 +90,7 @@ class Problem:
     def stop_for_budget(self, reason: str) -> None:
         spent = "The time" if reason == "max-time" else "The budget of draws"
         achieved, precision = self.achieved(), self.findings.precision
+        remedy = "Raise the budget."
         if precision is None or math.isinf(achieved):
             state = "before the chains had settled, so the estimate has no known error"
         elif precision.doubt:
@@ -92,7 +101,8 @@ class Problem:
                 f"at eps = {achieved:.3g}; eps = {self.rule.eps:g} needs about "
                 f"{float(f'{needed:.2g}'):,.0f} draws"
             )
-        self.stop(reason, f"{spent} ran out {state}. Raise the budget, or eps.")
+            remedy = "Raise the budget, or eps."
+        self.stop(reason, f"{spent} ran out {state}. {remedy}")
 
     def steps_allowed(self, taken: int) -> float:
         """How many more steps, after `taken`, may enter the estimate."""
@@ -103,6 +113,7 @@ class Problem:
         if window > max(self.steps_allowed(0), _FREE_WINDOW):
             self.stop_for_budget("max-draws")
         elif not self.has_budget and self.steps > patience(self.ensemble):
+            self.findings.covariance = self.findings.precision = None
             self.stop(
                 "slow-mixing",
                 f"The chains have not settled after {self.steps:,} steps each, so the estimate "

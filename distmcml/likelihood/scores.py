@@ -18,6 +18,8 @@ from distmcml.sampling import mixing
 
 _CELLS = 4096
 _FEWEST_BLOCKS = 8
+# With a batches, the ESS of p parameters is overstated by about p/2a.
+_BATCHES_PER_PARAMETER = 8
 
 
 def sandwich(
@@ -105,6 +107,12 @@ class Scores:
         rows = mixing.independent_means(self._variances[:, : self.length // self.block])
         return float((rows.std(axis=0) / rows.mean(axis=0)).max() / (2 * len(rows) ** 0.5))
 
+    def kurtosis(self) -> float:
+        """The largest excess kurtosis of the stretches' estimates of a parameter."""
+        rows = mixing.independent_means(self.series()) @ np.linalg.inv(self.information)
+        squares = (rows - rows.mean(axis=0)) ** 2
+        return float(((squares**2).mean(axis=0) / squares.mean(axis=0) ** 2).max() - 3)
+
     def _residuals(self) -> Floats:
         """Each cell's score at the solution, with weights that average 1."""
         total = self._cells.sum(axis=(0, 1))
@@ -120,7 +128,7 @@ class Scores:
             return None
         theta = self._anchor - np.linalg.solve(self._square, self._cells.sum(axis=(0, 1))[1:])
         residuals = self._residuals()
-        if len(residuals) >= mixing.STRETCHES:
+        if len(residuals) >= max(mixing.STRETCHES, _BATCHES_PER_PARAMETER * len(theta)):
             # Whole replicas are independent, so no autocorrelation can hide from their variance.
             blocks, block, size = residuals.sum(axis=1, keepdims=True), self.length, 1
         else:

@@ -267,8 +267,10 @@ class Sample(Stage):
             if (strayed and not self._fixed) or not mixing.agrees(
                 series, self._starts, _DISAGREEMENT_LEVEL
             ):
-                return self._start_over(theta)
-            for_errors = problem.doubt_if_rough(scores.roughness())
+                return self._start_over(theta, 2 * self._window)
+            if mixing.remembers(series):
+                return self._start_over(theta, 2 * self._time)
+            for_errors = problem.doubt_if_rough(scores)
             if problem.stop_if_precise():
                 return Bridge(problem, self._window)
             # A little more than the forecast, so that one more round usually does it.
@@ -280,9 +282,9 @@ class Sample(Stage):
         self._plan(theta, length)
         return self
 
-    def _start_over(self, theta: Floats) -> Stage | None:
+    def _start_over(self, theta: Floats, length: int) -> Stage | None:
         """The burn-in missed something slow, so every draw so far counts as warm-up."""
-        problem, length = self._problem, 2 * self._window
+        problem = self._problem
         problem.findings.move_to(theta)
         if problem.stop_if_hopeless(length):
             return None

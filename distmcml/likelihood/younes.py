@@ -21,8 +21,10 @@ from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.settings import Younes
 from distmcml.models.base import APART, Sampler
+from distmcml.precision.summary import Precision
 from distmcml.sampling import mixing
-from distmcml.sampling.chain import deal, restart
+from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
+from distmcml.sampling.chain import Control, deal, restart
 
 _FIRST_EPOCH, _LONGEST_UNSETTLED = 64, 2**14
 _FLOOR = 0.02
@@ -50,7 +52,8 @@ class Recursion(NamedTuple):
         from distmcml.likelihood.block_sums import BlockSums  # spares the coordinator Numba
 
         if self.start is not None:
-            state["field"], state["theta"] = restart(sampler, index, APART), self.start
+            state["field"] = restart(sampler, index, APART, self.start)
+            state["theta"] = self.start
         theta, total = state["theta"], np.zeros(len(self.gain))
         values = np.empty((self.steps, len(theta), sampler.replicas))
         for step in range(self.steps):
@@ -63,6 +66,31 @@ class Recursion(NamedTuple):
         sums = BlockSums(self.first, self.steps, self.block, self.gain, sampler.replicas)
         sums.add(self.first + np.arange(self.steps), values, np.zeros(len(theta)))
         return sums.batch(theta=total / self.steps)
+
+
+class _Recheck(Stage):
+    """The replicas were apart only at the first θ, and may have missed a mode of the last."""
+
+    def __init__(self, problem: Problem, precision: Precision) -> None:
+        self._problem, self._precision = problem, precision
+        self._burn_in = BurnIn(problem.ensemble, precision.mean, SHORTEST_WINDOW, APART)
+        problem.findings.record(
+            replace(precision, doubt="chains that started apart still differed")
+        )
+
+    def control(self) -> Control:
+        return self._burn_in.control()
+
+    def progress(self) -> Progress:
+        return Progress("checking the mixing", self._precision.draws)
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        problem = self._problem
+        if self._burn_in.absorb(batches) is None:
+            return None if problem.stop_if_hopeless(self._burn_in.window.length) else self
+        problem.findings.record(self._precision)
+        problem.stop_if_precise()
+        return Bridge(problem, self._burn_in.window.length)
 
 
 class Approximation(Stage):
@@ -101,8 +129,9 @@ class Approximation(Stage):
             return self
 
         settled = self._record_epoch()
-        if problem.stop_if_precise():
-            return Bridge(problem, _FIRST_EPOCH if self._length < 256 else self._length // 4)
+        precision = problem.findings.precision
+        if precision and problem.rule.met(precision):
+            return _Recheck(problem, precision)
         if problem.steps_allowed(0) < 2 * self._length:
             problem.stop_for_budget("max-draws")
         if problem.findings.reason or (not settled and problem.stop_if_hopeless(2 * self._length)):
@@ -127,6 +156,7 @@ class Approximation(Stage):
             or precision.undefined
             or max(newton.length(p - precision.mean, scores.information) for p in points) > _SETTLED
             or not mixing.is_long(series, scores.information)
+            or mixing.remembers(series)
             or not mixing.agrees(series, deal(APART, 0, len(series)), _LEVEL)
         ):
             problem.findings.move_to(self._iterates.mean(axis=0))
@@ -136,5 +166,5 @@ class Approximation(Stage):
         if jitter > 0.5 / precision.ess**0.5:
             precision = replace(precision, doubt="the steps were still large enough to cause bias")
         problem.findings.record(precision)
-        problem.doubt_if_rough(scores.roughness())
+        problem.doubt_if_rough(scores)
         return True

@@ -4,6 +4,7 @@ Methods see *working* parameters, which the model has centred and scaled so that
 covariate change nothing. `Model.basis` turns them into the parameters that users see.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError
 
-# Where a replica can start.
-EMPTY, FULL, DATA = 0, 1, 2
-APART = (DATA, EMPTY, FULL)
+# Where a replica can start. LEANING fills only those parts that θ most favours, which finds modes
+# in which one part is full and the rest empty.
+EMPTY, FULL, DATA, LEANING = 0, 1, 2, 3
+APART = (DATA, EMPTY, FULL, LEANING)
 
 
 class Moments(NamedTuple):
@@ -45,8 +47,8 @@ class Sampler(Protocol):
     def cost(self) -> int:
         """The work of one step, in units of about 15 ns. It sets the length of rounds."""
 
-    def start(self, places: Integers) -> Array:
-        """A state whose replicas are each EMPTY, FULL or the DATA."""
+    def start(self, places: Integers, theta: Floats) -> Array:
+        """A state whose replicas are each EMPTY, FULL, the DATA or LEANING."""
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         """Move `state` in place; return the statistics after each step.
@@ -100,11 +102,19 @@ class Model(Protocol):
 
     def sampler(self) -> Sampler: ...
 
-    def exact_moments(self, theta: Floats) -> Moments:
-        """Raises InputError if the model is too large."""
+    def exact_moments(self, theta: Floats, tell: Callable[[float], None]) -> Moments:
+        """Calls `tell` often with the share done. Raises InputError if the model is too large."""
 
     def unpack(self, rows: Array) -> Array:
         """Exported replicas, in the shape and coding of the data."""
+
+
+def require_model(model: object) -> None:
+    if not hasattr(model, "sampler") or isinstance(model, type):
+        raise InputError(
+            f"The first argument must be a model, such as Autologistic(data), not a "
+            f"{type(model).__name__}."
+        )
 
 
 def to_working(model: Model, params: ArrayLike, argument: str) -> Floats:
@@ -115,7 +125,7 @@ def to_working(model: Model, params: ArrayLike, argument: str) -> Floats:
         values = np.array([np.nan])
     if values.shape != (len(model.names),) or not (np.abs(values) < 1e100).all():
         raise InputError(
-            f"{argument} needs one finite number for each of {', '.join(model.names)}, "
-            f"but got {params!r}."
+            f"{argument} needs one number, less than 1e100 in size, for each of "
+            f"{', '.join(model.names)}, but got {params!r}."
         )
     return np.linalg.solve(model.basis, values)

@@ -10,12 +10,21 @@ import numpy as np
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError, join_names
 from distmcml.files.table import Table
+from distmcml.files.values import is_missing
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 200
 # A column is collinear if less than this share of its length lies outside those before it.
 _COLLINEAR = 1e-9
 _NAME = r"[^\W\d][\w.]*"
+_QUOTED = r"""`[^`]*`|'[^']*'|"[^"]*\""""
+# What users of R's formulas try, and where formulaic's own message would not help them.
+_NOT_UNDERSTOOD = {
+    r"^[^~]*[(<>]": "the response must be a plain column. Compute it in the data.",
+    r"[~+]\s*\.\s*($|[-+*:])": "name the covariates, in place of the dot.",
+    r"I\([^)]*\^": "write a power as x**2.",
+    r"[~+]\s*\(?[\w\s.+]*\|": "there are no random effects or groups here.",
+}
 
 
 class Design(NamedTuple):
@@ -32,6 +41,9 @@ class Formula:
         self.text = text
         response, self._terms = (side.strip() for side in text.split("~"))
         self.response = response.strip("`") or "y"
+        for pattern, remedy in _NOT_UNDERSTOOD.items():
+            if re.search(pattern, re.sub(_QUOTED, "x", text)):
+                raise InputError(f"The formula {text!r} cannot be used: {remedy}")
 
     def design(self, table: Table, rows: Integers) -> Design:
         """The covariates of the given rows of `table`."""
@@ -55,9 +67,8 @@ class Formula:
     def _evaluate(self, table: Table, rows: Integers) -> Design:
         import formulaic
         import pandas as pd
-        from formulaic.transforms import C
 
-        functions = {"sqrt": np.sqrt, "abs": np.abs, "factor": C}
+        functions = {"sqrt": np.sqrt, "abs": np.abs, "factor": _factor, "C": _factor}
         try:
             with warnings.catch_warnings(action="ignore"):
                 # Terms keep the order in which they were written.
@@ -76,7 +87,7 @@ class Formula:
 
     def _variables(self, table: Table) -> list[str]:
         """The names in the terms, other than functions, their keywords and quoted text."""
-        unquoted = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*\"""", " ", self._terms)
+        unquoted = re.sub(_QUOTED, " ", self._terms)
         bare = re.findall(rf"(?<![\w.])({_NAME})(?![\w.]|\s*\(|\s*=[^=])", unquoted)
         names = re.findall(r"`([^`]*)`", self._terms) + bare
         names = [name for name in dict.fromkeys(names) if name not in ("True", "False", "None")]
@@ -87,7 +98,14 @@ class Formula:
 
 
 def _covariate(table: Table, name: str, rows: Integers) -> Any:
-    column: Array = table.column(name)[rows]
+    import pandas as pd
+
+    labels = table.categories.get(table.find(name) or name)
+    if labels is None:
+        column: Array = table.column(name)[rows]
+    else:
+        texts = [None if is_missing(text) else text for text in table.texts(name)]
+        column = np.array(texts, dtype=object)[rows]
     gaps = np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)
     if gaps.any():
         raise InputError(
@@ -99,7 +117,16 @@ def _covariate(table: Table, name: str, rows: Integers) -> Any:
             f"{table.source}: the column {name!r} has {levels} different label(s). A categorical "
             f"covariate needs from 2 to {MAX_COLUMNS}."
         )
-    return column
+    return column if labels is None else pd.Categorical(column, labels).remove_unused_categories()
+
+
+def _factor(values: Any, *args: Any, **options: Any) -> Any:
+    """formulaic's C, but whole numbers are labelled 1 and 2 rather than 1.0 and 2.0."""
+    from formulaic.transforms import C
+
+    if values.dtype.kind == "f" and (values % 1 == 0).all() and (abs(values) < 2**53).all():
+        values = values.astype(int)
+    return C(values, *args, **options)
 
 
 def _refuse_collinear(names: Sequence[str], column: int, loadings: Floats) -> InputError:

@@ -213,6 +213,12 @@ def assess(
     chains: Sequence[ArrayLike]
     if isinstance(draws, list | tuple) and draws and hasattr(draws[0], "__len__"):
         chains = draws
+        lengths = {np.shape(chain) for chain in chains} if np.ndim(chains[0]) == 1 else set()
+        if len(lengths) == 1 and len(chains) > (length := min(lengths)[0]):
+            raise InputError(
+                f"This list could be {len(chains)} chains of {length} draws, or one chain with "
+                f"{length} columns. Give an array of shape (n, p), or (chains, n, p)."
+            )
     else:
         array = np.asarray(draws)
         chains = list(array) if array.ndim == 3 else [array]

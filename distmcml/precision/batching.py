@@ -39,7 +39,7 @@ def asymptotic_covariance(groups: Sequence[Floats], block: int, size: int) -> Fl
     return sums.T @ sums / (size * block * (len(sums) - 1))
 
 
-def _neighbour_correlation(groups: Sequence[Floats]) -> float | None:
+def neighbour_correlation(groups: Sequence[Floats]) -> float | None:
     """The lag-1 correlation of blocks in its strongest direction; 0 if that could be chance.
 
     None when there are too few blocks to tell.
@@ -55,7 +55,10 @@ def _neighbour_correlation(groups: Sequence[Floats]) -> float | None:
     strongest = float(np.abs(np.linalg.eigvalsh(lagged + lagged.T)).max() / 2)
     # The edge of the eigenvalues of pure noise, and two standard deviations more.
     chance = (math.sqrt(2 * columns) + 2) / math.sqrt(len(before))
-    return strongest if strongest > chance else 0.0
+    # One slow column among many stands out sooner by itself.
+    single = float(np.abs((before * after).sum(axis=0) / np.diag(spread)).max())
+    single_chance = math.sqrt(2 * math.log(columns) + 12) / math.sqrt(len(before))
+    return max(strongest * (strongest > chance), single * (single > single_chance))
 
 
 def choose_batch_size(groups: Sequence[Floats], block: int) -> tuple[int, bool]:
@@ -68,7 +71,7 @@ def choose_batch_size(groups: Sequence[Floats], block: int) -> tuple[int, bool]:
     needed = 2 * (count_batches(groups, 1) * block) ** (1 / 3) / block
     needed = min(needed, longest / 2)
     level, span = groups, 1
-    while (correlation := _neighbour_correlation(level)) is not None:
+    while (correlation := neighbour_correlation(level)) is not None:
         needed = max(needed, _SIZE_PER_CORRELATION * correlation * span)
         level, span = [regroup(blocks, 2) for blocks in level], 2 * span
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from distmcml.arrays import Floats
+from distmcml.errors import InputError
 from distmcml.precision.matrices import generalised_variance, whitener
 
 
@@ -36,6 +37,8 @@ class Ellipsoid:
     quantile: float
 
     def contains(self, point: ArrayLike) -> bool:
+        if np.atleast_1d(point).shape != self.centre.shape:
+            raise InputError(f"The point must have {len(self.centre)} coordinate(s).")
         offset = whitener(self.covariance) @ (np.atleast_1d(point) - self.centre)
         return bool(offset @ offset <= self.quantile)
 

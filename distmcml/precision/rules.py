@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmcml.errors import require_count, require_positive
+from distmcml.errors import InputError, require_count, require_positive
 from distmcml.precision.ellipsoid import hotelling_quantile, unit_ball_root
 from distmcml.precision.matrices import generalised_variance
 from distmcml.precision.summary import Precision
+
+_SMALLEST_EPS = 1e-100  # so that its inverse square is a number
 
 
 def _ess_at_unit_eps(dimension: int, alpha: float) -> float:
@@ -23,6 +25,8 @@ class Rule(ABC):
 
     def __post_init__(self) -> None:
         require_positive("eps", self.eps)
+        if self.eps < _SMALLEST_EPS:
+            raise InputError(f"eps must be at least {_SMALLEST_EPS:g}, not {self.eps:g}.")
         require_positive("alpha", self.alpha, below=1)
 
     def achieved(self, precision: Precision) -> float:
@@ -75,6 +79,5 @@ RULES: dict[str, type[Rule]] = {"volume": FixedVolume, "width": FixedWidth, "ess
 def minimum_ess(dimension: int, eps: float = 0.05, alpha: float = 0.05) -> int:
     """The effective sample size that the fixed-volume rule asks for as batches grow many."""
     require_count("dimension", dimension)
-    require_positive("eps", eps)
-    require_positive("alpha", alpha, below=1)
+    MinimumEss(eps, alpha)  # checks them
     return round(_ess_at_unit_eps(dimension, alpha) / eps**2)

@@ -11,7 +11,7 @@ from distmcml.sampling.window import Trace, Window
 SHORTEST_WINDOW = 16
 # A false alarm only doubles the burn-in.
 _LEVEL = 0.01
-# Without a budget from the user, a warm-up is given up after about three minutes of CPU time,
+# Without a budget from the user, a warm-up is given up after about five minutes of CPU time,
 # though never before the first of these numbers of steps, nor after the second.
 _PATIENCE_WORK = 2**34
 _PATIENCE_STEPS = 2**12, 2**20

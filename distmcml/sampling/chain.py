@@ -36,7 +36,7 @@ class ModelChain:
     def prepare(self) -> None:
         rng, theta = np.random.default_rng(0), np.zeros(self._parameters)
         self._sampler.propose(theta, rng)
-        field = self._sampler.start(np.full(self._sampler.replicas, EMPTY))
+        field = self._sampler.start(np.full(self._sampler.replicas, EMPTY), theta)
         self._sampler.advance(field, theta[None], 1, rng)
 
     def advance(
@@ -72,8 +72,8 @@ def deal(places: tuple[int, ...], first: int, replicas: int) -> Integers:
     return np.array(places)[(first + np.arange(replicas)) % len(places)]
 
 
-def restart(sampler: Sampler, index: int, places: tuple[int, ...]) -> Array:
-    return sampler.start(deal(places, index * sampler.replicas, sampler.replicas))
+def restart(sampler: Sampler, index: int, places: tuple[int, ...], theta: Floats) -> Array:
+    return sampler.start(deal(places, index * sampler.replicas, sampler.replicas), theta)
 
 
 def stream(

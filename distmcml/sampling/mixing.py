@@ -6,7 +6,7 @@ A `series` has shape (replicas, times, p), and holds draws or the means of block
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.precision.batching import regroup
+from distmcml.precision.batching import neighbour_correlation, regroup
 from distmcml.precision.ellipsoid import hotelling_quantile
 from distmcml.precision.matrices import scatter, whiten_span
 
@@ -15,6 +15,8 @@ STRETCHES = 64
 # A stretch whose mean keeps no more than this share of the variance of a draw is at least four
 # autocorrelation times long, which makes R-hat at most 1.12.
 _MAX_SLOW_SHARE = 0.25
+# The halves of such a stretch are correlated by at most 0.16, if there is one autocorrelation time.
+_MAX_MEMORY = 0.3
 
 
 def _stretch_means(series: Floats, per_replica: int) -> Floats:
@@ -36,6 +38,16 @@ def is_long(series: Floats, covariance: Floats) -> bool:
     white = independent_means(series) @ whiten_span(covariance).T
     shares = np.linalg.eigvalsh(scatter(white) / max(1, len(white) - 1))
     return bool(shares.max(initial=0) <= _MAX_SLOW_SHARE)
+
+
+def remembers(series: Floats) -> bool:
+    """Whether a stretch's first half still predicts its second.
+
+    A slow component can be too small a share of one draw's variance for `is_long` to see, and yet
+    be most of the variance of the mean.
+    """
+    halves = _stretch_means(series, 2 * _stretches_per_replica(series))
+    return (neighbour_correlation([halves - halves.mean(axis=(0, 1))]) or 0) > _MAX_MEMORY
 
 
 def _is_significant(difference: Floats, covariance: Floats, count: int, level: float) -> bool:

@@ -15,7 +15,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
 from distmcml.engine.rounds import Progress
 from distmcml.engine.run import Listener, RunInfo, run
 from distmcml.errors import ConvergenceWarning, require_count
-from distmcml.models.base import EMPTY, FULL, Model, Sampler, to_working
+from distmcml.models.base import EMPTY, FULL, LEANING, Model, Sampler, require_model, to_working
 from distmcml.precision.rules import minimum_ess
 from distmcml.sampling import document
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn, patience
@@ -73,7 +73,7 @@ class _Coordinator:
 
     def __init__(self, ensemble: Ensemble, theta: Floats, draws: int, limit: float) -> None:
         self._ensemble, self._theta, self._wanted, self._limit = ensemble, theta, draws, limit
-        self._burn_in = BurnIn(ensemble, theta, SHORTEST_WINDOW, (EMPTY, FULL))
+        self._burn_in = BurnIn(ensemble, theta, SHORTEST_WINDOW, (EMPTY, FULL, LEANING))
         self._steps_to_draw: int | None = None
         self._gave_up = False
         self._batches: list[pa.RecordBatch] = []
@@ -147,6 +147,7 @@ def simulate(
     statistics to that precision. The other arguments are those of `fit`; by default only as many
     chains run as the draws need.
     """
+    require_model(model)
     theta = to_working(model, params, "params")
     if draws is None:
         draws = 1 if eps is None else max(1, minimum_ess(len(theta), eps, alpha))
@@ -188,4 +189,5 @@ def simulate(
 
 def statistics(model: Model) -> dict[str, float]:
     """The sufficient statistics of the data, by the name of their parameter."""
+    require_model(model)
     return dict(zip(model.names, model.statistics().tolist(), strict=True))

@@ -27,7 +27,7 @@ class Trace(NamedTuple):
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
         if self.places:
-            state["field"] = restart(sampler, index, self.places)
+            state["field"] = restart(sampler, index, self.places, self.theta)
         kept = [np.zeros((0, len(self.theta), sampler.replicas))]
         for times, values in stream(
             sampler, state["field"], self.theta, self.first, self.steps, rng

@@ -1,6 +1,7 @@
 """The autologistic and Ising models."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -38,9 +39,10 @@ class BinaryField:
     shape : rows and columns, in place of `data`, for a model that is only simulated.
     neighbours : 4 or 8.
     boundary : "free" or "torus".
-    edges : any neighbourhood graph in place of the lattice's: a file of pairs of site names, or
-        rows of two positions in `data` (from 0) and perhaps a weight.
-    weights : the same as a symmetric matrix, dense or sparse.
+    edges : any neighbourhood graph in place of the lattice's: a file, a table or rows of two site
+        names and perhaps a weight. Sites are named by the column `id` of `data`; if it has none,
+        by their positions from 0.
+    weights : the same as a symmetric matrix, dense or sparse, in the order of `data`.
     scan : "gibbs", "metropolis", or "auto": Metropolis if the data are strongly dependent.
     swap : follow each scan with Geyer's symmetry swap.
     """
@@ -64,8 +66,9 @@ class BinaryField:
         require_choice("neighbours", neighbours, NEIGHBOURS)
         require_choice("boundary", boundary, BOUNDARIES)
         require_choice("scan", scan, SCANS)
+        require_choice("swap", swap, (True, False))
         if (data is None) == (shape is None):
-            raise InputError("Give either the data or a shape, and not both.")
+            raise InputError("Give the data or, only to simulate, a shape: exactly one of the two.")
         own_graph = edges is not None or weights is not None
         if own_graph and (
             (neighbours, boundary) != (4, "free") or (edges is not None and weights is not None)
@@ -209,11 +212,13 @@ class BinaryField:
             ]
         return transfer.narrowest_order(self._graph, list(candidates), len(self._names))
 
-    def exact_moments(self, theta: Floats) -> Moments:
+    def exact_moments(
+        self, theta: Floats, tell: Callable[[float], None] = lambda _: None
+    ) -> Moments:
         order = self._exact_order
         graph = self._graph.renumbered(order)
         return transfer.exact_moments(
-            graph, self._design[order], self._coding, self._data()[order], theta
+            graph, self._design[order], self._coding, self._data()[order], theta, tell
         )
 
     def unpack(self, rows: Array) -> Array:

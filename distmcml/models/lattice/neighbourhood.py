@@ -8,27 +8,23 @@ import numpy as np
 
 from distmcml.arrays import Array
 from distmcml.errors import InputError
-from distmcml.files.pairs import Pairs, read_pairs
+from distmcml.files.pairs import Pairs, pairs_from_table, read_pairs
+from distmcml.files.table import is_table, table_from_memory
 from distmcml.graphs.adjacency import Adjacency
 
 
 def pairs_from_edges(edges: Any, site_names: Sequence[str]) -> Pairs:
-    """From a file of site names, or rows of two positions and perhaps a weight."""
+    """From a file, a table, or rows of two site names and perhaps a weight."""
     if isinstance(edges, str | os.PathLike):
         return read_pairs(os.fspath(edges), site_names)
-    try:
-        rows = np.asarray(edges, dtype=float)
-    except (TypeError, ValueError):
-        rows = np.zeros(0)
-    if rows.ndim != 2 or rows.shape[1] not in (2, 3) or not np.isfinite(rows).all():
-        raise InputError("edges must be a file, or rows of two positions and perhaps a weight.")
-    ends = rows[:, :2]
-    if (bad := (ends < 0) | (ends >= len(site_names)) | (ends % 1 != 0)).any():
-        raise InputError(
-            f"edges holds {ends[bad][0]:g}, but positions go from 0 to {len(site_names) - 1}."
-        )
-    weights = rows[:, 2] if rows.shape[1] == 3 else np.ones(len(rows))
-    return Pairs("edges", ends[:, 0].astype(int), ends[:, 1].astype(int), weights)
+    if not is_table(edges):
+        rows = edges if isinstance(edges, np.ndarray) else np.array(edges, dtype=object)
+        if rows.ndim != 2 or rows.shape[1] not in (2, 3):
+            raise InputError(
+                "edges must be a file, a table, or rows of two site names and perhaps a weight."
+            )
+        edges = dict(zip(("source", "target", "weight"), np.asarray(rows).T, strict=False))
+    return pairs_from_table(table_from_memory(edges, "edges"), site_names)
 
 
 def pairs_from_matrix(weights: Any, sites: int) -> Pairs:

@@ -1,17 +1,19 @@
 """The sampler of a binary field: lays the model out for the kernels and drives them."""
 
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
 from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.base import DATA, FULL
+from distmcml.models.base import DATA, FULL, LEANING
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels
 from distmcml.models.lattice.coding import Coding
 
 _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
+# A phase that is a little less likely than another still matters, so replicas cut at many levels.
+_LEANING_LEVELS = np.outer(np.geomspace(0.02, 2, 8), [-1, 1]).ravel()
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
@@ -118,8 +120,16 @@ class FieldSampler:
             if isinstance(part, np.ndarray):
                 frozen(part)
 
-    def start(self, places: Integers) -> Array:
-        return self._data * _BITS[places == DATA].sum() | _BITS[places == FULL].sum()
+    def start(self, places: Integers, theta: Floats) -> Array:
+        state = self._data * _BITS[places == DATA].sum() | _BITS[places == FULL].sum()
+        if LEANING in places:
+            natural, columns = theta @ self._layout.recode, self._layout.columns
+            # A site's log-odds among half-full neighbours. Summed over a closely tied group, it is
+            # the log-odds of the group's full phase against its empty one.
+            leanings = natural[:-1] @ columns + natural[-1] / 2 * columns[-1]
+            for bit, level in zip(_BITS[places == LEANING], cycle(_LEANING_LEVELS)):
+                state[leanings > level] |= bit
+        return state
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         out = np.empty((steps, len(self._layout.recode), LANES))

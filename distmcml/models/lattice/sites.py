@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,9 @@ def blank_table(shape: Any) -> Table:
 
 def load_table(data: Any, own_graph: bool) -> Table:
     """One row for each cell. A grid has the columns y, row and col."""
-    if is_table(data):
+    # A data frame whose columns are merely numbered is a grid.
+    is_numbered = all(isinstance(name, Integral) for name in getattr(data, "columns", [None]))
+    if is_table(data) and not is_numbered:
         return table_from_memory(data)
     if not isinstance(data, str | os.PathLike):
         if own_graph and np.ndim(data) == 1:
@@ -101,16 +104,20 @@ def read_response(table: Table, name: str) -> tuple[Array, Array]:
 
 
 def site_names(table: Table, from_file: bool) -> list[str]:
-    """What a neighbourhood graph calls each row."""
-    if not from_file:
+    """What a neighbourhood graph calls each row: its id or, failing that, its position from 0.
+
+    A file never means positions, so there the first column serves as the id.
+    """
+    column = next(filter(None, map(table.find, _NAME_COLUMNS)), None)
+    if column is None and not from_file:
         return [str(position) for position in range(len(table))]
-    column = next(filter(None, map(table.find, _NAME_COLUMNS)), next(iter(table.columns)))
+    column = next(iter(table.columns)) if column is None else column
     seen: set[str] = set()
     for row, name in enumerate(names := list(table.texts(column))):
         if name in seen:
             raise InputError(
                 f"{table.where(column)(row)}: the site name {name!r} is used twice. Give the table "
-                "an 'id' column that names each site as the neighbourhood file does."
+                "an 'id' column that names each site as the neighbourhood graph does."
             )
         seen.add(name)
     return names

@@ -7,6 +7,7 @@ and of the first two moments of the statistics.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -50,7 +51,8 @@ def narrowest_order(graph: Adjacency, candidates: list[Integers], parameters: in
     if width > widest or work[best] * entry > _MAX_WORK:
         raise InputError(
             f"The field is too large for the exact method: it has {graph.nodes:,} sites and is "
-            f"{width} wide, where {widest} is the most for a few hundred. Use method 'auto'."
+            f"{width} wide. The most is {widest} wide, and less for a long field. Use method "
+            "'auto'."
         )
     return orders[best]
 
@@ -122,7 +124,12 @@ def _add_site(
 
 
 def exact_moments(
-    graph: Adjacency, design: Floats, coding: Coding, is_one: Array, theta: Floats
+    graph: Adjacency,
+    design: Floats,
+    coding: Coding,
+    is_one: Array,
+    theta: Floats,
+    tell: Callable[[float], None],
 ) -> Moments:
     """`graph`, `design` and `is_one` number the sites in the order of addition."""
     size = len(theta)
@@ -135,6 +142,7 @@ def exact_moments(
     front = np.zeros(0, int)
     log_scale = 0.0
     for site in range(graph.nodes):
+        tell(site / graph.nodes)
         entries = slice(graph.starts[site], graph.starts[site + 1])
         is_earlier = graph.neighbours[entries] < site
         weights = np.zeros(len(front))

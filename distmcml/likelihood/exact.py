@@ -1,0 +1,58 @@
+"""The exact method: Newton's on a likelihood that the model can sum."""
+
+import math
+import time
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.engine.rounds import Progress
+from distmcml.engine.run import Listener
+from distmcml.likelihood import newton
+from distmcml.likelihood.problem import Findings
+from distmcml.models.base import Model
+
+
+def solve(
+    model: Model,
+    starts: list[Floats],
+    metric: Floats,
+    max_time: float | None,
+    progress: Listener | None,
+) -> Findings:
+    deadline, passes = math.inf, 0
+
+    def tell(fraction: float) -> None:
+        nonlocal deadline
+        # The clock starts after the first site, which may have had to wait for the compiler.
+        if fraction and max_time:
+            deadline = min(deadline, time.perf_counter() + max_time)
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        if progress:
+            progress(
+                Progress(f"summing over every configuration, pass {passes}", 0, None, fraction)
+            )
+
+    def likelihood(theta: Floats) -> newton.Point:
+        nonlocal passes
+        passes += 1
+        log_constant, mean, covariance = model.exact_moments(theta, tell)
+        return newton.Point(theta, -log_constant, -mean, covariance)
+
+    for start in starts:
+        try:
+            top, found = newton.maximise(likelihood, start, metric)
+        except TimeoutError:
+            message = (
+                f"The time ran out in pass {passes} of the exact sum, which usually needs about "
+                "five. Raise the budget, or use method 'auto'."
+            )
+            return Findings(np.full(len(start), math.nan), reason="max-time", message=message)
+        if found:
+            covariance = np.linalg.inv(top.information)
+            return Findings(
+                top.theta, covariance, None, top.value, 0.0, 0, "exact", "Solved exactly."
+            )
+    message = "Newton's method found no maximum of the exact likelihood; it may have none."
+    return Findings(top.theta, reason="diverged", message=message)
