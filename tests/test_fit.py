@@ -204,12 +204,12 @@ def test_chains_that_never_agree_end_without_an_answer(monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "younes"])
 def test_a_mode_in_which_one_group_is_full_is_not_overlooked(monkeypatch, method):
     """Where the other modes would put the estimate, the large group is almost surely full."""
-    monkeypatch.setattr("distmcml.likelihood.problem.patience", lambda _: 1000)
-    groups = np.repeat(np.arange(31), [25] * 30 + [70])
-    y = np.isin(np.arange(len(groups)), [0, 1, 25, 50, 75, 100])
+    monkeypatch.setattr("distmcml.likelihood.problem.patience", lambda _: 3000)
+    groups = np.repeat(np.arange(31), [35] * 30 + [70])
+    y = np.isin(np.arange(len(groups)), [1, *range(0, 210, 35)])
     edges = np.argwhere(np.triu(groups[:, None] == groups, 1))
     with pytest.warns(ConvergenceWarning, match="not settled"):
-        fit(Autologistic(y, edges=edges), method, eps=0.1, seed=1)
+        fit(Autologistic(y, edges=edges), method, eps=0.1, chains=2, seed=1)
 
 
 def test_a_weak_slow_component_is_seen_in_the_halves_of_a_window():
