@@ -120,6 +120,7 @@ def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) ->
                 coordinator, workers, options.chains, options.seed
             )
             _prepare(workers)
+            ray.get(leader.__ray_ready__.remote())  # its start is not to count as sampling time
             yield _RaySession(leader, len(workers))
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
             last_line = str(error).strip().splitlines()[-1]
