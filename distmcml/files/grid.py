@@ -46,6 +46,11 @@ def _strip_labels(cells: Cells) -> int:
     return 0
 
 
+def _first_gap(numbers: list[int]) -> int | None:
+    """The first number that a rising list skips."""
+    return next((above + 1 for above, below in pairwise(numbers) if below > above + 1), None)
+
+
 def grid_from_cells(cells: Cells) -> Grid:
     named_columns = _strip_labels(cells)
     source, lines = cells.source, cells.lines
@@ -56,7 +61,7 @@ def grid_from_cells(cells: Cells) -> Grid:
                 f"{source}, line {line}: {len(row)} cells, but other rows have {width}. Every row "
                 "of a grid needs the same number; leave cells outside the region empty."
             )
-    if blank := next((above + 1 for above, below in pairwise(lines) if below > above + 1), None):
+    if blank := _first_gap(lines):
         raise InputError(
             f"{source}, line {blank}: a blank line inside the grid. Delete it or, if it is a row "
             "outside the region, fill it with NA."
@@ -70,8 +75,7 @@ def grid_from_cells(cells: Cells) -> Grid:
         cells.notes.append(
             f"{source}: {marked} cell(s) marked missing count as outside the region."
         )
-    filled = [index for index, row in enumerate(cells.rows) if any(row)]
-    if gap := next((above + 1 for above, below in pairwise(filled) if below > above + 1), None):
+    if gap := _first_gap([index for index, row in enumerate(cells.rows) if any(row)]):
         cells.notes.append(
             f"{source}, line {lines[gap]}: an empty row, so the cells above and below it are not "
             "neighbours."

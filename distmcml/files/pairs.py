@@ -71,11 +71,11 @@ def read_pairs(source: str, site_names: Sequence[str]) -> Pairs:
     cells = read_cells(source)
     if matrix := _as_matrix(cells, len(site_names)):
         return matrix
-    position = _positions_by_name(site_names)
-    return pairs_from_table(table_from_cells(cells, _add_header(cells, position)), site_names)
+    position = positions_by_name(site_names)
+    return pairs_from_table(table_from_cells(cells, _add_header(cells, position)), position)
 
 
-def _positions_by_name(site_names: Sequence[str]) -> dict[str, int]:
+def positions_by_name(site_names: Sequence[str]) -> dict[str, int]:
     position = {name: place for place, name in enumerate(site_names)}
     # An accented letter has two encodings that look the same, and macOS favours the other.
     for place, name in enumerate(site_names):
@@ -84,8 +84,8 @@ def _positions_by_name(site_names: Sequence[str]) -> dict[str, int]:
     return position
 
 
-def pairs_from_table(table: Table, site_names: Sequence[str]) -> Pairs:
-    source, position = table.source, _positions_by_name(site_names)
+def pairs_from_table(table: Table, position: dict[str, int]) -> Pairs:
+    source = table.source
     named = [name for name in table.columns if name]
     ends = next((pair for pair in _END_NAMES if all(map(table.find, pair))), named[:2])
     if len(ends) < 2:

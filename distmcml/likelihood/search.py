@@ -167,13 +167,8 @@ class Settle(Stage):
         if problem.steps_allowed(0) < 1:
             problem.stop_for_budget("max-draws")
             return None
-        return Sample(
-            problem,
-            here._replace(theta=psi if self._fixed else top),
-            top,
-            length,
-            fixed=self._fixed,
-        )
+        psi = psi if self._fixed else top
+        return Sample(problem, psi, top, here.information, length, fixed=self._fixed)
 
 
 def _stop_for_weights(problem: Problem) -> None:
@@ -209,10 +204,17 @@ class Sample(Stage):
     """Draw at one ψ, with a Newton step after every round, until the stopping rule is met."""
 
     def __init__(
-        self, problem: Problem, psi: Point, theta: Floats, window: int, *, fixed: bool
+        self,
+        problem: Problem,
+        psi: Floats,
+        theta: Floats,
+        information: Floats,
+        window: int,
+        *,
+        fixed: bool,
     ) -> None:
-        self._problem, self._psi, self._window, self._fixed = problem, psi.theta, window, fixed
-        self._inverse = np.linalg.inv(psi.information)
+        self._problem, self._psi, self._window, self._fixed = problem, psi, window, fixed
+        self._inverse = np.linalg.inv(information)
         self._starts = deal(APART, 0, problem.ensemble.replicas)
         self._scores = Scores(problem.ensemble.replicas, theta)
         # ψ has just moved by a fraction of a standard error, unless it is fixed.

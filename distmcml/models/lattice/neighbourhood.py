@@ -8,7 +8,7 @@ import numpy as np
 
 from distmcml.arrays import Array
 from distmcml.errors import InputError
-from distmcml.files.pairs import Pairs, pairs_from_table, read_pairs
+from distmcml.files.pairs import Pairs, pairs_from_table, positions_by_name, read_pairs
 from distmcml.files.table import is_table, table_from_memory
 from distmcml.graphs.adjacency import Adjacency
 
@@ -24,7 +24,7 @@ def pairs_from_edges(edges: Any, site_names: Sequence[str]) -> Pairs:
                 "edges must be a file, a table, or rows of two site names and perhaps a weight."
             )
         edges = dict(zip(("source", "target", "weight"), np.asarray(rows).T, strict=False))
-    return pairs_from_table(table_from_memory(edges, "edges"), site_names)
+    return pairs_from_table(table_from_memory(edges, "edges"), positions_by_name(site_names))
 
 
 def pairs_from_matrix(weights: Any, sites: int) -> Pairs:
