@@ -45,8 +45,8 @@ def solve(
             top, found = newton.maximise(likelihood, start, metric)
         except TimeoutError:
             message = (
-                f"The time ran out in pass {passes} of the exact sum, which usually needs about "
-                "five. Raise the budget, or use method 'auto'."
+                f"The time ran out in pass {passes} of the exact sum, which usually needs a "
+                "few. Raise the budget, or use method 'auto'."
             )
             return Findings(np.full(len(start), math.nan), reason="max-time", message=message)
         if found:
