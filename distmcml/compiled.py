@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic
 
 # Numba's cache notices edits to a kernel's own file only. The lane operations are inlined from
 # another one, so its digest goes into the name under which a kernel is cached.
@@ -28,6 +30,24 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that becomes part of the kernels that call it."""
     return numba.njit(function, forceinline=True, error_model="numpy")
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load `array[index]` into the cache. An index out of range does no harm."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        place = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, every_level, data_cache = word(0), word(3), word(1)
+        place = builder.bitcast(place, cgutils.voidptr_t)
+        builder.call(function, [place, for_reading, every_level, data_cache])
+        return context.get_dummy_value()
+
+    return types.void(array, index), emit
 
 
 class _FirstCompilation(event.Listener):

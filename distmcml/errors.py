@@ -34,6 +34,11 @@ def require_count(name: str, value: object, least: int = 1) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
+def require_function(name: str, value: object) -> None:
+    if not callable(value):
+        raise InputError(f"{name} must be a function, not {value!r}.")
+
+
 def require_positive(name: str, value: object, below: float = math.inf) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < below:
         limit = "" if below == math.inf else f" and below {below:g}"

@@ -1,6 +1,8 @@
 """The Ray engine: chains in worker actors, and the round loop in a coordinator actor."""
 
+import asyncio
 import copy
+import pickle
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from distmcml.engine.chains import Chain, Order, Report, State, advance_chain
+from distmcml.engine.desk import Desk
 from distmcml.engine.options import RunOptions, usable_cores
 from distmcml.engine.pool import Pool
 from distmcml.engine.ray_session import connect
@@ -73,12 +76,47 @@ class CoordinatorActor(Rounds):
         return time.process_time()  # Ray's own threads work for the coordinator too
 
 
+class Mailbox:
+    """Holds the workers' questions for the driver, which no actor can call."""
+
+    def __init__(self) -> None:
+        self._questions: asyncio.Queue[tuple[Any, asyncio.Future[Any]]] = asyncio.Queue()
+        self._reply: asyncio.Future[Any] | None = None
+
+    async def ask(self, question: Any) -> Any:
+        reply = asyncio.get_running_loop().create_future()
+        self._questions.put_nowait((question, reply))
+        return await reply
+
+    async def next_question(self, last_answer: Any) -> Any:
+        if self._reply is not None:
+            self._reply.set_result(last_answer)
+        question, self._reply = await self._questions.get()
+        return question
+
+
+class _RayLine:
+    def __init__(self, desk: Desk) -> None:
+        self.mailbox: Any = ray.remote(num_cpus=0)(Mailbox).remote()
+        mailbox = self.mailbox
+        desk.line = lambda question: ray.get(mailbox.ask.remote(question))
+        self._desk, self._question = desk, mailbox.next_question.remote(None)
+
+    def serve_until(self, job: Any) -> None:
+        while ray.wait([job, self._question])[0] != [job]:
+            answer = self._desk.answer(ray.get(self._question))
+            self._question = self.mailbox.next_question.remote(answer)
+
+
 class _RaySession:
-    def __init__(self, coordinator: Any, workers: int) -> None:
-        self._coordinator, self.workers = coordinator, workers
+    def __init__(self, coordinator: Any, workers: int, line: _RayLine | None) -> None:
+        self._coordinator, self.workers, self._line = coordinator, workers, line
 
     def step(self) -> Progress | None:
-        return ray.get(self._coordinator.step.remote())
+        job = self._coordinator.step.remote()
+        if self._line:
+            self._line.serve_until(job)
+        return ray.get(job)
 
     def finish(self, out_of_time: bool) -> Outcome:
         return ray.get(self._coordinator.finish.remote(out_of_time))
@@ -107,13 +145,26 @@ def _prepare(workers: list[Any]) -> None:
     ray.get([worker.prepare.remote() for worker in workers])
 
 
+def _share(chain: Chain) -> Any:
+    try:
+        return ray.put(chain)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The job cannot be sent to Ray's workers ({error.__cause__ or error}). Open files and "
+            "connections inside your function, or choose engine 'threads'."
+        ) from None
+
+
 @contextmanager
-def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) -> Iterator[Session]:
+def open_session(
+    chain: Chain, coordinator: Coordinator, options: RunOptions, desk: Desk | None
+) -> Iterator[Session]:
     with connect(options.address, min(options.workers or options.chains, usable_cores())):
         workers: list[Any] = []
         leader: Any = None
+        line = None if desk is None else _RayLine(desk)
         try:
-            shared_chain = ray.put(chain)
+            shared_chain = _share(chain)
             worker_class = ray.remote(num_cpus=1)(Worker)
             workers = [worker_class.remote(shared_chain) for _ in range(_count_workers(options))]
             leader = ray.remote(num_cpus=0)(CoordinatorActor).remote(
@@ -121,7 +172,12 @@ def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) ->
             )
             _prepare(workers)
             ray.get(leader.__ray_ready__.remote())  # its start is not to count as sampling time
-            yield _RaySession(leader, len(workers))
+            yield _RaySession(leader, len(workers), line)
+        except InputError as error:
+            cause: Any = error
+            while isinstance(cause, ray.exceptions.RayTaskError):  # its text is a traceback
+                cause = cause.cause
+            raise cause from None
         except (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError) as error:
             last_line = str(error).strip().splitlines()[-1]
             raise InputError(
@@ -129,5 +185,5 @@ def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) ->
                 "distmcml, Ray and Python as this machine, and enough memory."
             ) from error
         finally:
-            for actor in filter(None, [leader, *workers]):
+            for actor in filter(None, [leader, *workers, line and line.mailbox]):
                 ray.kill(actor)

@@ -9,8 +9,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from distmcml.engine.chains import Chain
+from distmcml.engine.desk import Desk
 from distmcml.engine.options import RunOptions
 from distmcml.engine.rounds import Coordinator, Progress
+from distmcml.errors import require_function
 from distmcml.version import __version__
 
 Listener = Callable[[Progress], None]
@@ -33,11 +35,19 @@ class RunInfo:
 
 
 def run(
-    chain: Chain, coordinator: Coordinator, options: RunOptions, listener: Listener | None = None
+    chain: Chain,
+    coordinator: Coordinator,
+    options: RunOptions,
+    listener: Listener | None = None,
+    desk: Desk | None = None,
 ) -> tuple[Any, RunInfo]:
-    """The coordinator's answer. The time limit counts from the first round."""
+    """The coordinator's answer. The time limit counts from the first round.
+
+    `desk` is the one that `chain` asks, if it asks any.
+    """
     began = time.perf_counter()
     tell = listener or (lambda _: None)
+    require_function("progress", tell)
     chain.prepare()
     engine = "ray" if options.uses_ray else "threads"
     if engine == "ray":
@@ -47,7 +57,7 @@ def run(
         from distmcml.engine.threads import open_session
 
     # A threaded BLAS would compete with the workers, and sum in an order that varies with cores.
-    with threadpool_limits(1), open_session(chain, coordinator, options) as session:
+    with threadpool_limits(1), open_session(chain, coordinator, options, desk) as session:
         first_round = time.perf_counter()
         deadline = first_round + (options.max_time or math.inf)
         while (progress := session.step()) is not None and time.perf_counter() < deadline:

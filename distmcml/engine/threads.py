@@ -5,6 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
 from distmcml.engine.chains import Chain, Order, Report, State, advance_chain
+from distmcml.engine.desk import Desk, ThreadLine
 from distmcml.engine.options import RunOptions, usable_cores
 from distmcml.engine.pool import Pool
 from distmcml.engine.rounds import Coordinator, Rounds, Session
@@ -13,14 +14,20 @@ Job = Future[tuple[State, Report]]
 
 
 class _Threads:
-    def __init__(self, chain: Chain, count: int) -> None:
+    def __init__(self, chain: Chain, count: int, desk: Desk | None) -> None:
         self._chain, self.count = chain, count
+        self.line = None if desk is None else ThreadLine(desk)
         self.executor = ThreadPoolExecutor(count, thread_name_prefix="distmcml")
 
     def start(self, worker: int, index: int, state: State, order: Order) -> Job:
-        return self.executor.submit(advance_chain, self._chain, index, state, order)
+        job = self.executor.submit(advance_chain, self._chain, index, state, order)
+        if self.line:
+            job.add_done_callback(self.line.wake)
+        return job
 
     def wait(self, jobs: list[Job]) -> Job:
+        while self.line and not any(job.done() for job in jobs):
+            self.line.serve()
         return wait(jobs, return_when=FIRST_COMPLETED).done.pop()
 
     def state(self, job: Job) -> State:
@@ -35,12 +42,16 @@ class _ThreadSession(Rounds):
 
 
 @contextmanager
-def open_session(chain: Chain, coordinator: Coordinator, options: RunOptions) -> Iterator[Session]:
-    threads = _Threads(chain, min(options.workers or usable_cores(), options.chains))
+def open_session(
+    chain: Chain, coordinator: Coordinator, options: RunOptions, desk: Desk | None
+) -> Iterator[Session]:
+    threads = _Threads(chain, min(options.workers or usable_cores(), options.chains), desk)
     try:
         session = _ThreadSession(coordinator, Pool(threads, options.chains), options.seed)
         session.workers = threads.count
         yield session
         threads.executor.shutdown()
     finally:
+        if threads.line:
+            threads.line.close()
         threads.executor.shutdown(wait=False)  # Ctrl-C does not wait for the kernels

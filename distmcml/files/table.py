@@ -14,7 +14,7 @@ from distmcml.files.delimited import Cells
 _TITLE_LINES = 10
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     """A whole number reads the same whether it was held as an integer or as a float."""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
@@ -75,7 +75,7 @@ class Table:
 
     def texts(self, name: str) -> Sequence[str]:
         raw = self.raw(name)
-        return list(map(_as_text, raw.tolist())) if isinstance(raw, np.ndarray) else raw
+        return list(map(as_text, raw.tolist())) if isinstance(raw, np.ndarray) else raw
 
 
 def find_header(cells: Cells, is_header: Callable[[list[str]], bool]) -> int | None:
@@ -118,12 +118,12 @@ def is_table(data: Any) -> bool:
 def _declared_labels(column: Any, cells: Array) -> list[str] | None:
     """The labels of a categorical column of pandas or pyarrow, or of a column of strings."""
     if (labels := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
-        return list(map(_as_text, labels))
+        return list(map(as_text, labels))
     if hasattr(getattr(column, "type", None), "index_type"):
         labels = [label for chunk in column.chunks for label in chunk.dictionary.to_pylist()]
-        return list(dict.fromkeys(map(_as_text, labels)))
+        return list(dict.fromkeys(map(as_text, labels)))
     if cells.dtype.kind in "OUT":
-        present = [cell for cell in cells.tolist() if not values.is_missing(_as_text(cell))]
+        present = [cell for cell in cells.tolist() if not values.is_missing(as_text(cell))]
         if present and all(isinstance(cell, str) for cell in present):
             return sorted(set(present))
     return None
@@ -138,7 +138,7 @@ def table_from_memory(data: Any, source: str = "The data") -> Table:
         if cells.ndim != 1:
             raise InputError(f"{source}: the column {name!r} is not one list of values.")
         is_numeric = cells.dtype.kind in "biuf"
-        table.columns[str(name)] = cells if is_numeric else list(map(_as_text, cells))
+        table.columns[str(name)] = cells if is_numeric else list(map(as_text, cells))
         if (labels := _declared_labels(data[name], cells)) is not None:
             table.categories[str(name)] = labels
     lengths = {len(column) for column in table.columns.values()}

@@ -1,1 +1,1 @@
-"""Graph storage."""
+"""Graphs: reading them, and holding them in memory or on disk."""

@@ -11,7 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
 from distmcml.engine.run import Listener, RunInfo, run
-from distmcml.errors import ConvergenceWarning, InputError, require_choice, require_count
+from distmcml.errors import (
+    ConvergenceWarning,
+    require_choice,
+    require_count,
+    require_function,
+)
 from distmcml.likelihood import exact, existence, newton, pseudo, settings
 from distmcml.likelihood.adaptive import Adaptive
 from distmcml.likelihood.block_sums import FitChain
@@ -64,8 +69,7 @@ def fit(
     require_model(model)
     name, tuning = settings.resolve(method)
     require_choice("rule", rule, RULES)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, such as print, not {progress!r}.")
+    require_function("progress", progress or print)
     stopping_rule = RULES[rule](eps, alpha)
     if max_draws is not None:
         require_count("max_draws", max_draws)

@@ -20,6 +20,15 @@ def dependent_columns(covariance: Floats) -> Integers:
     return np.flatnonzero(np.abs(vectors[:, 0]) > 1e-6)
 
 
+def independent_columns(covariance: Floats) -> Integers:
+    """The columns that vary and are not linear in the columns before them."""
+    kept: list[int] = []
+    for column in range(len(covariance)):
+        if not is_singular(covariance[np.ix_([*kept, column], [*kept, column])]):
+            kept.append(column)
+    return np.array(kept, int)
+
+
 def is_singular(covariance: Floats) -> bool:
     return not np.isfinite(covariance).all() or len(dependent_columns(covariance)) > 0
 

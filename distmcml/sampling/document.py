@@ -15,6 +15,10 @@ def number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+def matrix(rows: Floats) -> list[Any]:
+    return [[number(value) for value in row] for row in rows]
+
+
 def estimates(names: Sequence[str], values: Floats, se: Floats, mcse: Floats) -> list[Any]:
     return [
         {"name": name, "value": number(value), "se": number(error), "mcse": number(mc_error)}

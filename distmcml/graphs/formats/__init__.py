@@ -1,0 +1,1 @@
+"""A reader for each form that a graph comes in. Each gives a `Listing`."""

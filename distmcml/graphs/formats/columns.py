@@ -1,0 +1,51 @@
+"""Which columns of a table of edges hold the ends and the weight."""
+
+import re
+from collections.abc import Sequence
+
+from distmcml.errors import InputError
+from distmcml.graphs.listing import NO_WEIGHT
+
+_END_NAMES = (
+    *(("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("tail", "head")),
+    *(("source", "destination"), ("origin", "destination"), ("sender", "receiver")),
+    *(("sender", "recipient"), ("ego", "alter"), ("follower", "followee"), ("start", "end")),
+)
+_WEIGHT_NAMES = ("weight", "weights", "w", "value")
+
+
+def plain(heading: str) -> str:
+    """`Node_1` and `node 1` are the same heading."""
+    return re.sub(r"[\W_]", "", heading.lower())
+
+
+def named_ends(headings: Sequence[str]) -> tuple[int, int] | None:
+    """The columns whose headings are a well-known pair, such as `from` and `to_id`."""
+    stems = [re.sub(r"(?<=.)(node)?(id|name)?$", "", plain(h), count=1) for h in headings]
+    for first, second in _END_NAMES:
+        # Start and end are as often times as nodes.
+        if first in stems and second in stems and (first != "start" or stems[0] == first):
+            return stems.index(first), stems.index(second)
+    return None
+
+
+def find_ends(source: str, headings: Sequence[str]) -> tuple[int, int]:
+    """Failing a well-known pair, the first two columns that have a heading."""
+    if ends := named_ends(headings):
+        return ends
+    named = [place for place, heading in enumerate(headings) if heading]
+    if len(named) < 2:
+        raise InputError(f"{source} needs two columns of node names, such as source and target.")
+    return named[0], named[1]
+
+
+def find_weight(source: str, headings: Sequence[str], wanted: str | None) -> int | None:
+    if wanted == NO_WEIGHT:
+        return None
+    lowered = [str(heading).lower() for heading in headings]
+    if wanted is None:
+        return next((lowered.index(name) for name in _WEIGHT_NAMES if name in lowered), None)
+    if wanted.lower() not in lowered:
+        known = ", ".join(repr(heading) for heading in headings if heading) or "none"
+        raise InputError(f"{source} has no edge column {wanted!r}. Those that it has: {known}.")
+    return lowered.index(wanted.lower())

@@ -1,0 +1,56 @@
+"""Telling a file's format from its content, whatever its name."""
+
+import re
+from itertools import chain
+
+from distmcml.errors import InputError
+from distmcml.files.delimited import cells_of
+from distmcml.files.parquet import is_parquet, magic
+from distmcml.files.text import line_pieces, open_bytes
+from distmcml.graphs.formats import gml, matrices, pajek, tables, ucinet, xml
+from distmcml.graphs.formats.edge_list import read_edge_list
+from distmcml.graphs.formats.matrix_market import read_matrix_market
+from distmcml.graphs.listing import Choices, Listing
+
+_SNIFFED_BYTES = 1 << 16
+_XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|graphml|gexf|html)", re.IGNORECASE)
+_WHOLE_TEXTS = (
+    (re.compile(r"(?:\s*+%.*\n)*+\s*+\*(network|vertices)\b", re.IGNORECASE), pajek.read_pajek),
+    (re.compile(r"\s*+dl[\s,]++(n|nr|nc|nm|format)\b", re.IGNORECASE), ucinet.read_ucinet),
+    (re.compile(r"(?:\s*+(?:#|Creator|Version).*\n)*+\s*+graph\s*\[", re.IGNORECASE), gml.read_gml),
+)
+
+
+def list_file(source: str, choices: Choices) -> Listing:
+    if is_parquet(source):
+        return tables.read_parquet(source, choices)
+    signature = magic(source)
+    if signature.startswith(b"MATLAB "):
+        return matrices.read_matlab(source)
+    if signature.startswith(b"PK\x03\x04"):
+        raise InputError(f"{source} is a zip archive or a workbook. Extract it, or save it as CSV.")
+    # XML declares its own encoding, and may be all on one line.
+    if _XML.match(signature.decode("utf-8-sig", "replace")):
+        with open_bytes(source) as stream:
+            return xml.read_xml(source, iter(lambda: stream.read(_SNIFFED_BYTES), b""), choices)
+
+    notes: list[str] = []
+    pieces = line_pieces(source, notes)
+    head = next(pieces, b"")
+    start = head[:_SNIFFED_BYTES].decode(errors="ignore")
+    if not start.strip():
+        raise InputError(f"{source} is empty.")
+    if _XML.match(start):
+        return xml.read_xml(source, chain([head.lstrip()], pieces), choices, "utf-8")
+    if start.lstrip().lower().startswith(("%%matrixmarket", "%matrixmarket")):
+        return read_matrix_market(source, head, pieces, notes)
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{])', start):
+        raise InputError(f"{source} is JSON, which is not read. Save it as GraphML or as CSV.")
+    for pattern, reader in _WHOLE_TEXTS:
+        if pattern.match(start):
+            return reader(source, b"".join([head, *pieces]).decode(), choices, notes)
+    if matrices.may_be_square(head):
+        head = b"".join([head, *pieces])
+        if listing := matrices.read_square(cells_of(head.decode(), source, notes)):
+            return listing
+    return read_edge_list(source, head, pieces, choices, notes)

@@ -1,0 +1,216 @@
+"""The compiled loop that splits an edge list's lines into two names and a weight."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.compiled import inline, kernel
+from distmcml.errors import InputError
+from distmcml.graphs.names import Words
+
+_TAB, _NEWLINE, _SPACE, _QUOTE, _HASH, _PERCENT = b'\t\n "#%'
+_PLUS, _COMMA, _MINUS, _POINT, _ZERO, _SEMICOLON, _LETTER_E = b"+,-.0;e"
+_WRONG_COUNT, _EMPTY_NAME, _BAD_WEIGHT, _OPEN_QUOTE = range(1, 5)
+
+
+class Dialect(NamedTuple):
+    """`delimiter` is a byte, and a space stands for any blanks. Columns count from 0."""
+
+    delimiter: int
+    columns: int
+    first: int = 0
+    second: int = 1
+    weight: int = -1
+    # Whether lines may have more than `columns` fields.
+    is_ragged: bool = False
+    # Whether a line such as "#python,#numba" is an edge and not a comment.
+    has_marked_names: bool = False
+
+
+class Lines(NamedTuple):
+    """`words` has each edge's two names in turn."""
+
+    words: Words
+    weights: Floats | None
+    numbers: Integers
+    comments: int
+
+
+def split_lines(
+    source: str, pieces: Iterable[bytes], line: int, dialect: Dialect
+) -> Iterator[Lines]:
+    """`line` is the number of the first line of `pieces`."""
+    for piece in pieces:
+        data, room = np.frombuffer(bytearray(piece), np.uint8), piece.count(b"\n")
+        begins, ends = np.empty(2 * room, np.int64), np.empty(2 * room, np.int64)
+        weights, numbers = np.empty(room), np.empty(room, np.int64)
+        count, comments, fault, done = _split(data, dialect, begins, ends, weights, numbers)
+        if fault:
+            text = piece.split(b"\n", done + 1)[done].decode()
+            raise InputError(f"{source}, line {line + done}: {_explain(fault, text, dialect)}")
+        yield Lines(
+            Words.of_slices(data, begins[: 2 * count], ends[: 2 * count]),
+            weights[:count] if dialect.weight >= 0 else None,
+            numbers[:count] + line,
+            comments,
+        )
+        line += room
+
+
+def _explain(fault: int, text: str, dialect: Dialect) -> str:
+    shown = repr(text[:60])
+    mark = chr(dialect.delimiter)
+    between = {" ": "blanks", "\t": "tabs"}.get(mark, repr(mark))
+    return {
+        _WRONG_COUNT: f"{shown} does not have {dialect.columns} fields separated by {between}, as "
+        "an edge has in this file. Correct the line, and quote a name that holds the separator.",
+        _EMPTY_NAME: f"{shown} has an empty node name. Give both ends, or remove the line.",
+        _BAD_WEIGHT: f"field {dialect.weight + 1} of {shown} is not a weight. Write a finite "
+        "number, with no thousands separator.",
+        _OPEN_QUOTE: f"{shown} has a quote that is not closed, or text after a closing quote.",
+    }[fault]
+
+
+@inline
+def _at(data: Array, place: int) -> Any:
+    return data[np.uint64(place)]  # unsigned, so that Numba does not test for a negative index
+
+
+@inline
+def _is_padding(byte: int, delimiter: int) -> bool:
+    return byte == _SPACE or (byte == _TAB and delimiter != _TAB)
+
+
+@inline
+def _digits(data: Array, place: int, end: int, value: float) -> tuple[int, float]:
+    while place < end and _ZERO <= data[place] <= _ZERO + 9:
+        value = 10 * value + (data[place] - _ZERO)
+        place += 1
+    return place, value
+
+
+@kernel
+def _to_float(data: Array, begin: int, end: int, delimiter: int) -> float:
+    """Exact for up to 15 digits, and NaN for what is not a number."""
+    sign = -1.0 if data[begin] == _MINUS else 1.0
+    if data[begin] == _MINUS or data[begin] == _PLUS:
+        begin += 1
+    place, value = _digits(data, begin, end, 0.0)
+    whole, decimals = place - begin, 0
+    if place < end and (data[place] == _POINT or data[place] == _COMMA):
+        mark = place
+        place, value = _digits(data, mark + 1, end, value)
+        decimals = place - mark - 1
+        could_be_thousands = decimals == 3 and 0 < whole <= 3 and data[begin] != _ZERO
+        if data[mark] == _COMMA and could_be_thousands and delimiter != _SEMICOLON:
+            return np.nan
+    power = -float(decimals)
+    if place + 1 < end and data[place] | 32 == _LETTER_E:
+        direction = -1 if data[place + 1] == _MINUS else 1
+        place += 2 if data[place + 1] == _MINUS or data[place + 1] == _PLUS else 1
+        if place == end:
+            return np.nan
+        place, exponent = _digits(data, place, end, 0.0)
+        power += direction * exponent
+    if place != end or whole + decimals == 0:
+        return np.nan
+    return sign * (value * 10.0**power if power >= 0 else value / 10.0**-power)
+
+
+@inline
+def _unquote(data: Array, place: int) -> tuple[int, int]:
+    """Makes doubled quotes single, in place. The text's end (-1 if open), and the place after."""
+    end = place
+    while data[place] != _NEWLINE:
+        if data[place] == _QUOTE:
+            place += 1
+            if data[place] != _QUOTE:
+                return end, place
+        data[end] = data[place]
+        end, place = end + 1, place + 1
+    return -1, place
+
+
+@inline
+def _field(data: Array, place: int, delimiter: int) -> tuple[int, int, int]:
+    """A field's begin and end (-1 if badly quoted), and the next field's or the line feed's place."""
+    begin = place
+    if _at(data, place) == _QUOTE:
+        begin += 1
+        end, place = _unquote(data, begin)
+        if data[place] > _SPACE and data[place] != delimiter:
+            end = -1
+    elif delimiter == _SPACE:
+        while _at(data, place) > _SPACE or not (
+            _is_padding(_at(data, place), _SPACE) or _at(data, place) == _NEWLINE
+        ):
+            place += 1
+        end = place
+    else:
+        while _at(data, place) != delimiter and _at(data, place) != _NEWLINE:
+            place += 1
+        end = place
+        while end > begin and _is_padding(_at(data, end - 1), _SPACE):
+            end -= 1
+    while _is_padding(_at(data, place), delimiter):
+        place += 1
+    return begin, end, place
+
+
+@kernel
+def _split(
+    data: Array, dialect: Dialect, begins: Integers, ends: Integers, weights: Floats, numbers: Any
+) -> tuple[int, int, int, int]:
+    """The counts of edges and comments, the fault if there is one, and the count of lines done."""
+    delimiter = dialect.delimiter
+    place = count = comments = line = 0
+    while place < len(data):
+        while _is_padding(_at(data, place), delimiter):
+            place += 1
+        lead = _at(data, place)
+        is_marked = lead in (_HASH, _PERCENT)
+        is_comment = is_marked and (
+            not dialect.has_marked_names or data[place + 1] <= _SPACE or data[place + 1] == lead
+        )
+        column = filled = fault = 0
+        while not is_comment:
+            begin, end, place = _field(data, place, delimiter)
+            if end < 0:
+                fault = _OPEN_QUOTE
+                break
+            if column >= dialect.columns and end > begin and _at(data, begin) == _HASH:
+                break  # a comment after the edge
+            if end > begin:
+                filled = column + 1
+            if column == dialect.first or column == dialect.second:
+                word = 2 * count + (column == dialect.second)
+                begins[word], ends[word] = begin, end
+                fault = fault if end > begin else _EMPTY_NAME
+            elif column == dialect.weight:
+                weights[count] = _to_float(data, begin, end, delimiter) if end > begin else np.nan
+                fault = fault if np.isfinite(weights[count]) else _BAD_WEIGHT
+            column += 1
+            if _at(data, place) == _NEWLINE:
+                break
+            if delimiter != _SPACE:
+                place += 1
+                while _is_padding(_at(data, place), delimiter):
+                    place += 1
+        if filled or fault == _OPEN_QUOTE:
+            is_long = filled > dialect.columns and not dialect.is_ragged
+            if fault != _OPEN_QUOTE and (column < dialect.columns or is_long):
+                fault = _WRONG_COUNT
+            if not fault:
+                numbers[count] = line
+                count += 1
+            elif is_marked:
+                is_comment = True
+            else:
+                return count, comments, fault, line
+        comments += is_comment
+        while _at(data, place) != _NEWLINE:
+            place += 1
+        place, line = place + 1, line + 1
+    return count, comments, 0, line

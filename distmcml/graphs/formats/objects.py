@@ -1,0 +1,100 @@
+"""Graphs that a program already holds. No library is imported to recognise its objects."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distmcml.errors import InputError
+from distmcml.files.table import is_table
+from distmcml.graphs import attributes
+from distmcml.graphs.formats import columns, matrices, tables
+from distmcml.graphs.listing import Choices, EdgeCollector, Listing, to_weight
+
+_SOURCE = "The graph"
+
+
+def list_records(
+    source: str,
+    kind: str,
+    nodes: Mapping[Any, Mapping[str, Any]],
+    edges: Sequence[tuple[Any, Any, Mapping[str, Any], bool, str]],
+    choices: Choices,
+) -> Listing:
+    """From nodes' attributes, and each edge's ends, attributes, directedness and place in a file."""
+    place = {node: index for index, node in enumerate(nodes)}
+    keys = list(dict.fromkeys(key for edge in edges for key in edge[2]))
+    column = columns.find_weight(source, keys, choices.weight)
+    collector = EdgeCollector()
+    for first, second, record, is_arc, where in edges:
+        for end in (first, second):
+            if end not in place:
+                raise InputError(f"{where}: the edge's end {end!r} is not one of the nodes.")
+        weight = None if column is None else record.get(keys[column])
+        weight = None if weight is None else to_weight(weight, where)
+        collector.add(place[first], place[second], weight, is_arc)
+    found = attributes.from_records(source, list(nodes.values()))
+    return collector.fill(Listing(source=source, format=kind, names=list(nodes), attributes=found))
+
+
+def _list_networkx(graph: Any, choices: Choices) -> Listing:
+    is_arc = graph.is_directed()
+    edges = [(*edge, is_arc, _SOURCE) for edge in graph.edges(data=True)]
+    return list_records(_SOURCE, "networkx", dict(graph.nodes(data=True)), edges, choices)
+
+
+def _list_igraph(graph: Any, choices: Choices) -> Listing:
+    is_arc = graph.is_directed()
+    nodes = {node.index: node.attributes() for node in graph.vs}
+    edges: Any = [(*edge.tuple, edge.attributes(), is_arc, _SOURCE) for edge in graph.es]
+    listing = list_records(_SOURCE, "igraph", nodes, edges, choices)
+    if "name" in graph.vs.attributes() and len(set(graph.vs["name"])) == len(nodes):
+        listing.names = graph.vs["name"]
+    return listing
+
+
+def _list_rows(rows: Any, choices: Choices) -> Listing:
+    if isinstance(rows, np.ndarray):
+        parts = list(rows.T) if rows.ndim == 2 else []
+    else:
+        rows = list(rows)
+        is_even = all(isinstance(row, tuple | list | np.ndarray) for row in rows)
+        parts = list(zip(*rows, strict=True)) if is_even and len({*map(len, rows)}) == 1 else []
+    if len(parts) not in (2, 3):
+        raise InputError("Edges must be rows of two node names and perhaps a weight, all alike.")
+    table = dict(zip(("source", "target", "weight"), parts, strict=False))
+    return tables.list_table(_SOURCE, table, choices)
+
+
+def _is_adjacency(array: Any) -> bool:
+    """Two or three rows of two or three numbers could be edges too."""
+    if array.ndim != 2 or len(array) != array.shape[1] or array.dtype.kind not in "biuf":
+        return False
+    return len(array) > 3 or not array.diagonal().any()
+
+
+def list_object(graph: Any, choices: Choices) -> Listing:
+    if hasattr(graph, "is_multigraph"):
+        return _list_networkx(graph, choices)
+    if hasattr(graph, "get_edgelist"):
+        return _list_igraph(graph, choices)
+    if hasattr(graph, "tocsr") or (isinstance(graph, np.ndarray) and _is_adjacency(graph)):
+        return matrices.list_square(_SOURCE, "matrix", graph, 0)
+    if isinstance(graph, Mapping) and not columns.named_ends(list(map(str, graph))):
+        raise InputError(
+            "A mapping must have the columns 'source' and 'target'. For lists of neighbours, give "
+            "[(a, b) for a in lists for b in lists[a]], or a Crawl."
+        )
+    if is_table(graph):
+        if len(graph) > 2 and list(getattr(graph, "index", [None])) == list(
+            getattr(graph, "columns", ())
+        ):
+            if _is_adjacency(matrix := np.asarray(graph)):
+                return matrices.list_matrix(_SOURCE, "matrix", matrix, list(graph.columns))
+        return tables.list_table(_SOURCE, graph, choices)
+    if isinstance(graph, Iterable) and not isinstance(graph, bytes):
+        return _list_rows(graph, choices)
+    raise InputError(
+        "A graph is a file, a networkx or igraph graph, a square matrix, or a table or list of "
+        f"edges, not {type(graph).__name__}." + " Wrap a function in a Crawl." * callable(graph)
+    )

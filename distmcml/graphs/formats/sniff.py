@@ -1,0 +1,170 @@
+"""How an edge list is laid out, judged from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from distmcml.errors import InputError
+from distmcml.files import values
+from distmcml.files.delimited import find_delimiter
+from distmcml.graphs.formats import columns
+from distmcml.graphs.formats.fields import Dialect
+from distmcml.graphs.listing import Choices
+
+SNIFFED_LINES = 1000
+_TITLE_LINES = 10
+_MARKS = ("#", "%")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Layout(NamedTuple):
+    dialect: Dialect
+    skipped_lines: int
+    # What a column called Type says, as in Gephi's tables.
+    directed: bool | None = None
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        text = re.sub(r"\s#\s.*", "", text.replace("\t", " ")).strip()
+    reader = csv.reader(
+        [text[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True
+    )
+    return [cell.strip() for cell in next(reader, [])]
+
+
+def _is_number(cell: str) -> bool:
+    return not values.is_missing(cell) and values.to_number(cell) is not None
+
+
+def _is_prose(text: str) -> bool:
+    return bool(re.match(r"\s*([#%])(\s|\1|$)", text))
+
+
+def _choose_delimiter(lines: list[str]) -> str:
+    if declared := re.fullmatch(r"sep=(.)\s*", lines[0]):
+        return declared[1]
+    # networkx writes an edge's attributes after it, in braces.
+    data = [re.sub(r" (\{.*\}|# .*)$", "", text) for text in lines if not _is_prose(text)]
+    data = [text for text in data if not text.lstrip().startswith(_MARKS)] or data
+    delimiter = find_delimiter(data)
+    numbers = r"\s*\d+([ \t]\s*[-+.\deE]+)+\s*"
+    if delimiter in "\t " and all(re.fullmatch(numbers, text) for text in data if text.strip()):
+        return " "
+    return delimiter
+
+
+def _is_known_header(cells: list[str], below: list[Row]) -> bool:
+    """Whether the headings are a well-known pair, or a pair such as actor1 and actor2."""
+    names = {cell.lower() for row in below for cell in row.cells}
+    if ends := columns.named_ends(cells):
+        return names.isdisjoint(cells[end].lower() for end in ends)
+    pair = " ".join([columns.plain(cell) for cell in cells if cell][:2])
+    twins = re.fullmatch(r"([a-z]{2,})(?:1 \1[2]|a \1b)|(v)1 v2", pair)
+    return twins is not None and not any(name.startswith(twins[1] or "v") for name in names)
+
+
+def _heads_numbers(cells: list[str], below: list[Row]) -> bool:
+    """Whether the row is all words, and some column below it is all numbers."""
+    if not below or any(map(_is_number, cells)):
+        return False
+    if not {cell for row in below for cell in row.cells}.isdisjoint(filter(None, cells)):
+        return False
+    numeric = [
+        all(place < len(row.cells) and _is_number(row.cells[place]) for row in below)
+        for place in range(len(cells))
+    ]
+    return all(numeric[:2]) or any(numeric[2:])
+
+
+def _find_header(source: str, rows: list[Row], given: bool | None, notes: list[str]) -> int | None:
+    if given is False:
+        return None
+    for index, row in enumerate(rows[:_TITLE_LINES]):
+        below = rows[index + 1 :]
+        if _is_known_header(row.cells, below):
+            return index
+        if sum(map(bool, row.cells)) > 1 and (given or _heads_numbers(row.cells, below)):
+            if not given:
+                notes.append(f"{source}: line {row.line} was read as a header, not as an edge.")
+            return index
+        if any(map(_is_number, row.cells[:2])):
+            break
+    return None
+
+
+def _rows(lines: list[str], delimiter: str) -> tuple[list[Row], bool]:
+    """The rows that are not comments, and whether names may begin with # or %."""
+    rows = [
+        Row(number, cells)
+        for number, text in enumerate(lines, 1)
+        if not _is_prose(text) and not (number == 1 and text.startswith("sep="))
+        if any(cells := _cells(text, delimiter))
+    ]
+    plain = [row for row in rows if not lines[row.line - 1].lstrip().startswith(_MARKS)]
+    if plain and all(_is_number(cell) for row in plain[1:] or plain for cell in row.cells[:2]):
+        return plain, False
+    widths = Counter(len(row.cells) for row in plain or rows)
+    return [row for row in rows if len(row.cells) in widths], True
+
+
+def sniff(source: str, lines: list[str], choices: Choices, notes: list[str]) -> Layout:
+    delimiter = _choose_delimiter(lines)
+    rows, has_marked_names = _rows(lines, delimiter)
+    header = _find_header(source, rows, choices.header, notes)
+    data = rows if header is None else rows[header + 1 :]
+    skipped = data[0].line - 1 if data else len(lines)
+    dialect = Dialect(ord(delimiter), 2, has_marked_names=has_marked_names)
+    if not data:
+        return Layout(dialect, skipped)
+    width = max(2, Counter(len(row.cells) for row in data).most_common(1)[0][0])
+    if header is None:
+        return Layout(_without_header(source, data, width, dialect, choices, notes), skipped)
+
+    headings = rows[header].cells
+    # R's write.table gives the column of row names no heading.
+    if width == len(headings) + 1 and all(row.cells[-1] for row in data):
+        headings = ["", *headings]
+    while not headings[-1]:
+        headings = headings[:-1]
+    first, second = columns.find_ends(source, headings)
+    weight = columns.find_weight(source, headings, choices.weight)
+    dialect = dialect._replace(
+        columns=len(headings), first=first, second=second, weight=-1 if weight is None else weight
+    )
+    kinds = {
+        cell.lower()
+        for row in data
+        for heading, cell in zip(headings, row.cells, strict=False)
+        if heading.lower() == "type"
+    }
+    if kinds >= {"directed", "undirected"} and choices.directed is None:
+        raise InputError(
+            f"{source} mixes directed and undirected edges. Choose --directed or --undirected."
+        )
+    return Layout(dialect, skipped, "directed" in kinds if kinds else None)
+
+
+def _without_header(
+    source: str, data: list[Row], width: int, dialect: Dialect, choices: Choices, notes: list[str]
+) -> Dialect:
+    thirds = [row.cells[2] for row in data if len(row.cells) > 2 and row.cells[2]]
+    if thirds and all(cell.startswith("{") for cell in thirds):
+        if any(cell != "{}" for cell in thirds):
+            notes.append(f"{source}: the edges' attributes, in braces, were not read.")
+        return dialect._replace(is_ragged=True)
+    if not thirds:
+        width = 2
+    numbered = [str(place + 1) if place > 1 else "" for place in range(width)]
+    weight = columns.find_weight(source, numbered, choices.weight)
+    if choices.weight is None and width > 2:
+        if 2 * sum(map(_is_number, thirds)) > len(thirds):
+            weight = 2
+        else:
+            notes.append(f"{source}: only the first two of the {width} columns were read.")
+    return dialect._replace(columns=width, weight=-1 if weight is None else weight)

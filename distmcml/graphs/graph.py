@@ -1,0 +1,139 @@
+"""The simple undirected graph that is walked, in memory or mapped from disk."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from distmcml.arrays import Floats, Integers
+from distmcml.errors import printable
+from distmcml.graphs.attributes import Attribute
+from distmcml.graphs.names import Names
+
+# The bits of `Graph.directions`.
+OUTWARD, INWARD = 1, 2
+_WIDTH = 88
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """`records` are edges as listed. `edges` are what is left without direction, loops and repeats.
+
+    `component_nodes` and `component_edges` are those of the component with the most nodes.
+    """
+
+    nodes: int
+    edges: int
+    records: int
+    loops: int
+    repeats: int
+    isolates: int
+    components: int
+    component_nodes: int
+    component_edges: int
+    max_degree: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Arrays:
+    """Nodes are ranked by how often they are listed, so that hubs come first.
+
+    Attributes
+    ----------
+    starts, neighbours : node i's neighbours, rising, are `neighbours[starts[i]:starts[i + 1]]`.
+    directions, weights : for each entry of `neighbours`; empty if undirected, or unweighted.
+    origins : each node's place among the names and attributes.
+    inside : 1 for the nodes of the largest component.
+    """
+
+    starts: Integers
+    neighbours: Integers
+    directions: Integers
+    weights: Floats
+    origins: Integers
+    inside: Integers
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Graph:
+    """What `read_graph` and `pack_graph` return. `walk` takes it in place of a file."""
+
+    source: str
+    format: str
+    directed: bool
+    counts: Counts
+    notes: tuple[str, ...]
+    _arrays: Arrays
+    _names: Names | Sequence[Any]
+    _attributes: Mapping[str, Attribute]
+    # Where it is mapped from, and the attributes that came from a node table.
+    _folder: Path | None = None
+    _joined: tuple[str, ...] = ()
+
+    @property
+    def nodes(self) -> int:
+        return self.counts.nodes
+
+    @property
+    def edges(self) -> int:
+        return self.counts.edges
+
+    @property
+    def weighted(self) -> bool:
+        return len(self._arrays.weights) > 0
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        return tuple(self._attributes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes, and what was left out to make the graph simple."""
+        counts = self.counts
+        found = [
+            f"{self.source}: {count:,} {what}."
+            for count, what in (
+                (counts.loops, "loop(s) from a node to itself were left out"),
+                (counts.repeats, "repeated edge(s) were merged"),
+            )
+            if count
+        ]
+        return (*self.notes, *found)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `graph info --json` prints."""
+        counts = asdict(self.counts)
+        largest = {"nodes": counts.pop("component_nodes"), "edges": counts.pop("component_edges")}
+        return {
+            "source": self.source,
+            "format": self.format,
+            **counts,
+            "largest_component": largest,
+            "directed": self.directed,
+            "weighted": self.weighted,
+            "attributes": list(self.attributes),
+            "warnings": list(self.warnings),
+        }
+
+    def summary(self) -> str:
+        counts = self.counts
+        kind = ("directed" if self.directed else "undirected") + ", weighted" * self.weighted
+        rows = {
+            "Nodes": f"{counts.nodes:,} ({counts.isolates:,} isolated)",
+            "Edges": f"{counts.edges:,} simple and undirected",
+            "As listed": f"{counts.records:,} ({counts.loops:,} loops, {counts.repeats:,} repeats)",
+            "Largest degree": f"{counts.max_degree:,}",
+            "Components": f"{counts.components:,}",
+            "Largest": f"{counts.component_nodes:,} nodes "
+            f"({counts.component_nodes / counts.nodes:.1%}), {counts.component_edges:,} edges",
+            "Attributes": ", ".join(self.attributes) or "none",
+        }
+        lines = [f"{self.source}: {self.format}, {kind}"]
+        lines += [f"{name:<16}{text}" for name, text in rows.items()]
+        for note in self.notes:
+            lines += textwrap.wrap(f"Note: {note}", _WIDTH, break_on_hyphens=False)
+        return printable("\n".join(lines))
+
+    def __repr__(self) -> str:
+        return self.summary()

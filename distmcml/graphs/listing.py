@@ -1,0 +1,120 @@
+"""A graph as its source lists it: with direction, loops and repeats."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Floats, Integers
+from distmcml.errors import InputError
+from distmcml.files.examples import locate
+from distmcml.graphs.attributes import Attribute
+from distmcml.graphs.names import Names
+
+# A header may declare this many nodes or edges, and this many more for each byte of its file.
+_FREE_CLAIM, _CLAIM_PER_BYTE = 10**6, 32
+_LARGEST_CLAIM = 2**40
+NO_WEIGHT = "none"
+
+
+class Choices(NamedTuple):
+    """What the user says of a source, where it does not say so itself."""
+
+    directed: bool | None = None
+    header: bool | None = None
+    weight: str | None = None
+
+
+class Edges(NamedTuple):
+    """`ends` has shape (edges, 2), and holds places in the listing's names."""
+
+    ends: Integers
+    weights: Floats | None = None
+
+    @classmethod
+    def of(cls, first: ArrayLike, second: ArrayLike, weights: ArrayLike | None = None) -> "Edges":
+        ends = np.column_stack([np.asarray(first, np.int32), np.asarray(second, np.int32)])
+        return cls(ends, None if weights is None else np.array(weights, float))
+
+    def reversed(self, among: Any = True) -> "Edges":
+        """The chosen edges, other than loops, the other way round."""
+        kept = among & (self.ends[:, 0] != self.ends[:, 1])
+        weights = None if self.weights is None else self.weights[kept]
+        return Edges.of(self.ends[kept, 1], self.ends[kept, 0], weights)
+
+
+@dataclass(kw_only=True)
+class Listing:
+    """`pieces` may be a stream, and then the rest is complete only once that has been read."""
+
+    source: str
+    format: str
+    names: Names | Sequence[Any]
+    pieces: Iterable[Edges] = ()
+    directed: bool = False
+    # Whether each edge stands for a tie both ways, so that its order means nothing.
+    is_symmetric: bool = False
+    attributes: dict[str, Attribute] = field(default_factory=dict)
+    # Isolates that a header counts but does not name.
+    unnamed: int = 0
+    notes: list[str] = field(default_factory=list)
+
+    def as_chosen(self, choices: Choices) -> "Listing":
+        if choices.directed and self.is_symmetric:
+            self.pieces = (way for piece in self.pieces for way in (piece, piece.reversed()))
+        if choices.directed is not None:
+            self.directed = choices.directed
+        if choices.weight == NO_WEIGHT:
+            self.pieces = (Edges(piece.ends) for piece in self.pieces)
+        return self
+
+
+class EdgeCollector:
+    """Gathers edges one at a time. Among arcs, an undirected edge stands for one each way."""
+
+    def __init__(self) -> None:
+        self._rows: list[tuple[int, int, bool]] = []
+        self._weights: list[float | None] = []
+
+    def add(self, first: int, second: int, weight: float | None, directed: bool) -> None:
+        self._rows.append((first, second, directed))
+        self._weights.append(weight)
+
+    def fill(self, listing: Listing) -> Listing:
+        first, second, is_arc = np.array(self._rows, np.int32).reshape(-1, 3).T
+        listing.directed = bool(is_arc.any())
+        weights = None
+        if any(weight is not None for weight in self._weights):
+            weights = np.array([1 if weight is None else weight for weight in self._weights])
+        edges = Edges.of(first, second, weights)
+        listing.pieces = [edges, edges.reversed(is_arc == 0)] if listing.directed else [edges]
+        listing.is_symmetric = not listing.directed
+        return listing
+
+
+def to_weight(text: Any, where: str) -> float:
+    try:
+        weight = float(text)
+    except (TypeError, ValueError):
+        weight = np.nan
+    if not np.isfinite(weight):
+        raise InputError(f"{where}: the weight {str(text)[:40]!r} is not a finite number.")
+    return weight
+
+
+def require_plausible(source: str, line: int, claim: str, what: str) -> int:
+    """A count from a header, refused before anything is allocated for it if it is absurd."""
+    if not (claim.isascii() and claim.isdigit()):
+        raise InputError(f"{source}, line {line}: {claim[:40]!r} is not a number of {what}.")
+    path, limit = locate(source), _LARGEST_CLAIM
+    if path.is_file():
+        limit = _FREE_CLAIM + _CLAIM_PER_BYTE * os.path.getsize(path)
+    if len(claim) > 18 or int(claim) > limit:
+        raise InputError(
+            f"{source}, line {line}: the header claims {claim[:40]} {what}, far more than the file "
+            "could hold. Fetch the file again, or correct the header if this is an excerpt."
+        )
+    return int(claim)

@@ -1,0 +1,65 @@
+"""`pack_graph`: any graph to a folder that is mapped rather than read, within a cap on memory."""
+
+import os
+import re
+import shutil
+from collections.abc import Callable
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from distmcml.errors import InputError
+from distmcml.graphs.build import Budget
+from distmcml.graphs.graph import Graph
+from distmcml.graphs.listing import Choices
+from distmcml.graphs.read import assemble
+from distmcml.graphs.shelf import DiskShelf
+from distmcml.graphs.store import open_packed, write_packed
+
+
+def _to_bytes(size: int | str) -> int:
+    if isinstance(size, Integral) and int(size) > 0:
+        return int(size)
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt])(i?)b?", str(size).strip().lower())
+    if not match or not float(match[1]):
+        raise InputError(f"memory must be a size such as '4GB' or '800MB', not {size!r}.")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2])))
+
+
+def pack_graph(
+    graph: Any,
+    out: str | os.PathLike[str],
+    *,
+    memory: int | str = "4GB",
+    nodes: Any = None,
+    node_id: str | None = None,
+    directed: bool | None = None,
+    header: bool | None = None,
+    weight: str | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Graph:
+    """Write `graph` to the new folder `out`, and return it mapped from there.
+
+    `memory` caps the resident size of a process that does nothing else, in bytes or as "4GB". The
+    other arguments are those of `read_graph`. `out` is complete or absent, whatever happens.
+    """
+    budget, folder = Budget(_to_bytes(memory)), Path(out).expanduser()
+    budget.require(())
+    if os.path.lexists(folder):
+        raise InputError(f"{out} exists already. Remove it, or choose another name.")
+    partial = folder.with_name(f"{folder.name}.partial-{os.getpid()}")
+    try:
+        partial.mkdir()
+        choices = Choices(directed, header, weight)
+        built = assemble(graph, choices, nodes, node_id, DiskShelf(partial), budget, progress)
+        write_packed(built, partial)
+        del built
+        partial.rename(folder)
+    except OSError as error:
+        raise InputError(
+            f"{out}: cannot be written: {error.strerror}. Packing needs a folder that exists, and "
+            "about 16 bytes of disk for each edge, or 32 with weights."
+        ) from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+    return open_packed(os.fspath(out), folder, verify=False)

@@ -1,0 +1,94 @@
+"""`read_graph`: a graph from whatever holds it."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from distmcml.errors import InputError, require_choice
+from distmcml.files.examples import locate
+from distmcml.graphs import node_table
+from distmcml.graphs.build import Budget, build
+from distmcml.graphs.formats.detect import list_file
+from distmcml.graphs.formats.objects import list_object
+from distmcml.graphs.graph import Graph
+from distmcml.graphs.listing import Choices
+from distmcml.graphs.shelf import MemoryShelf, Shelf
+from distmcml.graphs.store import open_packed
+
+
+def read_graph(
+    graph: Any,
+    *,
+    nodes: Any = None,
+    node_id: str | None = None,
+    directed: bool | None = None,
+    header: bool | None = None,
+    weight: str | None = None,
+    verify: bool = False,
+    progress: Callable[[str], None] | None = None,
+) -> Graph:
+    """Read a graph into memory, or map a packed one.
+
+    Parameters
+    ----------
+    graph : a file, a packed folder, a networkx or igraph graph, a square SciPy or NumPy matrix, a
+        table of edges, or rows of two names and perhaps a weight.
+    nodes, node_id : a file or table of node attributes, and its column of names. By default that is
+        the column which matches the graph's names.
+    directed, header : whether edges are arcs, and an edge list's first row names its columns, where
+        the source does not say or is misjudged.
+    weight : the edges' column or attribute that holds weights, or "none".
+    verify : check a packed graph's checksums, however large it is.
+    progress : called now and then with a line of text.
+    """
+    if verify and _is_folder(graph):
+        open_packed(os.fspath(graph), locate(os.fspath(graph)), verify=True)
+    choices = Choices(directed, header, weight)
+    return assemble(graph, choices, nodes, node_id, MemoryShelf(), Budget(), progress)
+
+
+def _is_folder(graph: Any) -> bool:
+    return isinstance(graph, str | os.PathLike) and locate(os.fspath(graph)).is_dir()
+
+
+def assemble(
+    given: Any,
+    choices: Choices,
+    nodes: Any,
+    node_id: str | None,
+    shelf: Shelf,
+    budget: Budget,
+    progress: Callable[[str], None] | None,
+) -> Graph:
+    require_choice("directed", choices.directed, (None, True, False))
+    require_choice("header", choices.header, (None, True, False))
+    if not isinstance(choices.weight, str | None):
+        raise InputError(f"weight must be the name of a column, or 'none', not {choices.weight!r}.")
+    if node_id is not None and nodes is None:
+        raise InputError("node_id names a column of the node table, but no table was given.")
+    # Read first, so that a fault in it shows before an hour of packing.
+    table = None if nodes is None else node_table.read(nodes, budget.cap)
+
+    def report(stage: str, edges: int, fraction: float | None) -> None:
+        if progress:
+            progress(f"{stage}, {edges:,} edges" + (f", {fraction:.0%}" if fraction else ""))
+
+    if isinstance(given, Graph) or _is_folder(given):
+        is_open = isinstance(given, Graph)
+        graph = given if is_open else open_packed(os.fspath(given), locate(os.fspath(given)))
+        if choices._replace(directed=None) != Choices() or choices.directed not in (
+            None,
+            graph.directed,
+        ):
+            raise InputError(
+                f"{graph.source}: direction, header and weights were settled when it was read or "
+                "packed. To change them, start from the original file."
+            )
+    else:
+        is_file = isinstance(given, str | os.PathLike)
+        listing = list_file(os.fspath(given), choices) if is_file else list_object(given, choices)
+        graph = build(listing.as_chosen(choices), shelf, budget, report)
+    graph = graph if table is None else node_table.join(graph, table, node_id)
+    if not graph.nodes:
+        raise InputError(f"{graph.source} has no nodes and no edges.")
+    return graph

@@ -1,0 +1,168 @@
+"""The packed format: a folder of raw little-endian arrays, described by `graph.json`."""
+
+import json
+import zlib
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array
+from distmcml.errors import InputError
+from distmcml.graphs.attributes import Attribute
+from distmcml.graphs.graph import Arrays, Counts, Graph
+from distmcml.graphs.names import Names, Words
+from distmcml.graphs.shelf import DiskShelf, array_path, map_array
+
+MANIFEST = "graph.json"
+_FORMAT, _VERSION = "distmcml packed graph", 1
+_TYPES = {
+    **{"starts": "<i8", "neighbours": "<i4", "directions": "u1", "weights": "<f8"},
+    **{"origins": "<i4", "inside": "u1", "name_keys": "<i8", "name_bounds": "<i8"},
+    "name_text": "u1",
+}
+# Larger graphs have only their files' sizes checked, unless the user asks for more.
+_ALWAYS_VERIFIED_BYTES = 1 << 28
+
+
+def _checksum(path: Path) -> int:
+    total = 0
+    with path.open("rb") as stream:
+        while piece := stream.read(1 << 22):
+            total = zlib.crc32(piece, total)
+    return total
+
+
+def as_names(graph: Graph) -> Names:
+    """The graph's names as text."""
+    if isinstance(graph._names, Names):
+        return graph._names
+    names = Names()
+    numbers = names.add(Words.of_texts(graph._names))
+    if len(names) < len(numbers):
+        twin = graph._names[int(np.argmax(numbers != np.arange(len(numbers))))]
+        raise InputError(f"{graph.source} has two nodes that both read {str(twin)!r}. Rename one.")
+    return names
+
+
+def write_packed(graph: Graph, folder: Path) -> None:
+    """Adds the arrays that the builder has not already left in `folder`, and then the manifest."""
+    arrays = vars(graph._arrays) | as_names(graph).arrays()
+    for index, attribute in enumerate(graph._attributes.values()):
+        arrays[f"attribute-{index}"] = attribute.values
+    files = {}
+    for name, array in arrays.items():
+        path = array_path(folder, name)
+        if not path.exists():
+            DiskShelf(folder).append(name, array)
+        files[name] = {"bytes": path.stat().st_size, "crc32": _checksum(path)}
+    manifest = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "directed": graph.directed,
+        "counts": asdict(graph.counts),
+        "notes": graph.notes,
+        "attributes": [
+            {"name": name, "labels": attribute.labels, "fault": attribute.fault}
+            for name, attribute in graph._attributes.items()
+        ],
+        "files": files,
+    }
+    (folder / MANIFEST).write_text(json.dumps(manifest, indent=1))
+
+
+def _read_manifest(source: str, folder: Path) -> Any:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except FileNotFoundError:
+        raise InputError(
+            f"{source} is not a packed graph: there is no {MANIFEST} in it. Give a graph's file, "
+            "or a folder that 'distmcml graph pack' made."
+        ) from None
+    if manifest["format"] != _FORMAT:
+        raise ValueError(f"{MANIFEST} describes something else")
+    if manifest["version"] > _VERSION:
+        raise InputError(
+            f"{source} was packed in format {manifest['version']}, and this distmcml reads up to "
+            f"format {_VERSION}. Upgrade distmcml."
+        )
+    return manifest
+
+
+def _open(source: str, folder: Path, verify: bool | None) -> Graph:
+    manifest = _read_manifest(source, folder)
+    files = manifest["files"]
+    if verify is None:
+        verify = sum(entry["bytes"] for entry in files.values()) <= _ALWAYS_VERIFIED_BYTES
+
+    def mapped(name: str) -> Array:
+        path = array_path(folder, name)
+        if path.stat().st_size != files[name]["bytes"]:
+            raise ValueError(f"{path.name} has the wrong size")
+        if verify and _checksum(path) != files[name]["crc32"]:
+            raise ValueError(f"{path.name} has the wrong checksum")
+        return map_array(path, _TYPES.get(name, "<f8"))
+
+    arrays = Arrays(**{field.name: mapped(field.name) for field in fields(Arrays)})
+    counts = Counts(**manifest["counts"])
+    is_consistent = (
+        len(arrays.starts) - 1 == len(arrays.origins) == len(arrays.inside)
+        and arrays.starts[-1] == len(arrays.neighbours) == 2 * counts.edges
+    )
+    if not is_consistent or (verify and np.diff(arrays.starts).max(initial=0) != counts.max_degree):
+        raise ValueError(f"{MANIFEST} does not match the arrays")
+    return Graph(
+        source=source,
+        format="packed graph",
+        directed=manifest["directed"],
+        counts=counts,
+        notes=tuple(manifest["notes"]),
+        _arrays=arrays,
+        _names=Names(mapped("name_keys"), mapped("name_bounds"), mapped("name_text")),
+        _attributes={
+            entry["name"]: Attribute(
+                mapped(f"attribute-{index}"),
+                None if entry["labels"] is None else tuple(entry["labels"]),
+                entry["fault"],
+            )
+            for index, entry in enumerate(manifest["attributes"])
+        },
+        _folder=folder.resolve(),
+    )
+
+
+def open_packed(source: str, folder: Path, verify: bool | None = None) -> Graph:
+    try:
+        return _open(source, folder, verify)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{source} is damaged ({error}). Copy or pack it again.") from None
+
+
+class SharedGraph:
+    """Takes a graph to workers. A packed one travels as its path, and each worker maps it."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph: Graph | None = graph
+        self._folder, self._counts = graph._folder, graph.counts
+        # Those of a node table that was joined after packing are not in the folder.
+        self._joined = {name: graph._attributes[name] for name in graph._joined}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_graph": None if self._folder else self._graph}
+
+    def get(self) -> Graph:
+        if self._graph is None:
+            assert self._folder is not None
+            if not self._folder.is_dir():
+                raise InputError(
+                    f"A worker cannot see {self._folder}. Put the packed graph at that path on "
+                    "every node of the cluster."
+                )
+            graph = open_packed(str(self._folder), self._folder, verify=False)
+            if (graph.edges, graph.counts.records) != (self._counts.edges, self._counts.records):
+                raise InputError(f"A worker has another graph at {self._folder}. Copy it again.")
+            self._graph = replace(graph, _attributes={**graph._attributes, **self._joined})
+        return self._graph

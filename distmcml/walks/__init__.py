@@ -1,0 +1,1 @@
+"""Random walks on networks: means of node and edge features, with their Monte Carlo errors."""

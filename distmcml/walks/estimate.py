@@ -1,0 +1,142 @@
+"""The features' estimates and errors, and whether they are good enough to stop on.
+
+Each walker is one batch. Walkers are independent, so no autocorrelation can make the errors too
+small, as it does those from batches of √m steps.
+"""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers, frozen
+from distmcml.errors import join_names
+from distmcml.precision.matrices import independent_columns
+from distmcml.precision.rules import Rule
+from distmcml.precision.summary import Precision
+from distmcml.walks.formulas import Formula, linearise
+from distmcml.walks.tally import Tally, used_columns
+
+# A variance below this share of the terms that were subtracted to get it is rounding error.
+_ROUNDING = 1e-13
+# A normal interval needs its variance to come from many walkers. Normal errors have a third of them
+# contribute, and a feature that is met k times has k.
+_CONTRIBUTORS, _CONTRIBUTING_SHARE = 25, 1 / 6
+
+
+@dataclass(frozen=True, eq=False)
+class DegreeDistribution:
+    """The share of nodes with each degree that was met, and the share with at most that degree."""
+
+    degree: Integers
+    share: Floats
+    mcse: Floats
+    cumulative: Floats
+    cumulative_mcse: Floats
+
+
+def _distribution(tally: Tally) -> DegreeDistribution:
+    degrees, table = used_columns(tally.degrees)
+    weights = table.toarray()
+    totals, groups = weights.sum(axis=1), len(weights)
+
+    def shares(sums: Floats) -> tuple[Floats, Floats]:
+        share = sums.sum(axis=0) / totals.sum()
+        squares = ((sums - np.outer(totals, share)) ** 2).sum(axis=0)
+        return frozen(share), frozen(np.sqrt(squares * groups / (groups - 1)) / totals.sum())
+
+    return DegreeDistribution(frozen(degrees), *shares(weights), *shares(weights.cumsum(axis=1)))
+
+
+@dataclass(frozen=True)
+class Goal:
+    formulas: list[Formula]
+    centre: Floats
+    rule: Rule
+    max_draws: int | None
+
+
+class Estimate:
+    """
+    Attributes
+    ----------
+    values, cov, mc_cov : the features, their covariance for one step, and that of their errors.
+    slopes : the Jacobian of the features in the tally's means.
+    basis : the features that vary and are not determined by earlier ones; the rule is on these.
+    """
+
+    def __init__(self, goal: Goal, tally: Tally) -> None:
+        self._goal, self.tally = goal, tally
+        walkers, means = len(tally.sums), tally.sums.sum(axis=0) / tally.draws
+        self.values, self.slopes = linearise(goal.formulas, goal.centre, means)
+        # The features do not change when all means are scaled, so slopes @ means is 0.
+        squares = tally.squares / tally.draws
+        cov = self.slopes @ squares @ self.slopes.T
+        scale = np.abs(self.slopes) @ np.sqrt(np.diag(squares))
+        self.varies = np.diag(cov) > _ROUNDING * scale**2
+        self.slopes[~self.varies] = 0
+        self.cov = cov * np.outer(self.varies, self.varies)
+        self._errors = (tally.sums / tally.length - means) @ self.slopes.T
+        self.mc_cov = self._errors.T @ self._errors / (walkers * (walkers - 1))
+        self.basis = independent_columns(self.cov)
+        self.distribution = None if tally.degrees is None else _distribution(tally)
+        self.precision = None
+        if len(self.basis):
+            square = np.ix_(self.basis, self.basis)
+            variances = np.diag(self.mc_cov)[self.basis] / np.diag(self.cov)[self.basis]
+            is_periodic = variances.min() < _ROUNDING**2
+            self.precision = Precision(
+                mean=self.values[self.basis],
+                cov=self.cov[square],
+                mc_cov=self.mc_cov[square],
+                draws=tally.draws,
+                batches=walkers,
+                batch_size=tally.length,
+                undefined="every walker has the same mean" if is_periodic else None,
+            )
+
+    @property
+    def achieved(self) -> float:
+        """The ε that is reached. For the distribution, each cumulative share is within ε/4."""
+        rule = self._goal.rule
+        eps = 0.0 if self.precision is None else rule.achieved(self.precision)
+        if self.distribution is not None:
+            worst = self.distribution.cumulative_mcse.max()
+            eps = max(eps, 4 * NormalDist().inv_cdf(1 - rule.alpha / 2) * worst)
+        return eps
+
+    @property
+    def shortfall(self) -> float:
+        """How many times the steps so far are needed."""
+        ratio = self.achieved / self._goal.rule.eps
+        return ratio * ratio
+
+    def _names(self, chosen: Floats) -> str:
+        return join_names([repr(self._goal.formulas[i].name) for i in np.flatnonzero(chosen)])
+
+    def rarity(self, has_seen_all: bool) -> str | None:
+        """Why some feature's error cannot be trusted yet."""
+        if not has_seen_all and not self.varies.all():
+            return f"{self._names(~self.varies)} never varied, but may do so at nodes not yet seen"
+        squares = self._errors**2
+        squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
+        needed = min(_CONTRIBUTORS, _CONTRIBUTING_SHARE * len(squares))
+        is_rare = squares.sum(axis=0) ** 2 < needed * (squares**2).sum(axis=0)
+        if is_rare.any():
+            return f"the error of {self._names(is_rare)} rests on a few rare visits"
+        return None
+
+    def notes(self, has_seen_all: bool) -> list[str]:
+        notes = []
+        is_undefined = np.isnan(self.values)
+        if is_undefined.any():
+            notes.append(f"{self._names(is_undefined)}: undefined (0/0) on the nodes seen.")
+        if has_seen_all and (constant := ~self.varies & ~is_undefined).any():
+            notes.append(f"{self._names(constant)}: the same at every node, and so exact.")
+        return notes
+
+    def steps_per_draw(self) -> float:
+        """The steps that one effective draw of the slowest feature costs."""
+        ratios = np.diag(self.mc_cov)[self.varies] / np.diag(self.cov)[self.varies]
+        return float(ratios.max(initial=0) * self.tally.draws) if len(ratios) else math.nan

@@ -1,0 +1,163 @@
+"""The result of a walk."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Floats, frozen
+from distmcml.engine.run import RunInfo
+from distmcml.errors import InputError, printable, require_positive
+from distmcml.precision.ellipsoid import Ellipsoid, hotelling_quantile
+from distmcml.precision.summary import Precision
+from distmcml.sampling import document, report
+from distmcml.sampling.stop import Stop
+from distmcml.walks.estimate import DegreeDistribution
+from distmcml.walks.kinds import TITLES
+
+_SHOWN_DEGREES = 12
+
+
+@dataclass(frozen=True)
+class Component:
+    """The part of a stored graph that was walked, and its shares of all nodes and edges."""
+
+    nodes: int
+    edges: int
+    share: float
+    edge_share: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class WalkResult:
+    """What is not known is NaN. Look at `converged` before anything else.
+
+    Attributes
+    ----------
+    names, params, mcse : the features, their means over the component, and their Monte Carlo errors.
+    stop : why the walk ended, its effective sample size, and the steps that entered the estimate.
+    burn_in : the steps that were discarded.
+    distinct_nodes, acceptance_rate : the nodes that were visited, and the share of steps that moved.
+    component : None for a crawl, which covers the component of its start nodes.
+    queries : the calls that this walk made to a crawl; None for a stored graph.
+    """
+
+    names: tuple[str, ...]
+    params: Floats
+    degree_distribution: DegreeDistribution | None
+    graph: str
+    method: str
+    walkers: int
+    burn_in: int
+    distinct_nodes: int
+    acceptance_rate: float
+    component: Component | None
+    queries: int | None
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+    _mc_cov: Floats = field(repr=False)
+    _precision: Precision | None = field(repr=False)
+
+    def __post_init__(self) -> None:
+        frozen(self.params)
+        frozen(self._mc_cov)
+
+    @property
+    def converged(self) -> bool:
+        return self.stop.converged
+
+    @property
+    def mcse(self) -> Floats:
+        return np.sqrt(np.diag(self._mc_cov))
+
+    def mc_cov(self) -> Floats:
+        """The Monte Carlo covariance of `params` about the component's true values."""
+        return self._mc_cov
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Intervals for the true values, shape (features, 2)."""
+        require_positive("alpha", alpha, below=1)
+        half = math.sqrt(hotelling_quantile(1, self.walkers, alpha)) * self.mcse
+        return np.column_stack([self.params - half, self.params + half])
+
+    def mc_region(self, alpha: float = 0.05) -> Ellipsoid:
+        """The ellipsoid that holds all the true values with probability 1 - α."""
+        if self._precision is None or len(self._precision.mean) < len(self.names):
+            raise InputError(
+                "There is no Monte Carlo region unless every feature varies, and none follows from "
+                "the others. Use conf_int(), or drop such features."
+            )
+        return self._precision.ellipsoid(alpha)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+        no_se, distribution = np.full(len(self.names), math.nan), self.degree_distribution
+        return {
+            "graph": self.graph,
+            "method": self.method,
+            "estimates": document.estimates(self.names, self.params, no_se, self.mcse),
+            "mc_cov": document.matrix(self._mc_cov),
+            "degree_distribution": distribution
+            and {name: array.tolist() for name, array in vars(distribution).items()},
+            "walkers": self.walkers,
+            "burn_in": self.burn_in,
+            "distinct_nodes": self.distinct_nodes,
+            "acceptance_rate": document.number(self.acceptance_rate),
+            "component": self.component and dict(vars(self.component)),
+            "queries": self.queries,
+            **document.ending(self.stop, self.warnings, self.run),
+        }
+
+    def summary(self) -> str:
+        lines = [
+            *report.wrap(self._coverage()),
+            f"{TITLES[self.method]}, {self.walkers} walkers, {report.provenance(self.run)}",
+            "",
+        ]
+        if self.stop.draws:
+            rows = [["", "estimate", "MC error", "[2.5%", "97.5%]"]]
+            for name, value, mcse, ends in zip(
+                self.names, self.params, self.mcse, self.conf_int(), strict=True
+            ):
+                cells = (report.show(cell, report.decimals(mcse)) for cell in (value, mcse, *ends))
+                rows.append([printable(name), *cells])
+            burn_in = f" Burn-in {self.burn_in:,} steps." if self.burn_in else ""
+            lines += [
+                *report.table(rows),
+                *self._distribution_lines(),
+                "",
+                f"Saw {self.distinct_nodes:,} distinct nodes. Acceptance rate "
+                f"{self.acceptance_rate:.1%}.{burn_in}",
+            ]
+        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _coverage(self) -> str:
+        part = self.component
+        if part is None:
+            return f"A crawl of the start nodes' component, with {self.queries:,} queries"
+        which = "all" if part.share == 1 else "the largest component,"
+        share = "" if part.share == 1 else f" ({min(part.share, 0.999):.1%} of all)"
+        return f"{self.graph}: {which} {part.nodes:,} nodes{share} and {part.edges:,} edges"
+
+    def _distribution_lines(self) -> list[str]:
+        found = self.degree_distribution
+        if found is None:
+            return []
+        shown = np.arange(len(found.degree))
+        if len(shown) > _SHOWN_DEGREES:
+            levels = [0, *np.arange(0.1, 0.95, 0.1), 0.95, 0.99]
+            shown = np.unique(np.searchsorted(found.cumulative, levels))
+        rows = [["degree", "share", "MC error", "at most", "MC error"]]
+        columns = found.share, found.mcse, found.cumulative, found.cumulative_mcse
+        rows += [[str(found.degree[i]), *(f"{column[i]:.4f}" for column in columns)] for i in shown]
+        more = len(found.degree) - len(shown)
+        return [
+            "",
+            *report.table(rows),
+            *[f"({more:,} other degrees are in the JSON.)"] * (more > 0),
+        ]

@@ -1,0 +1,93 @@
+"""The coordinator of a walk on a stored graph."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.engine.batches import column
+from distmcml.engine.rounds import Progress
+from distmcml.walks.ending import Findings, Judge
+from distmcml.walks.estimate import Estimate, Goal
+from distmcml.walks.tally import Tally
+
+# After this many steps a walker starts afresh, so that no graph is too slow to get an answer from.
+LIFETIME = 2**14 - 1
+_FIRST_LENGTH, _MOST_GROWTH = 3, 4
+# Rough nanoseconds: for a chain's round, and for a step apart from new nodes' features.
+_ROUND_COST, _STEP_COST = 2e8, 25
+_PATIENCE, _FREE_DRAWS = 64, 2**25
+
+
+class Leg(NamedTuple):
+    """The steps that each walker has taken, and that it is to take now."""
+
+    age: int
+    length: int
+
+
+class StoredCoordinator:
+    """`node_cost` is the rough nanoseconds that a new node's features take."""
+
+    def __init__(
+        self, goal: Goal, walkers: int, nodes: int, ranks: int, node_cost: float, chains: int
+    ) -> None:
+        self._judge = Judge(goal, _PATIENCE, _FREE_DRAWS)
+        self._walkers, self._nodes, self._node_cost = walkers, nodes, node_cost
+        self._seen = np.zeros(ranks // 64 + 1, np.uint64)
+        self._tally: Tally | None = None
+        self._limit = goal.max_draws // (walkers * chains) if goal.max_draws else 2**62
+        self._longest = _FIRST_LENGTH
+        self._leg = self._next(0, _FIRST_LENGTH)
+
+    def _next(self, age: int, target: float) -> Leg:
+        # At an even length, a bipartite graph's walkers can agree exactly and show no error.
+        end = max(age + 1, int(min(target, age + self._longest))) | 1
+        return Leg(age, min(end, self._limit) - age)
+
+    def control(self) -> Leg | None:
+        return None if self._judge.findings.reason else self._leg
+
+    def forecast(self) -> Leg | None:
+        estimate, end = self._judge.findings.estimate, sum(self._leg)
+        if estimate is None or estimate.shortfall * self._leg.age < 2 * (end + self._longest):
+            return None
+        return self._next(end, end + self._longest) if end < self._limit else None
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> None:
+        judge, findings = self._judge, self._judge.findings
+        latest = Tally.of(batches, self._leg.length)
+        self._tally = latest if self._tally is None else self._tally + latest
+        new = 0
+        for batch in batches:
+            words, bits = column(batch, "words")[0], column(batch, "bits")[0].view(np.uint64)
+            old = self._seen[words]
+            new += int(np.bitwise_count(bits & ~old).sum())
+            self._seen[words] = old | bits
+        findings.distinct_nodes += new
+        findings.has_seen_all = findings.distinct_nodes == self._nodes
+        findings.estimate = Estimate(judge.goal, self._tally)
+
+        age = self._tally.length
+        if findings.estimate.shortfall <= 1:
+            judge.conclude()
+        if not findings.reason and age >= self._limit:
+            judge.give_up("max-draws", "The budget of draws ran out")
+        cost = _STEP_COST + self._node_cost * new / latest.draws
+        # A power of two, so that the forecast usually comes true.
+        self._longest = 1 << max(1, int(_ROUND_COST / (cost * self._walkers))).bit_length() - 1
+        self._leg = self._next(age, age * judge.growth(_MOST_GROWTH))
+
+    def progress(self) -> Progress:
+        return self._judge.progress("walking")
+
+    def finish(self, out_of_time: bool) -> Findings:
+        findings = self._judge.findings
+        if out_of_time:
+            self._judge.give_up("max-time", "The time ran out")
+        if findings.estimate and findings.estimate.steps_per_draw() > LIFETIME / 2:
+            findings.notes.append(
+                f"The graph has a bottleneck: a walker does not mix in {LIFETIME:,} steps. The "
+                "errors hold, because walkers start at random all over the graph."
+            )
+        return findings

@@ -1,0 +1,221 @@
+"""`walk`: checks the request, and runs the walkers on a stored graph or a crawl."""
+
+import math
+import time
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.engine.desk import Desk
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
+from distmcml.engine.rounds import Progress
+from distmcml.engine.run import Listener, RunInfo, run
+from distmcml.errors import (
+    ConvergenceWarning,
+    InputError,
+    require_choice,
+    require_count,
+    require_function,
+)
+from distmcml.graphs.graph import Graph
+from distmcml.graphs.read import read_graph
+from distmcml.precision.rules import RULES, Rule
+from distmcml.sampling.stop import Stop
+from distmcml.walks.crawl import Crawl
+from distmcml.walks.crawl_chain import CrawlChain
+from distmcml.walks.crawl_run import HALTED, CrawlCoordinator
+from distmcml.walks.crawl_view import Clerk
+from distmcml.walks.ending import Findings
+from distmcml.walks.estimate import Goal
+from distmcml.walks.features import Plan
+from distmcml.walks.kinds import KINDS
+from distmcml.walks.result import Component, WalkResult
+from distmcml.walks.stored_chain import StoredChain
+from distmcml.walks.stored_run import StoredCoordinator
+from distmcml.walks.stored_view import StoredView
+from distmcml.walks.tally import GROUPS
+
+# The least walkers in a chain, and in all. Each of a crawl's pays for its own burn-in.
+_STORED_WALKERS, _CRAWL_WALKERS = (64, 256), (8, 64)
+_WALKERS_PER_FEATURE = 8
+
+
+class _Request(NamedTuple):
+    features: Any
+    kind: int
+    rule: Rule
+    max_draws: int | None
+    options: RunOptions
+    progress: Listener | None
+
+    def walkers(self, plan: Plan, least: tuple[int, int]) -> int:
+        """How many each chain has."""
+        chains = self.options.chains
+        wanted = max(least[0] * chains, least[1], _WALKERS_PER_FEATURE * len(plan.formulas))
+        each = GROUPS * math.ceil(wanted / (chains * GROUPS))
+        if self.max_draws is not None and self.max_draws < each * chains:
+            raise InputError(f"max_draws must be at least {each * chains}: a step for each walker.")
+        return each
+
+
+class _Outcome(NamedTuple):
+    plan: Plan
+    walkers: int
+    findings: Findings
+    info: RunInfo
+
+
+def walk(
+    graph: Any,
+    features: Any = "degree",
+    *,
+    walk: str = "nb",
+    nodes: Any = None,
+    node_id: str | None = None,
+    directed: bool | None = None,
+    header: bool | None = None,
+    weight: str | None = None,
+    eps: float = 0.05,
+    alpha: float = 0.05,
+    rule: str = "volume",
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+) -> WalkResult:
+    """The means of `features` over the largest component of `graph`, by random walks.
+
+    Parameters
+    ----------
+    graph : a `Crawl`, a `Graph`, or anything that `read_graph` reads.
+    features : names such as "degree,clustering,Sex=F"; or a list of names and functions; or a
+        mapping from labels to them. A function takes a `Node`, or two for the ends of an edge.
+    walk : "nb" (non-backtracking), "srw" (simple), "mh" (Metropolis-Hastings) or "weighted". All
+        estimate the same means.
+    nodes, node_id, directed, header, weight : as for `read_graph`.
+    eps, alpha, rule : stop when the 1 - α Monte Carlo region is ε standard deviations of one step
+        across.
+
+    The other arguments are those of `fit`. A result that cannot be trusted has `converged` false,
+    and comes with a `ConvergenceWarning`.
+    """
+    began = time.perf_counter()
+    require_choice("walk", walk, KINDS)
+    require_choice("rule", rule, RULES)
+    require_function("progress", progress or print)
+    if max_draws is not None:
+        require_count("max_draws", max_draws)
+    options = RunOptions(
+        seed=fresh_seed() if seed is None else seed,
+        chains=chains,
+        workers=workers,
+        engine=engine,
+        address=address,
+        max_time=max_time,
+    )
+    request = _Request(features, KINDS[walk], RULES[rule](eps, alpha), max_draws, options, progress)
+    reading: dict[str, Any] = {"nodes": nodes, "node_id": node_id, "directed": directed}
+    reading |= {"header": header, "weight": weight}
+    if isinstance(graph, Crawl):
+        if given := [name for name, value in reading.items() if value is not None]:
+            raise InputError(
+                f"{given[0]} is for stored graphs. A crawl's function gives all it has."
+            )
+        before = graph.queries
+        outcome = _crawl(graph, request)
+        source: dict[str, Any] = {"graph": "crawl", "component": None}
+        source["queries"] = graph.queries - before
+    else:
+        tell = progress and (lambda text: progress(Progress(text)))
+        graph = read_graph(graph, progress=tell, **reading)
+        outcome = _walk_stored(graph, request)
+        source = {"graph": graph.source, "component": _component(graph), "queries": None}
+    info = replace(outcome.info, seconds=time.perf_counter() - began)
+    result = _to_result(outcome._replace(info=info), walk, source)
+    if not result.converged:
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _component(graph: Graph) -> Component:
+    nodes, edges = graph.counts.component_nodes, graph.counts.component_edges
+    return Component(nodes, edges, nodes / graph.nodes, edges / graph.edges)
+
+
+def _walk_stored(graph: Graph, request: _Request) -> _Outcome:
+    if not graph.edges:
+        raise InputError(f"{graph.source} has no edge between two nodes, so nothing to walk on.")
+    plan, chains = StoredView(graph).plan(request.features), request.options.chains
+    walkers = request.walkers(plan, _STORED_WALKERS)
+    chain = StoredChain(graph, plan, request.kind, walkers)
+    goal = Goal(plan.formulas, chain.centre, request.rule, request.max_draws)
+    part, ranks = _component(graph), len(graph._arrays.inside)
+    coordinator = StoredCoordinator(goal, walkers, part.nodes, ranks, chain.cost, chains)
+    findings, info = run(chain, coordinator, request.options, request.progress)
+    findings.notes[:0] = graph.warnings
+    if part.nodes < graph.nodes:
+        findings.notes.append(
+            f"The estimates are for the largest of {graph.counts.components:,} components, and "
+            f"leave out {graph.nodes - part.nodes:,} of the {graph.nodes:,} nodes."
+        )
+    return _Outcome(plan, walkers * chains, findings, info)
+
+
+def _crawl(crawl: Crawl, request: _Request) -> _Outcome:
+    options = request.options
+    clerk = Clerk(crawl, request.features, request.kind, options.max_time)
+    desk, plan = Desk(clerk), clerk.plan
+    walkers = request.walkers(plan, _CRAWL_WALKERS)
+    chain = CrawlChain(
+        desk, clerk.start, clerk.centre, request.kind, walkers, plan.has_distribution
+    )
+    goal = Goal(plan.formulas, clerk.centre, request.rule, request.max_draws)
+    coordinator = CrawlCoordinator(goal, walkers, options.chains, bool(options.max_time))
+    coordinator, info = run(chain, coordinator, options, request.progress, desk)
+    findings = coordinator.findings
+    if findings.reason == HALTED:
+        assert clerk.halt is not None
+        findings.reason, findings.message = clerk.halt.reason, clerk.halt.message
+        if findings.reason.startswith("max-"):
+            coordinator.give_up(findings.reason, findings.message)
+    return _Outcome(plan, walkers * options.chains, findings, info)
+
+
+def _to_result(outcome: _Outcome, method: str, source: dict[str, Any]) -> WalkResult:
+    findings, estimate, count = (
+        outcome.findings,
+        outcome.findings.estimate,
+        len(outcome.plan.formulas),
+    )
+    values, mc_cov = np.full(count, math.nan), np.full((count, count), math.nan)
+    precision, draws, acceptance = None, 0, math.nan
+    if estimate is not None:
+        values, precision, draws = estimate.values, estimate.precision, estimate.tally.draws
+        is_known = (estimate.varies | findings.has_seen_all) & ~np.isnan(values)
+        mc_cov = np.where(np.outer(is_known, is_known), estimate.mc_cov, math.nan)
+        acceptance = estimate.tally.moves / draws
+        findings.notes += estimate.notes(findings.has_seen_all)
+    return WalkResult(
+        names=tuple(formula.name for formula in outcome.plan.formulas),
+        params=values,
+        degree_distribution=estimate and estimate.distribution,
+        method=method,
+        walkers=outcome.walkers,
+        burn_in=findings.burn_in,
+        distinct_nodes=findings.distinct_nodes,
+        acceptance_rate=acceptance,
+        stop=Stop(
+            findings.reason, findings.message, precision.ess if precision else math.nan, draws
+        ),
+        warnings=tuple(findings.notes),
+        run=outcome.info,
+        _mc_cov=mc_cov,
+        _precision=precision,
+        **source,
+    )
