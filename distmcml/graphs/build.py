@@ -85,8 +85,8 @@ class _Builder:
         """Each ranked node's place in the listing, and the number of buckets."""
         names, shelf = self._listing.names, self._shelf
         size = self._budget.bucket(names)
-        origins, places, buckets = sorting.rank(counts, size)
         self._budget.require(names, size + int(counts.max(initial=0)))
+        origins, places, buckets = sorting.rank(counts, size)
         for lot in range(1, self._lots + 1):
             ends = shelf.take(f"ends-{lot}", np.int32)
             weights = shelf.take(f"weights-{lot}", np.float64)

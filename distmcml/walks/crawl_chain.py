@@ -90,7 +90,7 @@ class CrawlChain:
         keys, counts = np.unique(places * self._walkers + walker, return_counts=True)
         place, who = np.divmod(keys, self._walkers)
         visits = counts * np.sqrt(weights[place])
-        columns = {"sums": z.sum(axis=0), "squares": flat.T @ flat}
+        columns = {"sums": z.sum(axis=0), "squares": flat.T @ flat, "heaviest": weights.max()}
         columns |= table_columns("visits", who, unique[place], visits)
         if self._tallies_degrees:
             keys, cells = np.unique(degrees[places] * GROUPS + walker % GROUPS, return_inverse=True)
@@ -104,8 +104,7 @@ class CrawlChain:
         """`control` is a number of steps, or `SURVEY`."""
         try:
             if control == SURVEY:
-                found = self._ask("survey", None) if index == 0 else (0, 0)
-                return state, to_row(survey=np.array(found, float))
+                return state, to_row(**(self._ask("survey", None) if index == 0 else {"idle": 1}))
             path = self._walk(
                 state["walkers"] if state else self._set_out(index, rng), control, rng
             )

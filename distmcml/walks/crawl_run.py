@@ -1,6 +1,7 @@
 """The coordinator of a crawl, whose walkers start where they are told to and must be seen to mix."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -8,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distmcml.arrays import Floats
 from distmcml.engine.batches import column
 from distmcml.engine.rounds import Progress
 from distmcml.sampling import mixing
 from distmcml.walks.ending import Findings, Judge
-from distmcml.walks.estimate import Estimate, Goal
+from distmcml.walks.estimate import Estimate, Goal, weight_tail
 from distmcml.walks.tally import Tally, gather_table, used_columns
 
 SURVEY = 0
@@ -71,7 +73,7 @@ class CrawlCoordinator:
             judge.end(HALTED, "")
             return
         if self._control == SURVEY:
-            self._check_reach(*column(batches[0], "survey")[0])
+            self._check_reach(*(column(batches[0], n)[0] for n in ("nodes", "mass", "classes")))
         else:
             self._add_round(batches)
             assert findings.estimate is not None
@@ -81,7 +83,7 @@ class CrawlCoordinator:
                 return
         assert findings.estimate is not None
         wanted = self._age * (judge.growth(_MOST_GROWTH) - 1)
-        self._control = min(math.ceil(wanted), _LONGEST_ROUND) | 1
+        self._control = min(math.ceil(wanted), _LONGEST_ROUND)
         if findings.reason:
             return
         if judge.goal.max_draws:
@@ -140,16 +142,19 @@ class CrawlCoordinator:
             return "the walkers had not mixed: their means were still drifting"
         return None
 
-    def _check_reach(self, known_mass: float, known_nodes: float) -> None:
-        findings = self._judge.findings
+    def _check_reach(self, known_nodes: int, known_mass: float, classes: Floats) -> None:
+        judge, findings = self._judge, self._judge.findings
         assert findings.estimate is not None
         nodes, visits = used_columns(reduce(add, (epoch.visits for epoch in self._epochs)))
-        findings.has_seen_all = len(nodes) == known_nodes
+        findings.has_seen_all = bool(len(nodes) == known_nodes)
         reach, error = _reach(visits, findings.estimate.tally.length)
         if known_mass > reach * (1 + self._judge.goal.rule.eps / 10 + 3 * error):
             self._doubt = "the walkers had not mixed: they seldom entered a known part of the graph"
-        else:
-            self._judge.conclude()
+            return
+        judge.goal = replace(judge.goal, tail=weight_tail(classes, max(reach, known_mass)))
+        findings.estimate = Estimate(judge.goal, findings.estimate.tally)
+        if findings.estimate.shortfall <= 1:
+            judge.conclude()
 
     def give_up(self, reason: str, cause: str) -> None:
         self._judge.give_up(reason, cause, self._doubt)

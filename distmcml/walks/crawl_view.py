@@ -14,7 +14,7 @@ from distmcml.files import values
 from distmcml.graphs.attributes import TRUTHS
 from distmcml.walks.crawl import Crawl, Halt, Record
 from distmcml.walks.features import Parser, Plan, gap_error
-from distmcml.walks.kinds import METROPOLIS, WEIGHTED
+from distmcml.walks.kinds import MASS_CLASSES, METROPOLIS, WEIGHTED
 
 # Where at most this share of nodes is known but not fetched, as many more are fetched as a check.
 _SURVEY_SHARE, _LEAST_SURVEY = 0.25, 16
@@ -172,8 +172,8 @@ class Clerk:
         unfetched = (node for node in range(len(crawl._names)) if node not in crawl._records)
         return sorted(unfetched, key=lambda node: repr(crawl._names[node]))
 
-    def survey(self, _: None) -> tuple[float, int]:
-        """The mass and the number of the nodes that are known to exist.
+    def survey(self, _: None) -> dict[str, Any]:
+        """The number and mass of the nodes known to exist, and the fetched ones by class of mass.
 
         Where the crawl seems nearly complete, it first looks behind the nodes that it has only heard
         of: that is where the far side of a bottleneck would be.
@@ -188,16 +188,16 @@ class Clerk:
                 crawl._fetch(frontier)
                 allowance -= len(frontier)
                 frontier = self._frontier()
-        if self._kind == METROPOLIS:
-            return len(crawl._names), len(crawl._names)
         is_fetched = np.zeros(len(crawl._names), bool)
         is_fetched[list(crawl._records)] = True
-        # An edge to a node that is not fetched counts for both of its ends.
-        masses = [
-            float((2.0 - is_fetched[record.neighbours]) @ self._arc_masses(node, record))
-            for node, record in crawl._records.items()
-        ]
-        return math.fsum(masses), len(crawl._names)
+        masses, beyond = np.ones(crawl.fetched), float((~is_fetched).sum())
+        if self._kind != METROPOLIS:
+            arcs = [(self._arc_masses(v, r), r.neighbours) for v, r in crawl._records.items()]
+            masses = np.sort([own.sum() for own, _ in arcs])
+            beyond = math.fsum(own[~is_fetched[ends]].sum() for own, ends in arcs)
+        levels = np.frexp(masses)[1] + MASS_CLASSES // 2
+        classes = [np.bincount(levels, each, MASS_CLASSES) for each in (None, masses)]
+        return {"nodes": len(is_fetched), "mass": masses.sum() + beyond, "classes": classes}
 
     def _arc_masses(self, node: int, record: Record) -> Floats:
         is_weighted = self._kind == WEIGHTED

@@ -12,7 +12,7 @@ import numpy as np
 
 from distmcml.arrays import Floats, Integers, frozen
 from distmcml.errors import join_names
-from distmcml.precision.matrices import independent_columns
+from distmcml.precision.matrices import independent_columns, whiten_span
 from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
 from distmcml.walks.formulas import Formula, linearise
@@ -20,9 +20,13 @@ from distmcml.walks.tally import Tally, used_columns
 
 # A variance below this share of the terms that were subtracted to get it is rounding error.
 _ROUNDING = 1e-13
-# A normal interval needs its variance to come from many walkers. Normal errors have a third of them
-# contribute, and a feature that is met k times has k.
-_CONTRIBUTORS, _CONTRIBUTING_SHARE = 25, 1 / 6
+# (Σ|e|)²/Σe² over the walkers' errors is 64% of their number if the errors are normal, and four times
+# the visits for a feature that is seldom met. Below the lesser of these, no interval is trusted.
+_CONTRIBUTORS, _CONTRIBUTING_SHARE = 64, 0.35
+# The rare visits that weigh most are missed in just the runs that are furthest off. So this many
+# more are imagined, as Agresti and Coull (1998) do for a proportion.
+_IMAGINED_VISITS = 3
+_MAX_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +55,31 @@ def _distribution(tally: Tally) -> DegreeDistribution:
 
 @dataclass(frozen=True)
 class Goal:
+    """`tail` has the weights of known nodes, falling, and a step's chance of one at least as great."""
+
     formulas: list[Formula]
     centre: Floats
     rule: Rule
     max_draws: int | None
+    tail: tuple[Floats, Floats] = np.zeros(0), np.zeros(0)
+
+
+def weight_tail(classes: Floats, mass: float) -> tuple[Floats, Floats]:
+    """From the nodes and the mass in each class of rising mass, and the whole graph's mass."""
+    nodes, masses = classes[:, classes[0] > 0]
+    return nodes / masses, np.cumsum(masses) / mass
+
+
+def _walker_covariance(errors: Floats) -> Floats:
+    """Of the mean of `errors`, a row for each walker.
+
+    A walker that dominates some direction has drawn the covariance's shape towards itself, so it is
+    weighed up by its leverage, as in the HC2 estimator. Ordinary walkers are left as they are.
+    """
+    walkers = len(errors)
+    leverages = ((errors @ whiten_span(errors.T @ errors).T) ** 2).sum(axis=1)
+    gains = (1 - leverages.mean()) / (1 - np.minimum(leverages, _MAX_LEVERAGE))
+    return (errors.T * gains) @ errors / (walkers * (walkers - 1))
 
 
 class Estimate:
@@ -78,14 +103,18 @@ class Estimate:
         self.slopes[~self.varies] = 0
         self.cov = cov * np.outer(self.varies, self.varies)
         self._errors = (tally.sums / tally.length - means) @ self.slopes.T
-        self.mc_cov = self._errors.T @ self._errors / (walkers * (walkers - 1))
+        weights, chances = goal.tail
+        imagined = np.max(
+            weights**2 * np.minimum(_IMAGINED_VISITS, chances * tally.draws),
+            initial=_IMAGINED_VISITS * tally.heaviest**2,
+        )
+        allowance = self.cov * imagined / (tally.squares[0, 0] * tally.draws)
+        self.mc_cov = _walker_covariance(self._errors) + allowance
         self.basis = independent_columns(self.cov)
         self.distribution = None if tally.degrees is None else _distribution(tally)
         self.precision = None
         if len(self.basis):
             square = np.ix_(self.basis, self.basis)
-            variances = np.diag(self.mc_cov)[self.basis] / np.diag(self.cov)[self.basis]
-            is_periodic = variances.min() < _ROUNDING**2
             self.precision = Precision(
                 mean=self.values[self.basis],
                 cov=self.cov[square],
@@ -93,7 +122,6 @@ class Estimate:
                 draws=tally.draws,
                 batches=walkers,
                 batch_size=tally.length,
-                undefined="every walker has the same mean" if is_periodic else None,
             )
 
     @property
@@ -119,10 +147,10 @@ class Estimate:
         """Why some feature's error cannot be trusted yet."""
         if not has_seen_all and not self.varies.all():
             return f"{self._names(~self.varies)} never varied, but may do so at nodes not yet seen"
-        squares = self._errors**2
-        squares /= np.maximum(squares.max(axis=0), np.finfo(float).tiny)
-        needed = min(_CONTRIBUTORS, _CONTRIBUTING_SHARE * len(squares))
-        is_rare = squares.sum(axis=0) ** 2 < needed * (squares**2).sum(axis=0)
+        # Each walker's own estimate, so that heavy weights do not count as rarity.
+        sizes = np.abs(self._errors) / self.tally.sums[:, :1]
+        needed = min(_CONTRIBUTORS, _CONTRIBUTING_SHARE * len(sizes))
+        is_rare = sizes.sum(axis=0) ** 2 < needed * (sizes**2).sum(axis=0)
         if is_rare.any():
             return f"the error of {self._names(is_rare)} rests on a few rare visits"
         return None

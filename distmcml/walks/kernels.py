@@ -5,6 +5,7 @@ turn, so that their cache misses overlap. Indices are made unsigned, or Numba wo
 for being negative.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy import uint64 as u
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import inline, kernel, prefetch
-from distmcml.walks.kinds import METROPOLIS, NON_BACKTRACKING, WEIGHTED
+from distmcml.walks.kinds import MASS_CLASSES, METROPOLIS, NON_BACKTRACKING, WEIGHTED
 
 # Starts are drawn by bisecting blocks of nodes, and then scanning one block.
 BLOCK = 256
@@ -30,7 +31,6 @@ def _uniform(state: Any) -> Any:
 
 @inline
 def _mass(kind: int, begin: int, degree: int, running: Floats) -> float:
-    """How often the walk is at a node in the long run, up to a constant."""
     if kind == WEIGHTED:
         return running[u(begin + degree - 1)]
     return 1.0 if kind == METROPOLIS else float(degree)
@@ -49,17 +49,20 @@ def running_weights(starts: Integers, weights: Floats) -> Floats:
 
 
 @kernel
-def block_masses(kind: int, starts: Any, inside: Any, running: Floats) -> tuple[Floats, float]:
-    """The component's mass up to the end of each block, and its sum of squared degrees."""
-    masses = np.empty((len(inside) + BLOCK - 1) // BLOCK)
+def block_masses(kind: int, starts: Any, inside: Any, running: Floats) -> Any:
+    """The component's mass up to each block's end; its nodes and mass by class; and Σ degree²."""
+    masses, classes = np.empty((len(inside) + BLOCK - 1) // BLOCK), np.zeros((2, MASS_CLASSES))
     total = squares = 0.0
     for node in range(len(inside)):
         if inside[node]:
             degree = starts[node + 1] - starts[node]
-            total += _mass(kind, starts[node], degree, running)
-            squares += float(degree) * degree
+            mass = _mass(kind, starts[node], degree, running)
+            level = math.frexp(mass)[1] + MASS_CLASSES // 2
+            classes[0, level] += 1
+            classes[1, level] += mass
+            total, squares = total + mass, squares + float(degree) * degree
         masses[node // BLOCK] = total
-    return masses, squares
+    return masses, classes, squares
 
 
 @kernel
@@ -109,48 +112,53 @@ def take_steps(
     steps, count = path.shape
     here, before = walkers[0], walkers[1]
     begins, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
-    offers = np.empty(count, np.int64)
+    entries, offers, tests = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
     for w in range(count):
         begins[w], sizes[w] = starts[here[w]], starts[here[w] + 1] - starts[here[w]]
-    rejected = 0
+    last_node, arcs, rejected = u(len(starts) - 2), u(len(neighbours)), 0
     for step in range(steps):
+        if kind == WEIGHTED:
+            for w in range(count):
+                uniform, state = _uniform(state)
+                entries[w] = _weighted_entry(running, begins[w], sizes[w], uniform)
+                prefetch(neighbours, entries[w])
+        else:
+            avoids = kind == NON_BACKTRACKING and before[0] >= 0
+            for w in range(count):
+                uniform, state = _uniform(state)
+                scaled = uniform * (sizes[w] - avoids)
+                choice = np.int64(scaled)
+                # What the choice leaves over is uniform too, and independent of it.
+                entries[w], tests[w] = begins[w] + choice, scaled - choice
+                prefetch(neighbours, begins[w] + choice)
         for w in range(count):
-            uniform, state = _uniform(state)
-            if kind == WEIGHTED:
-                offers[w] = _weighted_entry(running, begins[w], sizes[w], uniform)
-            else:
-                # The last neighbour stands in for the one that the walker came from.
-                choices = sizes[w] - (kind == NON_BACKTRACKING and before[w] >= 0)
-                offers[w] = begins[w] + np.int64(uniform * choices)
-            prefetch(neighbours, offers[w])
-        for w in range(count):
-            offer = np.int64(neighbours[u(offers[w])])
-            if kind == NON_BACKTRACKING:
-                last = begins[w] + sizes[w] - 1
-                offer = np.int64(neighbours[u(last if offer == before[w] else offers[w])])
-                before[w] = here[w]
+            offer = neighbours[u(entries[w])]
+            if u(offer) > last_node:
+                return -1
             offers[w] = offer
             prefetch(starts, offer)
+        if kind == NON_BACKTRACKING:
+            for w in range(count):
+                if offers[w] == before[w]:  # the last neighbour stands in for the way back
+                    offers[w] = min(u(neighbours[u(begins[w] + sizes[w] - 1)]), last_node)
+                before[w] = here[w]
+        if kind == METROPOLIS:
+            for w in range(count):
+                node = offers[w]
+                size = starts[u(node + 1)] - starts[u(node)]
+                stays = -np.int64(tests[w] * size >= sizes[w])  # a mask: a branch would mispredict
+                offers[w] = node ^ (node ^ here[w]) & stays
+                rejected -= stays
         for w in range(count):
             node = offers[w]
-            if u(node) >= u(len(starts) - 1):
-                return -1
             begin, end = starts[u(node)], starts[u(node + 1)]
-            if begin < 0 or end <= begin or end > len(neighbours):
+            if u(end) > arcs or u(begin) >= u(end):
                 return -1
-            size = end - begin
-            if kind == METROPOLIS:
-                uniform, state = _uniform(state)
-                stays = -np.int64(
-                    uniform * size >= sizes[w]
-                )  # a mask, as a branch would mispredict
-                rejected -= stays
-                node ^= (node ^ here[w]) & stays
-                begin ^= (begin ^ begins[w]) & stays
-                size ^= (size ^ sizes[w]) & stays
-            here[w], begins[w], sizes[w] = node, begin, size
-            path[step, w], degrees[step, w] = node, size
-            weights[step, w] = 1 / _mass(kind, begin, size, running)
+            here[w], begins[w], sizes[w] = node, begin, end - begin
+        for w in range(count):
+            path[step, w], degrees[step, w] = here[w], sizes[w]
+        for w in range(count):
+            weights[step, w] = 1 / _mass(kind, begins[w], degrees[step, w], running)
     return steps * count - rejected
 
 
@@ -181,22 +189,34 @@ def accumulate(
     """Adds z to `sums`, shape (quantities, walkers), and the lower triangle of zzᵀ to `squares`."""
     steps, count = path.shape
     simple, total = by_degree.shape[1], len(sums)
-    top = len(by_degree) - 1
-    z, products = np.empty((total, count)), np.zeros((total * (total + 1) // 2, count))
-    for step in range(steps):
-        for j in range(simple):
-            for w in range(count):
-                z[j, w] = weights[step, w] * by_degree[u(min(degrees[step, w], top)), j]
-        for j in range(simple, total):
-            for w in range(count):
-                z[j, w] = weights[step, w] * by_node[u(path[step, w]), u(j - simple)]
+    top, size = u(len(by_degree) - 1), 4 * count
+    nodes, sizes, factors = path.ravel(), degrees.ravel(), weights.ravel()
+    z, products = np.empty((total, size)), np.zeros((total * (total + 1) // 2, count))
+    # Four steps at a time, which saves three in four of the loads and stores of the sums.
+    for first in range(0, steps * count, size):
+        filled = min(size, steps * count - first)
+        for j in range(total):
+            if j < simple:
+                for k in range(filled):
+                    at = u(first + k)
+                    z[j, k] = factors[at] * by_degree[min(u(sizes[at]), top), j]
+            else:
+                for k in range(filled):
+                    at = u(first + k)
+                    z[j, k] = factors[at] * by_node[u(nodes[at]), u(j - simple)]
+            for k in range(filled, size):
+                z[j, k] = 0
         pair = 0
         for i in range(total):
             for w in range(count):
-                sums[i, w] += z[i, w]
+                a, b, c, d = u(w), u(w + count), u(w + 2 * count), u(w + 3 * count)
+                sums[i, a] += (z[i, a] + z[i, b]) + (z[i, c] + z[i, d])
             for j in range(i + 1):
                 for w in range(count):
-                    products[u(pair), w] += z[i, w] * z[j, w]
+                    a, b, c, d = u(w), u(w + count), u(w + 2 * count), u(w + 3 * count)
+                    products[u(pair), a] += (z[i, a] * z[j, a] + z[i, b] * z[j, b]) + (
+                        z[i, c] * z[j, c] + z[i, d] * z[j, d]
+                    )
                 pair += 1
     pair = 0
     for i in range(total):

@@ -8,3 +8,7 @@ TITLES = {
     "mh": "Metropolis-Hastings walk",
     "weighted": "Walk along weights, reweighted",
 }
+
+# A node's mass is how often the walk is at it, up to a constant, and its weight is one over that.
+# Masses are classed by their binary exponent, which is offset by half this number.
+MASS_CLASSES = 2200

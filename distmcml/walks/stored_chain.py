@@ -17,6 +17,7 @@ from distmcml.errors import InputError
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.store import SharedGraph
 from distmcml.walks import kernels
+from distmcml.walks.estimate import weight_tail
 from distmcml.walks.features import Plan
 from distmcml.walks.kinds import WEIGHTED
 from distmcml.walks.quantities import NodeFunction
@@ -79,7 +80,8 @@ class StoredChain:
                     f"A weighted walk needs weights above 0, but an edge of {view.name(node)!r} "
                     f"has {least:g}. The other walks can estimate strength and edge:weight."
                 )
-        self._masses, squares = kernels.block_masses(kind, *self._node_arrays(graph))
+        self._masses, classes, squares = kernels.block_masses(kind, *self._node_arrays(graph))
+        self.tail = weight_tail(classes, self._masses[-1])
         met_degree = squares / (2 * graph.counts.component_edges)
         self.cost = sum(part.cost[0] + part.cost[1] * met_degree for part in plan.parts())
         self.cost *= len(plan.quantities) > plan.by_degree
@@ -124,6 +126,7 @@ class StoredChain:
         table = np.zeros((len(memory.by_degree) * self._plan.has_distribution, GROUPS))
 
         age, end, moves = control.age, control.age + control.length, 0
+        heaviest = 0.0
         while True:
             if age % LIFETIME == 0:
                 walkers[0], walkers[1] = self._draw_starts(graph, rng.random(count)), -1
@@ -141,6 +144,7 @@ class StoredChain:
             if len(table):
                 kernels.add_degrees(taken[1].reshape(-1), taken[2].reshape(-1), table)
             age, moves = age + steps, moves + moved
+            heaviest = taken[2].max(initial=heaviest)
             if age == end:
                 break
 
@@ -153,6 +157,7 @@ class StoredChain:
             sums=sums.T,
             squares=squares + np.tril(squares, -1).T,
             moves=moves,
+            heaviest=heaviest,
             words=words,
             bits=seen[words].view(np.int64),
             **extra,

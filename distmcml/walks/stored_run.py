@@ -1,5 +1,6 @@
 """The coordinator of a walk on a stored graph."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,8 +42,7 @@ class StoredCoordinator:
         self._leg = self._next(0, _FIRST_LENGTH)
 
     def _next(self, age: int, target: float) -> Leg:
-        # At an even length, a bipartite graph's walkers can agree exactly and show no error.
-        end = max(age + 1, int(min(target, age + self._longest))) | 1
+        end = max(age + 1, math.ceil(min(target, age + self._longest)))
         return Leg(age, min(end, self._limit) - age)
 
     def control(self) -> Leg | None:

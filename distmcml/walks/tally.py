@@ -49,6 +49,7 @@ class Tally:
     length : the steps of each walker.
     sums, squares : z summed for each walker; zzᵀ summed over all.
     moves : the steps that were not rejected.
+    heaviest : the greatest weight.
     degrees : the weight summed for each group and degree, or None.
     """
 
@@ -56,6 +57,7 @@ class Tally:
     sums: Floats
     squares: Floats
     moves: int
+    heaviest: float
     degrees: Any
 
     @classmethod
@@ -66,6 +68,7 @@ class Tally:
             gather(batches, "sums", axis=1)[0],
             gather(batches, "squares").sum(axis=0),
             int(gather(batches, "moves").sum()),
+            float(gather(batches, "heaviest").max()),
             gather_table(batches, "degrees", GROUPS) if has_degrees else None,
         )
 
@@ -79,5 +82,6 @@ class Tally:
             self.sums + other.sums,
             self.squares + other.squares,
             self.moves + other.moves,
+            max(self.heaviest, other.heaviest),
             None if self.degrees is None else self.degrees + other.degrees,
         )

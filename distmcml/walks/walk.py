@@ -154,7 +154,7 @@ def _walk_stored(graph: Graph, request: _Request) -> _Outcome:
     plan, chains = StoredView(graph).plan(request.features), request.options.chains
     walkers = request.walkers(plan, _STORED_WALKERS)
     chain = StoredChain(graph, plan, request.kind, walkers)
-    goal = Goal(plan.formulas, chain.centre, request.rule, request.max_draws)
+    goal = Goal(plan.formulas, chain.centre, request.rule, request.max_draws, chain.tail)
     part, ranks = _component(graph), len(graph._arrays.inside)
     coordinator = StoredCoordinator(goal, walkers, part.nodes, ranks, chain.cost, chains)
     findings, info = run(chain, coordinator, request.options, request.progress)
