@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from distmcml import precision
     from distmcml.diagnosis.diagnose import diagnose
     from distmcml.diagnosis.result import Diagnosis
-    from distmcml.engine.rounds import Progress
     from distmcml.graphs.graph import Graph
     from distmcml.graphs.pack import pack_graph
     from distmcml.graphs.read import read_graph
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from distmcml.likelihood.result import FitResult
     from distmcml.likelihood.settings import AdapIS, ISReMC, Younes
     from distmcml.models.lattice.field import Autologistic, Ising
+    from distmcml.progress import Progress
     from distmcml.sampling.simulate import Simulation, simulate, statistics
     from distmcml.walks.crawl import Crawl
     from distmcml.walks.result import WalkResult
@@ -35,7 +35,7 @@ _HOMES = {
     "ISReMC": "likelihood.settings",
     "Ising": "models.lattice.field",
     "Node": "walks.views",
-    "Progress": "engine.rounds",
+    "Progress": "progress",
     "Simulation": "sampling.simulate",
     "WalkResult": "walks.result",
     "Younes": "likelihood.settings",

@@ -28,8 +28,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that becomes part of the kernels that call it."""
-    return numba.njit(function, forceinline=True, error_model="numpy")
+    """A helper that becomes part of the kernels that call it. It cannot allocate.
+
+    Without Numba's runtime it counts no references, which would cost more than most helpers do.
+    """
+    return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False)
 
 
 @intrinsic

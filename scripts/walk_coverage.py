@@ -110,8 +110,8 @@ def study(case, walk, given):
     exact = cost * distmcml.precision.minimum_ess(values.shape[1])
     print(
         f"| {case} | {walk} | {len(rows)} | {region:.1%} | {min(intervals):.1%} to "
-        f"{max(intervals):.1%} | {steps:,.0f} | {steps / exact:.2f} | {rows[:, 1].max() / exact:.2f} "
-        f"| {burn_in:,.0f} |",
+        f"{max(intervals):.1%} | {steps:,.0f} | {steps / exact:.2f} "
+        f"| {rows[:, 1].max() / exact:.2f} | {burn_in:,.0f} |",
         flush=True,
     )
     slack = 0.02 * max(1, math.sqrt(1000 / len(rows))) + 1e-9

@@ -11,7 +11,7 @@ import pytest
 
 import distmcml
 from distmcml.cli.display import ProgressLine
-from distmcml.engine.rounds import Progress
+from distmcml.progress import Progress
 
 ROOT = Path(__file__).parents[1]
 HOPKINS = ("fit", "autologistic", "example:hopkins")

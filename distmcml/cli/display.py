@@ -8,10 +8,9 @@ from contextlib import ExitStack, contextmanager
 import click
 
 from distmcml.compiled import on_first_compilation
-from distmcml.engine.rounds import Progress
-from distmcml.engine.run import Listener
+from distmcml.progress import Listener, Progress
 
-_COMPILING = "Compiling the samplers for this machine. This takes about 15 seconds, once."
+_COMPILING = "Compiling the kernels for this machine. This takes 10 to 30 seconds, once."
 
 
 def _duration(seconds: float) -> str:

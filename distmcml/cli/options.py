@@ -29,6 +29,11 @@ class Shape(click.ParamType):
         return int(match[1]), int(match[2])
 
 
+def chosen(given: dict[str, Any]) -> dict[str, Any]:
+    """The options that were typed, so that the defaults are those of the Python API."""
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def _together(*decorators: Decorator) -> Decorator:
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
@@ -50,13 +55,27 @@ scan = click.option(
     "--scan", type=click.Choice(["auto", "gibbs", "metropolis"]), help="[default: auto]"
 )
 
+graph = _together(
+    click.option("--nodes", metavar="FILE", help="A table of the nodes' attributes."),
+    click.option("--node-id", metavar="COLUMN", help="Its column of names.  [default: detected]"),
+    click.option("--directed/--undirected", default=None, help="[default: as the file says]"),
+    click.option(
+        "--header/--no-header", default=None, help="Of an edge list.  [default: detected]"
+    ),
+    click.option("--weight", metavar="COLUMN", help="The edges' weights, or 'none'."),
+)
+
+rule = click.option(
+    "--rule", type=click.Choice(["volume", "width", "ess"]), help="[default: volume]"
+)
+alpha = click.option("--alpha", type=float, help="1 - the level of the MC region.  [default: 0.05]")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 
 sampling = _together(
-    click.option("--alpha", type=float, help="1 - the level of the MC region.  [default: 0.05]"),
+    alpha,
     click.option("--seed", type=int, help="[default: random, and reported]"),
-    click.option("--chains", type=int, help="Each holds 64 replicas.  [default: 8]"),
+    click.option("--chains", type=int, help="Each holds many replicas or walkers.  [default: 8]"),
     click.option("--workers", type=int, help="[default: one for each core]"),
     click.option("--engine", type=click.Choice(["auto", "threads", "ray"]), help="[default: auto]"),
     click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster."),

@@ -1,19 +1,14 @@
-"""Writing results, and simulated fields in forms that `fit` reads back."""
+"""Printing results, and the exit codes."""
 
-import csv
 import json
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import click
-import numpy as np
 
-from distmcml.arrays import Array
-from distmcml.errors import InputError, printable
-from distmcml.models.lattice.field import BinaryField
+from distmcml.errors import printable
+
+BAD_INPUT, NOT_TRUSTWORTHY, INTERRUPTED = 2, 3, 130
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -25,43 +20,17 @@ def print_notes(*notes: str) -> None:
         click.echo(printable(note), err=True)
 
 
-@contextmanager
-def new_file(path: str | None) -> Iterator[TextIO]:
-    """A file that did not exist, removed again if nothing is written; or standard output."""
-    if path is None:
-        yield sys.stdout
-        return
-    try:
-        stream = open(path, "x", encoding="utf-8", newline="")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another.") from None
-    try:
-        with stream:
-            yield stream
-    except BaseException:
-        Path(path).unlink()
-        raise
+def print_summary(result: Any, as_json: bool) -> None:
+    if as_json:
+        print_json(result.to_dict())
+        print_notes(*result.warnings)
+    else:
+        click.echo(result.summary())
 
 
-def _as_text(name: object) -> object:
-    """Keep a spreadsheet from running a site's name as a formula."""
-    text = str(name)
-    is_risky = text.startswith(("=", "+", "-", "@")) and not text[1:].replace(".", "").isdigit()
-    return f"'{text}" if is_risky else name
-
-
-def write_fields(stream: TextIO, draws: Array, model: BinaryField) -> None:
-    """One draw on a lattice is a grid. Anything else is a table, with a column for each draw."""
-    writer = csv.writer(stream, lineterminator="\n")
-    if draws.ndim == 3 and len(draws) == 1:
-        outside = np.isnan(draws[0])
-        cells = np.where(outside, 0, draws[0]).astype(int).astype(str)
-        writer.writerows(np.where(outside, "NA" if draws.shape[2] == 1 else "", cells).tolist())
-        return
-    names = ["y"] if len(draws) == 1 else [f"y{count + 1}" for count in range(len(draws))]
-    labels, by_site = model.by_site(draws)
-    writer.writerow([*labels, *names])
-    for site, values in zip(
-        zip(*labels.values(), strict=True), by_site.astype(np.int8), strict=True
-    ):
-        writer.writerow([*map(_as_text, site), *values.tolist()])
+def print_result(result: Any, as_json: bool) -> int:
+    """Returns the exit code."""
+    print_summary(result, as_json)
+    if not result.converged and (as_json or not sys.stdout.isatty()):
+        print_notes(f"{result.stop._headline}. {result.stop.message}")
+    return 0 if result.converged else NOT_TRUSTWORTHY

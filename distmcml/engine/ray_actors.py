@@ -16,8 +16,9 @@ from distmcml.engine.desk import Desk
 from distmcml.engine.options import RunOptions, usable_cores
 from distmcml.engine.pool import Pool
 from distmcml.engine.ray_session import connect
-from distmcml.engine.rounds import Coordinator, Outcome, Progress, Rounds, Session
+from distmcml.engine.rounds import Coordinator, Outcome, Rounds, Session
 from distmcml.errors import InputError
+from distmcml.progress import Progress
 
 _SECONDS_TO_GET_CORES = 120
 
@@ -97,8 +98,8 @@ class Mailbox:
 
 class _RayLine:
     def __init__(self, desk: Desk) -> None:
-        self.mailbox: Any = ray.remote(num_cpus=0)(Mailbox).remote()
-        mailbox = self.mailbox
+        mailbox: Any = ray.remote(num_cpus=0)(Mailbox).remote()
+        self.mailbox = mailbox
         desk.line = lambda question: ray.get(mailbox.ask.remote(question))
         self._desk, self._question = desk, mailbox.next_question.remote(None)
 
@@ -185,5 +186,5 @@ def open_session(
                 "distmcml, Ray and Python as this machine, and enough memory."
             ) from error
         finally:
-            for actor in filter(None, [leader, *workers, line and line.mailbox]):
+            for actor in filter(None, [leader, *workers, line.mailbox if line else None]):
                 ray.kill(actor)

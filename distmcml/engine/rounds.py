@@ -1,27 +1,13 @@
 """The loop that every method runs, whatever the engine."""
 
 import time
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
 from distmcml.engine.chains import Order
 from distmcml.engine.pool import Pool
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Where a run stands after a round.
-
-    `precision` is the ε reached so far, and `fraction` the share of the stage that is done; each
-    is None while it is unknown.
-    """
-
-    stage: str
-    draws: int = 0
-    precision: float | None = None
-    fraction: float | None = None
+from distmcml.progress import Progress
 
 
 class Coordinator(Protocol):

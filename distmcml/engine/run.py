@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,10 @@ from threadpoolctl import threadpool_limits
 from distmcml.engine.chains import Chain
 from distmcml.engine.desk import Desk
 from distmcml.engine.options import RunOptions
-from distmcml.engine.rounds import Coordinator, Progress
+from distmcml.engine.rounds import Coordinator
 from distmcml.errors import require_function
+from distmcml.progress import Listener, Progress
 from distmcml.version import __version__
-
-Listener = Callable[[Progress], None]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,16 +9,24 @@ PREFIX = "example:"
 
 
 class Example(NamedTuple):
-    model: str
+    file: str
+    command: str
     description: str
     credit: str
 
 
 EXAMPLES = {
     "hopkins": Example(
-        "autologistic",
+        "hopkins.csv",
+        "fit autologistic {}",
         "Herb remains on a 40 x 40 grid of burnt savanna; 1 where the cover class is above 0.",
         "Hopkins (1965), as given by Upton and Fingleton (1985); from the R package spData, CC0.",
+    ),
+    "karate": Example(
+        "karate.graphml",
+        "walk {} --features degree,clustering,club",
+        "Ties among the 34 members of a karate club, and the side that each took when it split.",
+        "Zachary (1977); from the Python package NetworkX, BSD 3-clause.",
     ),
 }
 
@@ -30,4 +38,4 @@ def locate(source: str) -> Path:
     name = source.removeprefix(PREFIX)
     if name not in EXAMPLES:
         raise InputError(f"There is no example {name!r}. The examples are: {', '.join(EXAMPLES)}.")
-    return Path(__file__).parent / "data" / f"{name}.csv"
+    return Path(__file__).parent / "data" / EXAMPLES[name].file

@@ -38,6 +38,11 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    def drop_first(self, count: int) -> None:
+        locate = self.locate_row
+        self.columns = {name: column[count:] for name, column in self.columns.items()}
+        self.locate_row = lambda row: locate(row + count)
+
     def find(self, name: str) -> str | None:
         """The column called `name`, in any letter case if that is unambiguous."""
         if name in self.columns:

@@ -96,7 +96,7 @@ class _Builder:
                 shelf.append(f"arcs-{bucket}", arcs[part])
                 if self._is_weighted:
                     shelf.append(f"arc-weights-{bucket}", arc_weights[part])
-            self._report("dealing into buckets", self._records, lot / self._lots)
+            self._report("distributing", self._records, lot / self._lots)
         return origins, buckets
 
     def _sorted_bucket(self, bucket: int) -> tuple[Integers, Floats]:

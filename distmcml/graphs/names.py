@@ -167,7 +167,7 @@ def _keys_of(data: Array, begins: Integers, ends: Integers) -> Integers:
         is_number = 0 < end - begin <= _MAX_DIGITS and (data[begin] != 48 or end - begin == 1)
         value = 0
         for place in range(begin, end):
-            digit = np.int64(data[np.uint64(place)]) - 48
+            digit = int(np.int64(data[np.uint64(place)])) - 48
             is_number &= 0 <= digit <= 9
             value = 10 * value + digit
         keys[word] = value if is_number else _hash(data, begin, end)

@@ -81,8 +81,8 @@ def _match(table: Table, column: str, names: Names) -> _Match:
     places = names.find(Words.of_texts(texts))
     # An accented letter has two encodings that look the same, and macOS favours the other.
     for form in ("NFC", "NFD"):
-        rows = [row for row in np.flatnonzero(places < 0) if not texts[row].isascii()]
-        respelled = (unicodedata.normalize(form, texts[row]) for row in rows)  # type: ignore[arg-type]
+        rows = [row for row in np.flatnonzero(places < 0).tolist() if not texts[row].isascii()]
+        respelled = (unicodedata.normalize(form, texts[row]) for row in rows)
         places[rows] = names.find(Words.of_texts(respelled))
     return _Match(column, places, len(np.unique(places[places >= 0])))
 

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-from collections.abc import Callable
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from distmcml.graphs.listing import Choices
 from distmcml.graphs.read import assemble
 from distmcml.graphs.shelf import DiskShelf
 from distmcml.graphs.store import open_packed, write_packed
+from distmcml.progress import Listener
 
 
 def _to_bytes(size: int | str) -> int:
@@ -36,7 +36,7 @@ def pack_graph(
     directed: bool | None = None,
     header: bool | None = None,
     weight: str | None = None,
-    progress: Callable[[str], None] | None = None,
+    progress: Listener | None = None,
 ) -> Graph:
     """Write `graph` to the new folder `out`, and return it mapped from there.
 

@@ -1,10 +1,9 @@
 """`read_graph`: a graph from whatever holds it."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
-from distmcml.errors import InputError, require_choice
+from distmcml.errors import InputError, require_choice, require_function
 from distmcml.files.examples import locate
 from distmcml.graphs import node_table
 from distmcml.graphs.build import Budget, build
@@ -14,6 +13,7 @@ from distmcml.graphs.graph import Graph
 from distmcml.graphs.listing import Choices
 from distmcml.graphs.shelf import MemoryShelf, Shelf
 from distmcml.graphs.store import open_packed
+from distmcml.progress import Listener, Progress
 
 
 def read_graph(
@@ -25,7 +25,7 @@ def read_graph(
     header: bool | None = None,
     weight: str | None = None,
     verify: bool = False,
-    progress: Callable[[str], None] | None = None,
+    progress: Listener | None = None,
 ) -> Graph:
     """Read a graph into memory, or map a packed one.
 
@@ -39,7 +39,7 @@ def read_graph(
         the source does not say or is misjudged.
     weight : the edges' column or attribute that holds weights, or "none".
     verify : check a packed graph's checksums, however large it is.
-    progress : called now and then with a line of text.
+    progress : called now and then with a `Progress`.
     """
     if verify and _is_folder(graph):
         open_packed(os.fspath(graph), locate(os.fspath(graph)), verify=True)
@@ -58,10 +58,11 @@ def assemble(
     node_id: str | None,
     shelf: Shelf,
     budget: Budget,
-    progress: Callable[[str], None] | None,
+    progress: Listener | None,
 ) -> Graph:
     require_choice("directed", choices.directed, (None, True, False))
     require_choice("header", choices.header, (None, True, False))
+    require_function("progress", progress or print)
     if not isinstance(choices.weight, str | None):
         raise InputError(f"weight must be the name of a column, or 'none', not {choices.weight!r}.")
     if node_id is not None and nodes is None:
@@ -71,7 +72,7 @@ def assemble(
 
     def report(stage: str, edges: int, fraction: float | None) -> None:
         if progress:
-            progress(f"{stage}, {edges:,} edges" + (f", {fraction:.0%}" if fraction else ""))
+            progress(Progress(f"{stage} {edges:,} edges", fraction=fraction))
 
     if isinstance(given, Graph) or _is_folder(given):
         is_open = isinstance(given, Graph)

@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from distmcml.arrays import Floats, log_sum_exp
 from distmcml.engine.batches import column
-from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
 from distmcml.likelihood.audit import Audit, stop_for_weights
 from distmcml.likelihood.increments import ImportanceDraws, Restart
@@ -19,6 +18,7 @@ from distmcml.likelihood.scores import sandwich
 from distmcml.likelihood.settings import AdapIS, ISReMC
 from distmcml.precision.matrices import is_singular
 from distmcml.precision.summary import Precision
+from distmcml.progress import Progress
 
 # Past the first number of rows, ĉ is folded once the estimate has settled. A fit that has not
 # settled by the second is given up.

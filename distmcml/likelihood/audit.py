@@ -12,11 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Floats
-from distmcml.engine.rounds import Progress
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.models.base import APART
 from distmcml.precision.summary import Precision
+from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Control

@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, log_sum_exp
 from distmcml.engine.batches import gather, to_batch
-from distmcml.engine.rounds import Progress
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.models.base import Sampler
+from distmcml.progress import Progress
 from distmcml.sampling.chain import stream
 
 # The error aimed at, as a share of ε: 0.02 by default.

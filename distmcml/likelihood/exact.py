@@ -6,11 +6,10 @@ import time
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.engine.rounds import Progress
-from distmcml.engine.run import Listener
 from distmcml.likelihood import newton
 from distmcml.likelihood.problem import Findings
 from distmcml.models.base import Model
+from distmcml.progress import Listener, Progress
 
 
 def solve(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
-from distmcml.engine.run import Listener, RunInfo, run
+from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     ConvergenceWarning,
     require_choice,
@@ -26,6 +26,7 @@ from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.precision.rules import RULES
+from distmcml.progress import Listener
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
 from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.stop import Stop

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import pyarrow as pa
 
 from distmcml.arrays import Floats
-from distmcml.engine.rounds import Progress
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.scores import Scores
 from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
+from distmcml.progress import Progress
 from distmcml.sampling.burn_in import patience
 from distmcml.sampling.chain import Control, Ensemble
 

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, effective_count
-from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.newton import Point
@@ -15,6 +14,7 @@ from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import Scores
 from distmcml.models.base import APART, DATA, Sampler
 from distmcml.precision.matrices import covariance_of
+from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import deal, stream

@@ -14,7 +14,6 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import column
-from distmcml.engine.rounds import Progress
 from distmcml.likelihood import newton
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
@@ -22,6 +21,7 @@ from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.settings import Younes
 from distmcml.models.base import APART, Sampler
 from distmcml.precision.summary import Precision
+from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Control, deal, restart

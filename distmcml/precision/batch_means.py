@@ -66,10 +66,16 @@ class BatchMeans:
     lugsail : use 2Σ(b) - Σ(b/3), which errs upward, in place of Σ(b).
     capacity : the most block sums kept for a chain. Past it, blocks double in length, and batch
         sizes are rounded to whole blocks. None keeps every draw.
+    names : what to call the columns in messages, in place of their numbers.
     """
 
     def __init__(
-        self, batch_size: int | str = "auto", *, lugsail: bool = False, capacity: int | None = 4096
+        self,
+        batch_size: int | str = "auto",
+        *,
+        lugsail: bool = False,
+        capacity: int | None = 4096,
+        names: Sequence[str] = (),
     ) -> None:
         if isinstance(batch_size, Integral):
             require_count("batch_size", batch_size)
@@ -78,12 +84,16 @@ class BatchMeans:
         if capacity is not None:
             require_count("capacity", capacity, least=64)
         self._batch_size, self._lugsail, self._capacity = batch_size, lugsail, capacity
+        self._names = names
         self._chains: dict[Hashable, _Chain] = {}
         self._block = 1
         self._draws = 0
         self._fault: str | None = None
         # Draws are kept relative to the first, so that a large mean costs no digits.
         self._origin = self._mean = self._scatter = np.zeros(0)
+
+    def _name(self, column: int) -> str:
+        return repr(self._names[column]) if column < len(self._names) else str(column)
 
     def update(self, draws: ArrayLike, chain: Hashable = 0) -> None:
         """Append `draws`, shape (n,) or (n, p), to the chain called `chain`."""
@@ -101,7 +111,7 @@ class BatchMeans:
             row, column = np.argwhere(~np.isfinite(rows))[0]
             self._fault = (
                 f"draw {record.draws + row} of chain {chain} is {rows[row, column]} "
-                f"in column {column}"
+                f"in column {self._name(column)}"
             )
         if self._fault:
             self._draws += len(rows)
@@ -174,15 +184,18 @@ class BatchMeans:
         return max(1, round(self._batch_size / self._block)), True
 
     def _degeneracy(self, cov: Floats) -> str | None:
+        if not np.isfinite(cov).all():
+            return "the draws are too large to square"
+        dependent = dependent_columns(cov)
+        if len(dependent) and cov[dependent[0], dependent[0]] <= 0:
+            return f"column {self._name(dependent[0])} is constant"
         for name, chain in self._chains.items():
             if chain.draws > 1 and (chain.low == chain.high).all():
-                return f"chain {name} is stuck: all its {chain.draws} draws are the same"
-        dependent = dependent_columns(cov)
+                where = f" in column {self._name(0)}" * (len(self._names) == 1)
+                return f"chain {name} is stuck{where}: all its {chain.draws} draws are the same"
         if not len(dependent):
             return None
-        if cov[dependent[0], dependent[0]] <= 0:
-            return f"column {dependent[0]} is constant"
-        names = join_names([str(column) for column in dependent])
+        names = join_names([self._name(column) for column in dependent])
         return f"rank deficiency: columns {names} are linearly dependent"
 
     def _split_rhat(self) -> Floats:
@@ -210,19 +223,21 @@ def assess(
     `draws` is one chain, shape (n,) or (n, p); an array of shape (chains, n, p); or a list of
     arrays, one for each chain, whose lengths may differ.
     """
-    chains: Sequence[ArrayLike]
-    if isinstance(draws, list | tuple) and draws and hasattr(draws[0], "__len__"):
-        chains = draws
-        lengths = {np.shape(chain) for chain in chains} if np.ndim(chains[0]) == 1 else set()
-        if len(lengths) == 1 and len(chains) > (length := min(lengths)[0]):
-            raise InputError(
-                f"This list could be {len(chains)} chains of {length} draws, or one chain with "
-                f"{length} columns. Give an array of shape (n, p), or (chains, n, p)."
-            )
-    else:
-        array = np.asarray(draws)
-        chains = list(array) if array.ndim == 3 else [array]
     accumulator = BatchMeans(batch_size, lugsail=lugsail, capacity=None)
-    for index, chain in enumerate(chains):
+    for index, chain in enumerate(as_chains(draws)):
         accumulator.update(chain, index)
     return accumulator.estimate()
+
+
+def as_chains(draws: ArrayLike | Sequence[ArrayLike]) -> list[Floats]:
+    """An array of shape (n, p) for each chain."""
+    if isinstance(draws, list | tuple) and draws and hasattr(draws[0], "__len__"):
+        lengths = {np.shape(chain) for chain in draws} if np.ndim(draws[0]) == 1 else set()
+        if len(lengths) == 1 and len(draws) > (length := min(lengths)[0]):
+            raise InputError(
+                f"This list could be {len(draws)} chains of {length} draws, or one chain with "
+                f"{length} columns. Give an array of shape (n, p), or (chains, n, p)."
+            )
+        return list(map(_as_rows, draws))
+    array = np.asarray(draws)
+    return list(map(_as_rows, array if array.ndim == 3 else [array]))

@@ -46,7 +46,7 @@ def wrap(text: str) -> list[str]:
 
 
 def ending(stop: Stop, warnings: Sequence[str]) -> list[str]:
-    verdict = stop.message if stop.converged else f"NOT CONVERGED. {stop.message}"
+    verdict = stop.message if stop.converged else f"{stop._headline.upper()}. {stop.message}"
     if math.isfinite(stop.ess):
         verdict += f" Effective sample size {stop.ess:,.0f} from {stop.draws:,} draws."
     texts = [verdict, *(f"Note: {warning}" for warning in warnings)]

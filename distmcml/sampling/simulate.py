@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.batches import gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
-from distmcml.engine.rounds import Progress
-from distmcml.engine.run import Listener, RunInfo, run
+from distmcml.engine.run import RunInfo, run
 from distmcml.errors import ConvergenceWarning, require_count
 from distmcml.models.base import EMPTY, FULL, LEANING, Model, Sampler, require_model, to_working
 from distmcml.precision.rules import minimum_ess
+from distmcml.progress import Listener, Progress
 from distmcml.sampling import document
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn, patience
 from distmcml.sampling.chain import Control, Ensemble, ModelChain, stream

@@ -21,3 +21,8 @@ class Stop:
     @property
     def converged(self) -> bool:
         return self.reason in _TRUSTED
+
+    @property
+    def _headline(self) -> str:
+        """To someone with a sampler of their own, "not converged" would mean that it has failed."""
+        return "Not yet precise" if self.reason == "more-draws" else "Not converged"

@@ -68,7 +68,7 @@ class CrawlChain:
         return np.array(path)
 
     def _set_out(self, index: int, rng: np.random.Generator) -> Integers:
-        """Half the walkers begin a step ahead, so that they are on both sides of a bipartite graph."""
+        """Half the walkers begin a step ahead, to be on both sides of a bipartite graph."""
         here = self._start[(index * self._walkers + np.arange(self._walkers)) % len(self._start)]
         path = self._walk(np.array([np.full(self._walkers, -1), here]), 1, rng)
         return np.where(rng.random(self._walkers) < 0.5, path[:2], path[1:])

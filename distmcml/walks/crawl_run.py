@@ -1,4 +1,4 @@
-"""The coordinator of a crawl, whose walkers start where they are told to and must be seen to mix."""
+"""The coordinator of a crawl, whose walkers start where they are told, and must be seen to mix."""
 
 import math
 from dataclasses import replace
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Floats
 from distmcml.engine.batches import column
-from distmcml.engine.rounds import Progress
+from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.walks.ending import Findings, Judge
 from distmcml.walks.estimate import Estimate, Goal, weight_tail

@@ -68,7 +68,7 @@ class CrawlView:
         found = self._values(attribute, nodes)
         for node, value in zip(nodes.tolist(), found, strict=True):
             if value is not None and not (
-                isinstance(value, Real | np.bool_) and abs(value) < math.inf
+                isinstance(value, Real | np.bool_) and math.isfinite(value)
             ):
                 raise InputError(
                     f"Node {self.name(node)!r} has {attribute} = {value!r}, which is not a number. "
@@ -126,7 +126,8 @@ class Clerk:
 
     def __call__(self, question: tuple[str, Any]) -> Any:
         if self._seconds:
-            self._seconds, self._crawl._deadline = None, time.monotonic() + self._seconds
+            self._crawl._deadline = time.monotonic() + self._seconds
+            self._seconds = None
         if self.halt is None:
             try:
                 return getattr(self, question[0])(question[1])
@@ -175,8 +176,8 @@ class Clerk:
     def survey(self, _: None) -> dict[str, Any]:
         """The number and mass of the nodes known to exist, and the fetched ones by class of mass.
 
-        Where the crawl seems nearly complete, it first looks behind the nodes that it has only heard
-        of: that is where the far side of a bottleneck would be.
+        Where the crawl seems nearly complete, it first looks behind the nodes that it has only
+        heard of: that is where the far side of a bottleneck would be.
         """
         crawl = self._crawl
         allowance = max(_LEAST_SURVEY, int(_SURVEY_SHARE * crawl.fetched))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from distmcml.engine.rounds import Progress
+from distmcml.progress import Progress
 from distmcml.walks.estimate import Estimate, Goal
 
 # Aiming a little past the forecast saves a round that would fall just short.
@@ -33,7 +33,7 @@ class Judge:
         self.findings.reason, self.findings.message = reason, message
 
     def conclude(self) -> None:
-        """To be called when the precision is reached. Ends the run, unless a feature is too rare."""
+        """For when the precision is reached. Ends the run, unless a feature is too rare."""
         estimate = self.findings.estimate
         assert estimate is not None
         draws = estimate.tally.draws

@@ -20,8 +20,8 @@ from distmcml.walks.tally import Tally, used_columns
 
 # A variance below this share of the terms that were subtracted to get it is rounding error.
 _ROUNDING = 1e-13
-# (Σ|e|)²/Σe² over the walkers' errors is 64% of their number if the errors are normal, and four times
-# the visits for a feature that is seldom met. Below the lesser of these, no interval is trusted.
+# (Σ|e|)²/Σe² over the walkers' errors is 64% of their number if the errors are normal, and four
+# times the visits for a feature seldom met. Below the lesser of these, no interval is trusted.
 _CONTRIBUTORS, _CONTRIBUTING_SHARE = 64, 0.35
 # The rare visits that weigh most are missed in just the runs that are furthest off. So this many
 # more are imagined, as Agresti and Coull (1998) do for a proportion.
@@ -55,7 +55,7 @@ def _distribution(tally: Tally) -> DegreeDistribution:
 
 @dataclass(frozen=True)
 class Goal:
-    """`tail` has the weights of known nodes, falling, and a step's chance of one at least as great."""
+    """`tail` has known nodes' weights, falling, and a step's chance of one at least as great."""
 
     formulas: list[Formula]
     centre: Floats

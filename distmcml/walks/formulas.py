@@ -30,7 +30,7 @@ class Formula(NamedTuple):
 def linearise(formulas: Sequence[Formula], centre: Floats, means: Floats) -> tuple[Floats, Floats]:
     """The features and their Jacobian, at the `means` of weight × (quantity - centre).
 
-    A complex step gives the derivatives to the last digit. An undefined feature is NaN, with slope 0.
+    A complex step gives derivatives to the last digit. An undefined feature is NaN, of slope 0.
     """
     nudged = means[:, None] + 1j * _IMAGINARY_STEP * np.eye(len(means))
     with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from distmcml.walks.kinds import MASS_CLASSES, METROPOLIS, NON_BACKTRACKING, WEI
 
 # Starts are drawn by bisecting blocks of nodes, and then scanning one block.
 BLOCK = 256
-_LOOKAHEAD = 8
+_AHEAD = 12
 
 
 @inline
@@ -148,7 +148,7 @@ def take_steps(
                 size = starts[u(node + 1)] - starts[u(node)]
                 stays = -np.int64(tests[w] * size >= sizes[w])  # a mask: a branch would mispredict
                 offers[w] = node ^ (node ^ here[w]) & stays
-                rejected -= stays
+                rejected -= int(stays)
         for w in range(count):
             node = offers[w]
             begin, end = starts[u(node)], starts[u(node + 1)]
@@ -164,7 +164,7 @@ def take_steps(
 
 @kernel
 def mark_visits(path: Integers, seen: Integers, known: Array, fresh: Integers) -> int:
-    """Sets the path's bits in `seen`. Lists in `fresh` the newly seen nodes that are not `known`."""
+    """Sets the path's bits in `seen`. Lists in `fresh` newly seen nodes that are not `known`."""
     count = 0
     for index in range(len(path)):
         node = u(path[index])
@@ -241,20 +241,30 @@ def count_triangles(starts: Integers, neighbours: Integers, nodes: Integers) -> 
     Hubs rank first and lists are sorted, so that reads only the short start of each list.
     """
     counts, marks = np.empty(len(nodes)), np.zeros(len(starts) // 64 + 1, np.uint64)
+    final = len(nodes) - 1
     for index in range(len(nodes)):
-        own = neighbours[starts[nodes[index]] : starts[nodes[index] + 1]]
-        found, last = u(0), len(own) - 1
-        for place in range(len(own)):
-            prefetch(starts, own[min(place + 2 * _LOOKAHEAD, last)])
-            prefetch(neighbours, starts[u(own[min(place + _LOOKAHEAD, last)])])
-            other = u(own[place])
+        # Most lists are short, so the loads for the nodes to come are begun too.
+        prefetch(starts, nodes[min(index + 4, final)])
+        prefetch(neighbours, starts[nodes[min(index + 3, final)]])
+        coming = nodes[min(index + 2, final)]
+        for entry in range(starts[coming], min(starts[coming + 1], starts[coming] + 2 * _AHEAD)):
+            prefetch(starts, neighbours[u(entry)])
+        coming = nodes[min(index + 1, final)]
+        for entry in range(starts[coming], min(starts[coming + 1], starts[coming] + _AHEAD)):
+            prefetch(neighbours, starts[u(neighbours[u(entry)])])
+        begin, end = starts[nodes[index]], starts[nodes[index] + 1]
+        found = u(0)
+        for place in range(begin + 1, end):
+            prefetch(starts, neighbours[u(min(place + 2 * _AHEAD, end - 1))])
+            prefetch(neighbours, starts[u(neighbours[u(min(place + _AHEAD, end - 1))])])
+            latest, other = u(neighbours[u(place - 1)]), u(neighbours[u(place)])
+            marks[latest >> u(6)] |= u(1) << (latest & u(63))
             for entry in range(starts[other], starts[other + u(1)]):
                 third = u(neighbours[u(entry)])
-                if third >= other:
+                if third > latest:
                     break
                 found += (marks[third >> u(6)] >> (third & u(63))) & u(1)
-            marks[other >> u(6)] |= u(1) << (other & u(63))
-        for place in range(len(own)):
-            marks[u(own[place]) >> u(6)] = 0
+        for place in range(begin, end):
+            marks[u(neighbours[u(place)]) >> u(6)] = 0
         counts[index] = found
     return counts

@@ -35,10 +35,10 @@ class WalkResult:
 
     Attributes
     ----------
-    names, params, mcse : the features, their means over the component, and their Monte Carlo errors.
+    names, params, mcse : the features, their means over the component, and Monte Carlo errors.
     stop : why the walk ended, its effective sample size, and the steps that entered the estimate.
     burn_in : the steps that were discarded.
-    distinct_nodes, acceptance_rate : the nodes that were visited, and the share of steps that moved.
+    distinct_nodes, acceptance_rate : the nodes visited, and the share of steps that moved.
     component : None for a crawl, which covers the component of its start nodes.
     queries : the calls that this walk made to a crawl; None for a stored graph.
     """

@@ -75,7 +75,7 @@ class StoredChain:
         if kind == WEIGHTED:
             view.require_weights()
             if (least := arrays.weights.min()) <= 0:
-                node = np.searchsorted(arrays.starts, arrays.weights.argmin(), "right") - 1
+                node = int(np.searchsorted(arrays.starts, arrays.weights.argmin(), "right")) - 1
                 raise InputError(
                     f"A weighted walk needs weights above 0, but an edge of {view.name(node)!r} "
                     f"has {least:g}. The other walks can estimate strength and edge:weight."

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.engine.batches import column
-from distmcml.engine.rounds import Progress
+from distmcml.progress import Progress
 from distmcml.walks.ending import Findings, Judge
 from distmcml.walks.estimate import Estimate, Goal
 from distmcml.walks.tally import Tally

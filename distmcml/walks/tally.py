@@ -20,7 +20,7 @@ def to_row(**arrays: Any) -> pa.RecordBatch:
     return to_batch(**{name: np.asarray(array)[None] for name, array in arrays.items()})
 
 
-def table_columns(name: str, rows: Integers, keys: Integers, values: Floats) -> dict[str, Array]:
+def table_columns(name: str, rows: Integers, keys: Integers, values: Array) -> dict[str, Array]:
     """The columns for a sparse table of sums."""
     return {f"{name}_places": np.array([rows, keys], np.int64), f"{name}_values": values}
 

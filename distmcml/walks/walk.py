@@ -10,8 +10,7 @@ import numpy as np
 
 from distmcml.engine.desk import Desk
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
-from distmcml.engine.rounds import Progress
-from distmcml.engine.run import Listener, RunInfo, run
+from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     ConvergenceWarning,
     InputError,
@@ -22,6 +21,7 @@ from distmcml.errors import (
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.read import read_graph
 from distmcml.precision.rules import RULES, Rule
+from distmcml.progress import Listener
 from distmcml.sampling.stop import Stop
 from distmcml.walks.crawl import Crawl
 from distmcml.walks.crawl_chain import CrawlChain
@@ -132,8 +132,7 @@ def walk(
         source: dict[str, Any] = {"graph": "crawl", "component": None}
         source["queries"] = graph.queries - before
     else:
-        tell = progress and (lambda text: progress(Progress(text)))
-        graph = read_graph(graph, progress=tell, **reading)
+        graph = read_graph(graph, progress=progress, **reading)
         outcome = _walk_stored(graph, request)
         source = {"graph": graph.source, "component": _component(graph), "queries": None}
     info = replace(outcome.info, seconds=time.perf_counter() - began)
@@ -204,7 +203,7 @@ def _to_result(outcome: _Outcome, method: str, source: dict[str, Any]) -> WalkRe
     return WalkResult(
         names=tuple(formula.name for formula in outcome.plan.formulas),
         params=values,
-        degree_distribution=estimate and estimate.distribution,
+        degree_distribution=estimate.distribution if estimate else None,
         method=method,
         walkers=outcome.walkers,
         burn_in=findings.burn_in,

@@ -135,7 +135,7 @@ def _unquote(data: Array, place: int) -> tuple[int, int]:
 
 @inline
 def _field(data: Array, place: int, delimiter: int) -> tuple[int, int, int]:
-    """A field's begin and end (-1 if badly quoted), and the next field's or the line feed's place."""
+    """A field's begin and end (-1 if badly quoted), and where the next field or line is."""
     begin = place
     if _at(data, place) == _QUOTE:
         begin += 1

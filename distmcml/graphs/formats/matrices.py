@@ -109,7 +109,7 @@ def read_matlab(source: str) -> Listing:
     squares = [
         name
         for name, value in content.items()
-        if len(shape := getattr(value, "shape", ())) == 2 and shape[0] == shape[1] > 1
+        if getattr(value, "ndim", 0) == 2 and value.shape[0] == value.shape[1] > 1
         if value.dtype.kind in "biuf"
     ]
     if "A" not in squares and len(squares) != 1:

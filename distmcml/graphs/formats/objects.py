@@ -21,7 +21,7 @@ def list_records(
     edges: Sequence[tuple[Any, Any, Mapping[str, Any], bool, str]],
     choices: Choices,
 ) -> Listing:
-    """From nodes' attributes, and each edge's ends, attributes, directedness and place in a file."""
+    """From nodes' attributes, and each edge's ends, attributes, directedness and location."""
     place = {node: index for index, node in enumerate(nodes)}
     keys = list(dict.fromkeys(key for edge in edges for key in edge[2]))
     column = columns.find_weight(source, keys, choices.weight)
@@ -39,7 +39,7 @@ def list_records(
 
 def _list_networkx(graph: Any, choices: Choices) -> Listing:
     is_arc = graph.is_directed()
-    edges = [(*edge, is_arc, _SOURCE) for edge in graph.edges(data=True)]
+    edges: list[Any] = [(*edge, is_arc, _SOURCE) for edge in graph.edges(data=True)]
     return list_records(_SOURCE, "networkx", dict(graph.nodes(data=True)), edges, choices)
 
 
@@ -86,11 +86,10 @@ def list_object(graph: Any, choices: Choices) -> Listing:
             "[(a, b) for a in lists for b in lists[a]], or a Crawl."
         )
     if is_table(graph):
-        if len(graph) > 2 and list(getattr(graph, "index", [None])) == list(
-            getattr(graph, "columns", ())
-        ):
-            if _is_adjacency(matrix := np.asarray(graph)):
-                return matrices.list_matrix(_SOURCE, "matrix", matrix, list(graph.columns))
+        rows, heads = getattr(graph, "index", [None]), getattr(graph, "columns", ())
+        is_square = len(graph) > 2 and len(rows) == len(heads) and list(rows) == list(heads)
+        if is_square and _is_adjacency(matrix := np.asarray(graph)):
+            return matrices.list_matrix(_SOURCE, "matrix", matrix, list(heads))
         return tables.list_table(_SOURCE, graph, choices)
     if isinstance(graph, Iterable) and not isinstance(graph, bytes):
         return _list_rows(graph, choices)

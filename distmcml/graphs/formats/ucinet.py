@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def _read_header(source: str, text: str) -> tuple[_Header, int]:
     else:
         raise InputError(f"{source} has no line 'DATA:'.")
     settings = text[: marks[0].start()]
-    for mark, following in zip(marks, marks[1:], strict=False):
+    for mark, following in pairwise(marks):
         kind = (mark[1] or "").lower()[:3]
         sides, after = [kind] if kind else ["row", "col"], text[mark.end() : following.start()]
         if mark[2].lower().startswith("embedded"):

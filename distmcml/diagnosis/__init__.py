@@ -1,0 +1,1 @@
+"""The precision of any sampler's output."""

@@ -1,0 +1,155 @@
+"""From files, tables and arrays to chains of draws with the same named columns."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers
+from distmcml.diagnosis.files import read_tables
+from distmcml.errors import InputError, join_names
+from distmcml.files.table import Table, is_table, table_from_memory
+from distmcml.precision.batch_means import as_chains
+
+_CHAIN = re.compile(r"\.?(chain|walker)(__|_id)?", re.IGNORECASE)
+_COUNTER = re.compile(
+    r"\.?(iter|iteration|draw|step|sample|state|gen|index)(__)?|Unnamed: 0|__index_level_0__|V1|",
+    re.IGNORECASE,
+)
+_LISTED = 20
+
+
+class Chains(NamedTuple):
+    names: list[str]
+    draws: dict[str, Floats]
+    notes: list[str]
+
+
+def _to_tables(given: Any) -> list[Table]:
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        return read_tables([os.fspath(item) for item in items])
+    if not (items and all(map(is_table, items))):
+        items = [
+            {f"x{place + 1}": column for place, column in enumerate(chain.T)}
+            for chain in as_chains(given)
+        ]
+    return [table_from_memory(item, f"Chain {count + 1}") for count, item in enumerate(items)]
+
+
+def _by_counter(counter: Floats, rows: Integers) -> list[Integers] | None:
+    """The chains among `rows`, each in order; None if `counter` does not count their draws."""
+    own = counter[rows]
+    if counter.dtype == object or not np.isfinite(own).all() or (own % 1).any():
+        return None
+    if len(np.unique(np.diff(np.sort(own)))) == 1 and np.ptp(own):
+        return [rows[np.argsort(own)]]
+    steps = np.diff(own)
+    restarts = np.flatnonzero(steps <= 0) + 1
+    if (own[restarts] != own[0]).any() or 10 * len(restarts) > len(rows):
+        return None
+    return np.split(rows, restarts)
+
+
+def _split(table: Table) -> tuple[dict[str, Integers], list[str]]:
+    """The rows of each chain, and the columns that only say which chain or draw a row is."""
+    chains: dict[str, Integers] = {table.source: np.arange(len(table))}
+    spent = []
+    if label := next(filter(_CHAIN.fullmatch, table.columns), None):
+        labels, places = np.unique(np.array(table.texts(label)), return_inverse=True)
+        rows = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
+        chains = {f"{table.source} [{k}]": each for k, each in zip(labels, rows, strict=True)}
+        spent.append(label)
+    for name in filter(_COUNTER.fullmatch, table.columns):
+        if len(table.columns) == 1:
+            break
+        counter = table.column(name)
+        found = {label: _by_counter(counter, rows) for label, rows in chains.items()}
+        if all(found.values()):
+            chains = {
+                label + f" [part {count + 1}]" * (len(parts) > 1): rows
+                for label, parts in found.items()
+                if parts
+                for count, rows in enumerate(parts)
+            }
+        if all(found.values()) or not name:
+            spent.append(name)
+    return chains, spent
+
+
+def _matching(wanted: str | Sequence[str], table: Table) -> list[str]:
+    """A name stands for its column, or for all its elements: theta[1,2] or theta.1.2."""
+    if isinstance(wanted, str):
+        wanted = [part.strip() for part in re.findall(r"(?:\[[^\]]*\]|[^,])+", wanted)]
+    found = []
+    for name in map(str, wanted):
+        element = re.compile(re.escape(name) + r"(\[.*\]|(\.\d+)+)")
+        exact = table.find(name)
+        matches = [exact] if exact else list(filter(element.fullmatch, table.columns))
+        if not matches:
+            known = [repr(column) for column in table.columns if column]
+            more = f" and {len(known) - _LISTED:,} more" * (len(known) > _LISTED)
+            raise InputError(
+                f"{table.source} has no column {name!r}. It has {', '.join(known[:_LISTED])}{more}."
+            )
+        found += matches
+    return list(dict.fromkeys(found))
+
+
+def _numbers(table: Table, names: list[str]) -> Floats:
+    columns = [table.column(name) for name in names]
+    for name, column in zip(names, columns, strict=True):
+        if column.dtype == object:
+            row = int(np.argmax(column != None))  # noqa: E711
+            raise InputError(
+                f"{table.where(name)(row)}: {column[row][:40]!r} is not a number. Give one column "
+                "of numbers for each quantity, and leave others out with --exclude."
+            )
+        if len(column) != len(columns[0]):
+            raise InputError(
+                f"{table.source} has {len(columns[0]):,} draws of {names[0]!r}, but "
+                f"{len(column):,} of {name!r}. Choose some of one length with --columns."
+            )
+    return np.column_stack(columns)
+
+
+def read_chains(
+    given: Any, columns: str | Sequence[str] | None, exclude: str | Sequence[str], burn_in: int
+) -> Chains:
+    found, tables = Chains([], {}, []), _to_tables(given)
+    for table in tables:
+        chains, spent = _split(table)
+        names = [name for name in table.columns if name not in spent and not name.endswith("__")]
+        names = names if columns is None else _matching(columns, table)
+        unwanted = set(_matching(exclude, table))
+        if not (names := [name for name in names if name not in unwanted]):
+            raise InputError(f"{table.source} has no column of draws left to diagnose.")
+        found.names[:] = found.names or names
+        if odd := sorted(set(names) ^ set(found.names)):
+            raise InputError(
+                f"{tables[0].source} and {table.source} differ in the column {odd[0]!r}. Give "
+                "chains of one model, or choose with --columns."
+            )
+        found.notes.extend(table.notes)
+        if named := [repr(name) for name in spent if name and name not in names]:
+            found.notes.append(f"{join_names(named)}: taken to number the chains or draws.")
+        numbers = _numbers(table, found.names)
+        for label, rows in chains.items():
+            _add(found, label, numbers[rows] if spent else numbers, burn_in)
+    found.notes[:] = dict.fromkeys(found.notes)
+    return found
+
+
+def _add(found: Chains, label: str, draws: Floats, burn_in: int) -> None:
+    if len(draws) <= burn_in:
+        raise InputError(f"{label} has {len(draws):,} draws, and burn_in leaves none of them.")
+    draws = draws[burn_in:]
+    for other, theirs in found.draws.items():
+        if np.array_equal(draws, theirs) and np.ptp(draws, axis=0).any():
+            found.notes.append(
+                f"{label} repeats {other}, and was left out. Give each chain its own seed."
+            )
+            return
+    found.draws[label] = draws

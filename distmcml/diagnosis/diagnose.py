@@ -1,0 +1,140 @@
+"""`diagnose`: how precise a sampler's means are, and how many more draws it needs."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from distmcml.diagnosis.chains import Chains, read_chains
+from distmcml.diagnosis.result import Diagnosis
+from distmcml.engine.run import RunInfo
+from distmcml.errors import require_choice, require_count
+from distmcml.precision.batch_means import MAX_RHAT, BatchMeans
+from distmcml.precision.rules import RULES, Rule
+from distmcml.precision.summary import Precision
+from distmcml.sampling.stop import Stop
+
+# The joint covariance costs the cube of this.
+_MOST_JOINT_COLUMNS = 1000
+_LONGEST_FORECAST = math.log(1e250)
+
+
+def diagnose(
+    draws: Any,
+    *,
+    columns: str | Sequence[str] | None = None,
+    exclude: str | Sequence[str] = (),
+    burn_in: int = 0,
+    batch_size: int | str = "auto",
+    eps: float = 0.05,
+    alpha: float = 0.05,
+    rule: str = "volume",
+) -> Diagnosis:
+    """The means of `draws`, their Monte Carlo errors and ESS, and the draws that `rule` needs.
+
+    Parameters
+    ----------
+    draws : a file (CSV, Parquet, Stan CSV or CODA) or a table, or a list of them; or an array as
+        `precision.assess` takes it. A column called `chain` divides a table into chains.
+    columns, exclude : the columns to use, and to leave out. "theta" includes theta[1] and theta.1.
+    burn_in : the draws to drop from the start of each chain, after any warm-up that Stan marks.
+    batch_size, eps, alpha, rule : as in `distmcml.precision`.
+    """
+    began = time.perf_counter()
+    require_choice("rule", rule, RULES)
+    require_count("burn_in", burn_in, least=0)
+    BatchMeans(batch_size)  # checks it before a large file is read
+    target = RULES[rule](eps, alpha)
+    chains = read_chains(draws, columns, exclude, burn_in)
+    count = len(chains.names)
+    joint = _assess(chains, slice(None), batch_size) if count <= _MOST_JOINT_COLUMNS else None
+    # What spoils the columns together need not spoil each by itself.
+    if joint is None or joint.undefined:
+        parts = [_assess(chains, slice(j, j + 1), batch_size) for j in range(count)]
+    else:
+        parts = [joint]
+
+    def each(figure: Any) -> Any:
+        return np.concatenate([figure(part) for part in parts])
+
+    total = parts[0].draws
+    reason, message, needed = _judge(chains, joint, parts, target, rule)
+    return Diagnosis(
+        names=tuple(chains.names),
+        params=each(lambda part: part.mean),
+        sd=each(lambda part: np.sqrt(np.diag(part.cov))),
+        mcse=each(lambda part: part.mcse * (math.nan if part.undefined else 1)),
+        rhat=each(lambda part: [math.nan] if part.rhat is None else part.rhat),
+        chains=len(chains.draws),
+        draws_needed=needed,
+        precision=joint,
+        stop=Stop(reason, message, joint.ess if joint else math.nan, total),
+        warnings=tuple(chains.notes),
+        run=RunInfo(chains=len(chains.draws), seconds=time.perf_counter() - began),
+    )
+
+
+def _assess(chains: Chains, columns: slice, batch_size: int | str) -> Precision:
+    accumulator = BatchMeans(batch_size, capacity=None, names=chains.names[columns])
+    with np.errstate(over="ignore", invalid="ignore"):  # then the precision is undefined
+        for label, draws in chains.draws.items():
+            accumulator.update(draws[:, columns], label)
+        return accumulator.estimate()
+
+
+def _draws_needed(precision: Precision, rule: Rule) -> int:
+    """If Σ stays as it is, and the batches keep their size."""
+
+    def excess(log_growth: float) -> float:
+        growth = math.exp(log_growth)
+        batches = int(min(precision.batches * growth, 1e9))
+        grown = replace(precision, batches=batches)
+        return math.log(rule.achieved(grown) / rule.eps) - log_growth / 2
+
+    if excess(0) <= 0:
+        growth = (rule.achieved(precision) / rule.eps) ** 2
+    else:
+        growth = math.exp(optimize.brentq(excess, 0, _LONGEST_FORECAST))
+    return math.ceil(precision.draws * growth)
+
+
+def _judge(
+    chains: Chains, joint: Precision | None, parts: list[Precision], target: Rule, rule: str
+) -> tuple[str, str, int | None]:
+    """The reason, the message, and the draws that are needed in all."""
+    if fault := next((part.undefined for part in parts if part.undefined), None):
+        advice = " Leave such columns out with --exclude." * ("constant" in fault)
+        return "undefined", f"There is no ESS: {fault}.{advice}", None
+    rhats = np.concatenate([np.atleast_1d(part.rhat) for part in parts])  # type: ignore[arg-type]
+    if np.nanmax(rhats, initial=0) > MAX_RHAT:
+        worst = int(np.nanargmax(rhats))
+        return (
+            "not-mixed",
+            f"The chains, or their halves, disagree: R-hat is {rhats[worst]:.3g} for "
+            f"{chains.names[worst]!r}, so the errors may be far too small. Drop the start with "
+            "--burn-in, run for much longer, or improve the sampler.",
+            None,
+        )
+    if rule != "width" and (joint is None or joint.undefined):
+        fault = joint.undefined if joint else f"there are over {_MOST_JOINT_COLUMNS:,} columns"
+        return (
+            "undefined",
+            f"There is no joint ESS: {fault}. Choose fewer columns with --columns or --exclude, or "
+            "judge each by itself with --rule width.",
+            None,
+        )
+    draws, needed = parts[0].draws, max(_draws_needed(part, target) for part in parts)
+    doubt = next((part.doubt for part in parts if part.doubt), None)
+    if doubt is None and all(map(target.met, parts)):
+        return "precision", f"Reached the precision eps = {target.eps:g}.", min(needed, draws)
+    needed = max(needed, 2 * draws if doubt else draws + 1)
+    more = f"{needed - draws:,} more draws ({needed / draws:,.1f} times as many in all)"
+    if doubt:
+        return "too-short", f"The errors are rough, as {doubt}. Take at least {more}.", needed
+    achieved = max(map(target.achieved, parts))
+    message = f"The precision is eps = {achieved:.3g}; {target.eps:g} needs about {more}."
+    return "more-draws", message, needed
