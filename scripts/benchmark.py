@@ -22,7 +22,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--lattice", default="example:hopkins", help="a real grid to time")
     parser.add_argument("--network", help="a Facebook100 .mat file to walk on")
-    parser.add_argument("--edges", type=float, default=2e8, help="of the largest graph to pack")
+    parser.add_argument("--edges", type=float, default=2.05e8, help="of the largest graph to pack")
     parser.add_argument("--nodes", type=float, default=2e7, help="of the largest graph to pack")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):

@@ -47,3 +47,18 @@ def steps_per_effective_draw(adjacency, features, walk):
     per_step = centred.T @ (centred / mass[:, None])
     asymptotic = 2 * centred.T @ solved - per_step
     return (np.linalg.det(asymptotic) / np.linalg.det(per_step)) ** (1 / features.shape[1])
+
+
+def names_of(graph):
+    return [str(name) for name in map(graph._names.__getitem__, graph._arrays.origins.tolist())]
+
+
+def ties_of(graph):
+    """The weight of each pair of names in a `Graph`."""
+    arrays, names = graph._arrays, names_of(graph)
+    sources = np.repeat(np.arange(len(names)), np.diff(arrays.starts))
+    weights = arrays.weights if graph.weighted else np.ones(len(sources))
+    return {
+        frozenset((names[u], names[v])): weight
+        for u, v, weight in zip(sources, arrays.neighbours, weights, strict=True)
+    }

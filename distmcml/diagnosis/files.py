@@ -59,7 +59,10 @@ def _is_numbers(row: list[str]) -> bool:
 def _find_names(head: Cells, comments: str) -> tuple[int | None, list[str]]:
     """The row of the header, if there is one, and the columns' names."""
     width = len(head.rows[-1])
-    header = find_header(head, lambda row: len(row) >= width - 1 and len(row) > (width > 2)) or 0
+    header = find_header(head, lambda row: len(row) >= width) or 0
+    # R's write.table gives the column of row names no heading.
+    if header and _is_numbers(head.rows[header]) and len(head.rows[header - 1]) == width - 1:
+        header -= 1
     row = head.rows[header]
     counted = [str(place) for place in range(len(row))]
     is_whole = all(cell.isdigit() for other in head.rows for cell in other)

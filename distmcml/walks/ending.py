@@ -40,7 +40,7 @@ class Judge:
         self._first_precise = self._first_precise or draws
         if rarity := estimate.rarity(self.findings.has_seen_all):
             limit = max(self._patience * self._first_precise, self._free_draws)
-            if draws >= (self.goal.max_draws or limit):
+            if self.goal.max_draws is None and draws >= limit:
                 self.end(
                     "rare-feature",
                     f"After {draws:,} steps, {rarity}. The other features are precise. Drop it, "

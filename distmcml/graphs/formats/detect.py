@@ -7,7 +7,7 @@ from distmcml.errors import InputError
 from distmcml.files.delimited import cells_of
 from distmcml.files.parquet import is_parquet, magic
 from distmcml.files.text import line_pieces, open_bytes
-from distmcml.graphs.formats import gml, matrices, pajek, tables, ucinet, xml
+from distmcml.graphs.formats import gml, matlab, matrices, pajek, tables, ucinet, xml
 from distmcml.graphs.formats.edge_list import read_edge_list
 from distmcml.graphs.formats.matrix_market import read_matrix_market
 from distmcml.graphs.listing import Choices, Listing
@@ -26,7 +26,7 @@ def list_file(source: str, choices: Choices) -> Listing:
         return tables.read_parquet(source, choices)
     signature = magic(source)
     if signature.startswith(b"MATLAB "):
-        return matrices.read_matlab(source)
+        return matlab.read_matlab(source)
     if signature.startswith(b"PK\x03\x04"):
         raise InputError(f"{source} is a zip archive or a workbook. Extract it, or save it as CSV.")
     # XML declares its own encoding, and may be all on one line.

@@ -1,7 +1,6 @@
-"""Adjacency matrices: SciPy's and NumPy's, a square table of numbers, and MATLAB files."""
+"""Adjacency matrices: SciPy's and NumPy's, and a square table of numbers."""
 
 import re
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,12 +9,10 @@ import numpy as np
 from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.files.delimited import Cells
-from distmcml.files.text import open_bytes
 from distmcml.graphs.attributes import Attribute
 from distmcml.graphs.listing import Edges, Listing
 from distmcml.graphs.names import MAX_NODES, SECOND_MODE, Names, Words
 
-_FACEBOOK_COLUMNS = ("status", "gender", "major", "minor", "dorm", "year", "high_school")
 _LABEL_LINES = 2
 
 
@@ -91,34 +88,3 @@ def read_square(cells: Cells) -> Listing | None:
             listing.notes += [*cells.notes, f"{cells.source} was read as an adjacency matrix."]
             return listing
     return None
-
-
-def read_matlab(source: str) -> Listing:
-    """The matrix `A`, or the only square one; with Facebook100's `local_info` if it is there."""
-    from scipy.io import matlab
-
-    with open_bytes(source) as stream:
-        try:
-            content = matlab.loadmat(stream)
-        except NotImplementedError:
-            raise InputError(f"{source} is a MATLAB 7.3 file. Save it again with -v7.") from None
-        except (matlab.MatReadError, OSError, ValueError, TypeError, zlib.error) as error:
-            raise InputError(f"{source}: the MATLAB file is damaged ({error}).") from None
-    if "Problem" in content and "A" in (content["Problem"].dtype.names or ()):
-        content = {"A": content["Problem"]["A"][0, 0]}  # as the SuiteSparse collection has it
-    squares = [
-        name
-        for name, value in content.items()
-        if getattr(value, "ndim", 0) == 2 and value.shape[0] == value.shape[1] > 1
-        if value.dtype.kind in "biuf"
-    ]
-    if "A" not in squares and len(squares) != 1:
-        raise InputError(f"{source} must hold one square matrix, or one that is called A.")
-    listing = list_square(source, "MATLAB", content["A" if "A" in squares else squares[0]], 1)
-    info = content.get("local_info")
-    if info is not None and info.shape == (len(listing.names), len(_FACEBOOK_COLUMNS)):
-        listing.format = "Facebook100"
-        for name, column in zip(_FACEBOOK_COLUMNS, info.T, strict=True):
-            listing.attributes[name] = Attribute(column.astype(float))
-        listing.notes.append("Facebook100's attributes are codes, and 0 stands for 'not reported'.")
-    return listing
