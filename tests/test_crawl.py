@@ -221,3 +221,21 @@ def test_an_interruption_keeps_the_answers():
 def test_bad_crawls(neighbours, start, options, message):
     with pytest.raises(InputError, match=message):
         walk(Crawl(neighbours, start), **options)
+
+
+def test_every_start_node_has_a_walker():
+    graph = nx.disjoint_union(*[nx.random_regular_graph(6, 3000, seed=1)] * 2)
+    starts = [*range(1000, 1070), *range(5000, 5070)]
+    crawl = Crawl(lambda node: (list(graph[node]), {"x": node % 2 + 3 * (node >= 3000)}), starts)
+    with pytest.warns(ConvergenceWarning, match="not mixed"):
+        assert walk(crawl, "x", seed=1, max_draws=30_000).walkers >= len(starts)
+
+
+def test_walkers_from_different_starts_must_agree():
+    graph = nx.disjoint_union(*(nx.random_regular_graph(8, n, seed=1) for n in (50_000, 5000)))
+    graph.add_edges_from((node, 50_000 + node) for node in range(20))
+    shares = np.where(np.arange(len(graph)) < 50_000, 0.5, 0.58)
+    marks = np.random.default_rng(1).random(len(graph)) < shares
+    crawl = Crawl(lambda node: (list(graph[node]), {"x": marks[node]}), [100, 51_000])
+    with pytest.warns(ConvergenceWarning, match="not mixed"):
+        walk(crawl, "x", seed=1, max_draws=30_000)

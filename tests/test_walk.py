@@ -229,3 +229,23 @@ def test_the_time_limit_ends_a_walk():
 def test_bad_requests(arguments, message):
     with pytest.raises(InputError, match=message):
         walk(**{"graph": TOWN, **arguments})
+
+
+def dense_with_leaves():
+    graph = nx.fast_gnp_random_graph(600, 0.4, seed=1)
+    graph.add_edges_from((node, 600 + node) for node in range(5))
+    return graph
+
+
+def sparse_with_a_hub():
+    graph = nx.gnm_random_graph(30_000, 90_000, seed=1)
+    graph.add_edges_from((30_000, node) for node in range(30_000))
+    return graph
+
+
+@pytest.mark.parametrize(("make", "kind"), [(dense_with_leaves, "nb"), (sparse_with_a_hub, "mh")])
+def test_errors_allow_for_leaves_and_hubs_that_no_walker_met(make, kind):
+    graph = make()
+    stored, truth = read_graph(graph), 2 * graph.number_of_edges() / len(graph)
+    results = [walk(stored, walk=kind, seed=seed, workers=1) for seed in range(12)]
+    assert all(abs(result.params[0] - truth) < 4 * result.mcse[0] for result in results)

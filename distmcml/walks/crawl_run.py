@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distmcml.arrays import Floats
 from distmcml.engine.batches import column
 from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.walks.ending import Findings, Judge
-from distmcml.walks.estimate import Estimate, Goal, weight_tail
+from distmcml.walks.estimate import Estimate, Goal
+from distmcml.walks.tails import Tails
 from distmcml.walks.tally import Tally, gather_table, used_columns
 
 SURVEY = 0
@@ -53,9 +53,12 @@ def _reach(visits: Any, length: int) -> tuple[float, float]:
 
 
 class CrawlCoordinator:
-    def __init__(self, goal: Goal, walkers: int, chains: int, has_budget: bool) -> None:
+    def __init__(
+        self, goal: Goal, walkers: int, chains: int, starts: int, has_budget: bool
+    ) -> None:
         self._judge = Judge(goal, _PATIENCE, 0)
         self._walkers, self._everyone, self._has_budget = walkers, walkers * chains, has_budget
+        self._starts = np.arange(self._everyone) % starts
         self._epochs: list[_Epoch] = []
         self._seen = np.zeros(0, np.int64)
         self._age, self._control = 0, 1
@@ -73,7 +76,8 @@ class CrawlCoordinator:
             judge.end(HALTED, "")
             return
         if self._control == SURVEY:
-            self._check_reach(*(column(batches[0], n)[0] for n in ("nodes", "mass", "classes")))
+            nodes, *tails = (column(batches[0], name)[0] for name in ("nodes", *Tails._fields))
+            self._check_reach(int(nodes), Tails(*tails))
         else:
             self._add_round(batches)
             assert findings.estimate is not None
@@ -138,20 +142,20 @@ class CrawlCoordinator:
         cov = estimate.cov[np.ix_(estimate.basis, estimate.basis)]
         if not mixing.is_long(series, cov) or mixing.remembers(series):
             return "the walkers had not mixed: each still kept to its own part of the graph"
-        if not mixing.agrees(series, np.zeros(len(series), int), _LEVEL):
-            return "the walkers had not mixed: their means were still drifting"
+        if not mixing.agrees(series, self._starts, _LEVEL):
+            return "the walkers had not mixed: their means still depended on the start, or drifted"
         return None
 
-    def _check_reach(self, known_nodes: int, known_mass: float, classes: Floats) -> None:
+    def _check_reach(self, known_nodes: int, tails: Tails) -> None:
         judge, findings = self._judge, self._judge.findings
         assert findings.estimate is not None
         nodes, visits = used_columns(reduce(add, (epoch.visits for epoch in self._epochs)))
         findings.has_seen_all = bool(len(nodes) == known_nodes)
         reach, error = _reach(visits, findings.estimate.tally.length)
-        if known_mass > reach * (1 + self._judge.goal.rule.eps / 10 + 3 * error):
+        if tails.mass > reach * (1 + self._judge.goal.rule.eps / 10 + 3 * error):
             self._doubt = "the walkers had not mixed: they seldom entered a known part of the graph"
             return
-        judge.goal = replace(judge.goal, tail=weight_tail(classes, max(reach, known_mass)))
+        judge.goal = replace(judge.goal, tails=tails._replace(mass=max(reach, tails.mass)))
         findings.estimate = Estimate(judge.goal, findings.estimate.tally)
         if findings.estimate.shortfall <= 1:
             judge.conclude()

@@ -12,12 +12,15 @@ from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.graphs.attributes import TRUTHS
+from distmcml.walks import tails
 from distmcml.walks.crawl import Crawl, Halt, Record
 from distmcml.walks.features import Parser, Plan, gap_error
-from distmcml.walks.kinds import MASS_CLASSES, METROPOLIS, WEIGHTED
+from distmcml.walks.kinds import CLASSES, METROPOLIS, PROBES_PER_CLASS, WEIGHTED
 
 # Where at most this share of nodes is known but not fetched, as many more are fetched as a check.
 _SURVEY_SHARE, _LEAST_SURVEY = 0.25, 16
+# A probe's clustering costs a query for each neighbour.
+_LARGEST_PROBE = 4
 
 
 class CrawlView:
@@ -30,7 +33,7 @@ class CrawlView:
         return [self._crawl._records[node] for node in numbers]
 
     def degrees(self, nodes: Integers) -> Integers:
-        return np.array([len(record.neighbours) for record in self.records(nodes)])
+        return np.array([len(record.neighbours) for record in self.records(nodes)], np.int64)
 
     def neighbours(self, nodes: Integers) -> Integers:
         return np.concatenate([record.neighbours for record in self.records(nodes)])
@@ -174,7 +177,7 @@ class Clerk:
         return sorted(unfetched, key=lambda node: repr(crawl._names[node]))
 
     def survey(self, _: None) -> dict[str, Any]:
-        """The number and mass of the nodes known to exist, and the fetched ones by class of mass.
+        """The number of nodes known to exist, and the fields of `Tails`.
 
         Where the crawl seems nearly complete, it first looks behind the nodes that it has only
         heard of: that is where the far side of a bottleneck would be.
@@ -191,14 +194,33 @@ class Clerk:
                 frontier = self._frontier()
         is_fetched = np.zeros(len(crawl._names), bool)
         is_fetched[list(crawl._records)] = True
-        masses, beyond = np.ones(crawl.fetched), float((~is_fetched).sum())
-        if self._kind != METROPOLIS:
-            arcs = [(self._arc_masses(v, r), r.neighbours) for v, r in crawl._records.items()]
-            masses = np.sort([own.sum() for own, _ in arcs])
-            beyond = math.fsum(own[~is_fetched[ends]].sum() for own, ends in arcs)
-        levels = np.frexp(masses)[1] + MASS_CLASSES // 2
-        classes = [np.bincount(levels, each, MASS_CLASSES) for each in (None, masses)]
-        return {"nodes": len(is_fetched), "mass": masses.sum() + beyond, "classes": classes}
+        # Numbers depend on the order of the answers, and names do not.
+        nodes = np.array(sorted(crawl._records, key=lambda node: repr(crawl._names[node])))
+        arcs = [self._arc_masses(node, crawl._records[node]) for node in nodes.tolist()]
+        masses = np.array([own.sum() for own in arcs])
+        levels = np.frexp(masses)[1].astype(np.int64) + CLASSES // 2
+        if self._kind == METROPOLIS:
+            masses, beyond = np.ones(len(nodes)), float((~is_fetched).sum())
+        else:
+            beyond = math.fsum(
+                own[~is_fetched[record.neighbours]].sum()
+                for own, record in zip(arcs, self._view.records(nodes), strict=True)
+            )
+        classes = np.array([np.bincount(levels, each, CLASSES) for each in (None, masses)], float)
+        chosen = np.zeros(len(nodes), bool)
+        for level in np.flatnonzero(tails.is_rare(classes)):
+            members = np.flatnonzero(levels == level)
+            chosen[members[:: math.ceil(len(members) / PROBES_PER_CLASS)]] = True
+        probes = nodes[chosen]
+        found = tails.Tails(
+            classes,
+            masses.sum() + beyond,
+            levels[chosen],
+            masses[chosen],
+            self._view.degrees(probes),
+            tails.measure(self.plan, self._view, probes, _LARGEST_PROBE),
+        )
+        return {"nodes": len(is_fetched), **found._asdict()}
 
     def _arc_masses(self, node: int, record: Record) -> Floats:
         is_weighted = self._kind == WEIGHTED

@@ -46,7 +46,7 @@ class Judge:
                     f"After {draws:,} steps, {rarity}. The other features are precise. Drop it, "
                     "pool it with others, or allow more steps with max_draws.",
                 )
-        elif estimate.precision is None:
+        elif not estimate.achieved:
             self.end("exact", "Every node was seen, and no feature varies.")
         else:
             self.end("precision", f"Reached the precision eps = {self.goal.rule.eps:g}.")

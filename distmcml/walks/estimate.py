@@ -5,17 +5,18 @@ small, as it does those from batches of √m steps.
 """
 
 import math
-from dataclasses import dataclass
-from statistics import NormalDist
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmcml.arrays import Floats, Integers, frozen
+from distmcml.arrays import Array, Floats, Integers, frozen
 from distmcml.errors import join_names
+from distmcml.precision.ellipsoid import hotelling_quantile
 from distmcml.precision.matrices import independent_columns, whiten_span
 from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
 from distmcml.walks.formulas import Formula, linearise
+from distmcml.walks.tails import Tails
 from distmcml.walks.tally import Tally, used_columns
 
 # A variance below this share of the terms that were subtracted to get it is rounding error.
@@ -23,9 +24,6 @@ _ROUNDING = 1e-13
 # (Σ|e|)²/Σe² over the walkers' errors is 64% of their number if the errors are normal, and four
 # times the visits for a feature seldom met. Below the lesser of these, no interval is trusted.
 _CONTRIBUTORS, _CONTRIBUTING_SHARE = 64, 0.35
-# The rare visits that weigh most are missed in just the runs that are furthest off. So this many
-# more are imagined, as Agresti and Coull (1998) do for a proportion.
-_IMAGINED_VISITS = 3
 _MAX_LEVERAGE = 0.9
 
 
@@ -40,34 +38,39 @@ class DegreeDistribution:
     cumulative_mcse: Floats
 
 
-def _distribution(tally: Tally) -> DegreeDistribution:
+def _distribution(tally: Tally, tails: Tails) -> DegreeDistribution:
     degrees, table = used_columns(tally.degrees)
     weights = table.toarray()
     totals, groups = weights.sum(axis=1), len(weights)
 
-    def shares(sums: Floats) -> tuple[Floats, Floats]:
+    def shares(sums: Floats, at_probes: Array) -> tuple[Floats, Floats]:
         share = sums.sum(axis=0) / totals.sum()
-        squares = ((sums - np.outer(totals, share)) ** 2).sum(axis=0)
-        return frozen(share), frozen(np.sqrt(squares * groups / (groups - 1)) / totals.sum())
+        squares = ((sums - np.outer(totals, share)) ** 2).sum(axis=0) * groups / (groups - 1)
+        squares += (tails.shifts(at_probes - share, tally.draws) ** 2).sum(axis=0)
+        return frozen(share), frozen(np.sqrt(squares) / totals.sum())
 
-    return DegreeDistribution(frozen(degrees), *shares(weights), *shares(weights.cumsum(axis=1)))
+    return DegreeDistribution(
+        frozen(degrees),
+        *shares(weights, tails.degrees[:, None] == degrees),
+        *shares(weights.cumsum(axis=1), tails.degrees[:, None] <= degrees),
+    )
 
 
 @dataclass(frozen=True)
 class Goal:
-    """`tail` has known nodes' weights, falling, and a step's chance of one at least as great."""
-
     formulas: list[Formula]
     centre: Floats
     rule: Rule
     max_draws: int | None
-    tail: tuple[Floats, Floats] = np.zeros(0), np.zeros(0)
+    tails: Tails = field(default_factory=Tails)
 
 
-def weight_tail(classes: Floats, mass: float) -> tuple[Floats, Floats]:
-    """From the nodes and the mass in each class of rising mass, and the whole graph's mass."""
-    nodes, masses = classes[:, classes[0] > 0]
-    return nodes / masses, np.cumsum(masses) / mass
+def _excess(one: Floats, other: Floats, scale: Floats) -> Floats:
+    """The part of `one` - `other` that is positive, in the directions of the covariance `scale`."""
+    white = whiten_span(scale)
+    values, vectors = np.linalg.eigh(white @ (one - other) @ white.T)
+    back = scale @ white.T @ vectors
+    return (back * np.maximum(values, 0)) @ back.T
 
 
 def _walker_covariance(errors: Floats) -> Floats:
@@ -103,15 +106,16 @@ class Estimate:
         self.slopes[~self.varies] = 0
         self.cov = cov * np.outer(self.varies, self.varies)
         self._errors = (tally.sums / tally.length - means) @ self.slopes.T
-        weights, chances = goal.tail
-        imagined = np.max(
-            weights**2 * np.minimum(_IMAGINED_VISITS, chances * tally.draws),
-            initial=_IMAGINED_VISITS * tally.heaviest**2,
-        )
+        imagined = goal.tails.squared_weight(tally.draws, tally.heaviest)
         allowance = self.cov * imagined / (tally.squares[0, 0] * tally.draws)
         self.mc_cov = _walker_covariance(self._errors) + allowance
+        if len(goal.tails.rows):
+            rows = goal.tails.rows - goal.centre
+            effects = np.where(np.isnan(rows), means / means[0], rows) @ self.slopes.T
+            shifts = goal.tails.shifts(effects / tally.draws, tally.draws)
+            self.mc_cov += _excess(shifts.T @ shifts, allowance, self.mc_cov)
         self.basis = independent_columns(self.cov)
-        self.distribution = None if tally.degrees is None else _distribution(tally)
+        self.distribution = None if tally.degrees is None else _distribution(tally, goal.tails)
         self.precision = None
         if len(self.basis):
             square = np.ix_(self.basis, self.basis)
@@ -131,7 +135,8 @@ class Estimate:
         eps = 0.0 if self.precision is None else rule.achieved(self.precision)
         if self.distribution is not None:
             worst = self.distribution.cumulative_mcse.max()
-            eps = max(eps, 4 * NormalDist().inv_cdf(1 - rule.alpha / 2) * worst)
+            quantile = hotelling_quantile(1, self.tally.degrees.shape[0], rule.alpha)
+            eps = max(eps, 4 * math.sqrt(quantile) * worst)
         return eps
 
     @property

@@ -55,6 +55,11 @@ class Plan:
         """The quantities from `first` on, a row for each node."""
         return np.column_stack([each.of(view, nodes) for each in self.quantities[first:]])
 
+    @property
+    def reads_lists(self) -> bool:
+        """Whether a node's cost grows with its degree."""
+        return any(part.cost[1] for part in self.parts())
+
     def parts(self) -> list[q.Quantity]:
         return [part for quantity in self.quantities for part in quantity.parts()]
 

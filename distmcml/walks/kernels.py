@@ -13,7 +13,7 @@ from numpy import uint64 as u
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import inline, kernel, prefetch
-from distmcml.walks.kinds import MASS_CLASSES, METROPOLIS, NON_BACKTRACKING, WEIGHTED
+from distmcml.walks.kinds import CLASSES, METROPOLIS, NON_BACKTRACKING, PROBES_PER_CLASS, WEIGHTED
 
 # Starts are drawn by bisecting blocks of nodes, and then scanning one block.
 BLOCK = 256
@@ -50,19 +50,28 @@ def running_weights(starts: Integers, weights: Floats) -> Floats:
 
 @kernel
 def block_masses(kind: int, starts: Any, inside: Any, running: Floats) -> Any:
-    """The component's mass up to each block's end; its nodes and mass by class; and Σ degree²."""
-    masses, classes = np.empty((len(inside) + BLOCK - 1) // BLOCK), np.zeros((2, MASS_CLASSES))
+    """The component's mass up to each block's end; its nodes and mass by class; Σ degree²; and a
+    sample of each class, as nodes (or -1) and their masses."""
+    masses, classes = np.empty((len(inside) + BLOCK - 1) // BLOCK), np.zeros((2, CLASSES))
+    sample = np.full((CLASSES, PROBES_PER_CLASS), -1)
+    sample_masses = np.zeros(sample.shape)
     total = squares = 0.0
     for node in range(len(inside)):
         if inside[node]:
             degree = starts[node + 1] - starts[node]
             mass = _mass(kind, starts[node], degree, running)
-            level = math.frexp(mass)[1] + MASS_CLASSES // 2
+            level = math.frexp(mass if kind == WEIGHTED else degree)[1] + CLASSES // 2
+            # A reservoir sample, with the golden ratio's multiples for its random numbers.
+            slot = int(classes[0, level])
+            if slot >= PROBES_PER_CLASS:
+                slot = (slot * 0x9E3779B9 & 0xFFFFFFFF) * (slot + 1) >> 32
+            if slot < PROBES_PER_CLASS:
+                sample[level, slot], sample_masses[level, slot] = node, mass
             classes[0, level] += 1
             classes[1, level] += mass
             total, squares = total + mass, squares + float(degree) * degree
         masses[node // BLOCK] = total
-    return masses, classes, squares
+    return masses, classes, squares, sample, sample_masses
 
 
 @kernel

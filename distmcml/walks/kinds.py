@@ -10,5 +10,6 @@ TITLES = {
 }
 
 # A node's mass is how often the walk is at it, up to a constant, and its weight is one over that.
-# Masses are classed by their binary exponent, which is offset by half this number.
-MASS_CLASSES = 2200
+# Nodes are classed by a binary exponent, which is offset by half this number.
+CLASSES = 2200
+PROBES_PER_CLASS = 16

@@ -16,8 +16,7 @@ from distmcml.engine.chains import State
 from distmcml.errors import InputError
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.store import SharedGraph
-from distmcml.walks import kernels
-from distmcml.walks.estimate import weight_tail
+from distmcml.walks import kernels, tails
 from distmcml.walks.features import Plan
 from distmcml.walks.kinds import WEIGHTED
 from distmcml.walks.quantities import NodeFunction
@@ -29,6 +28,7 @@ from distmcml.walks.tally import GROUPS, table_columns, to_row
 _STRETCH = 1 << 16
 # Features are computed for about this many nodes' worth of neighbours at a time.
 _ARCS_AT_ONCE = 1 << 20
+_LARGEST_PROBE = 256
 
 
 class _Memory:
@@ -45,7 +45,7 @@ class _Memory:
         self.by_node, self.known = np.zeros((nodes, others)), np.zeros(nodes, np.uint8)
         calls_user = any(isinstance(part, NodeFunction) for part in plan.parts())
         self._turn: AbstractContextManager[Any] = threading.Lock() if calls_user else nullcontext()
-        self._reads_lists = any(part.cost[1] for part in plan.parts())
+        self._reads_lists = plan.reads_lists
 
     def learn(self, nodes: Integers) -> None:
         with self._turn:
@@ -54,11 +54,13 @@ class _Memory:
             if self._reads_lists:
                 lots = np.cumsum(self._view.degrees(nodes)) // _ARCS_AT_ONCE
                 parts = np.split(nodes, np.flatnonzero(np.diff(lots)) + 1)
-            first = self._plan.by_degree
             for part in filter(len, parts):
-                rows = self._plan.evaluate(self._view, part, first)
-                self.by_node[part] = rows - self._centre[first:]
-                self.known[part] = 1
+                self.keep(part, self._plan.evaluate(self._view, part, self._plan.by_degree))
+
+    def keep(self, nodes: Integers, rows: Floats) -> None:
+        if len(self.known):
+            self.by_node[nodes] = rows - self._centre[self._plan.by_degree :]
+            self.known[nodes] = 1
 
 
 class StoredChain:
@@ -80,8 +82,19 @@ class StoredChain:
                     f"A weighted walk needs weights above 0, but an edge of {view.name(node)!r} "
                     f"has {least:g}. The other walks can estimate strength and edge:weight."
                 )
-        self._masses, classes, squares = kernels.block_masses(kind, *self._node_arrays(graph))
-        self.tail = weight_tail(classes, self._masses[-1])
+        self._masses, classes, squares, sample, masses = kernels.block_masses(
+            kind, *self._node_arrays(graph)
+        )
+        is_probe = (sample >= 0) & tails.is_rare(classes)[:, None]
+        self._probes = sample[is_probe]
+        self.tails = tails.Tails(
+            classes,
+            self._masses[-1],
+            np.nonzero(is_probe)[0],
+            masses[is_probe],
+            view.degrees(self._probes),
+            tails.measure(plan, view, self._probes, _LARGEST_PROBE),
+        )
         met_degree = squares / (2 * graph.counts.component_edges)
         self.cost = sum(part.cost[0] + part.cost[1] * met_degree for part in plan.parts())
         self.cost *= len(plan.quantities) > plan.by_degree
@@ -108,7 +121,11 @@ class StoredChain:
         return kernels.pick_nodes(self._kind, *self._node_arrays(graph), blocks, remainders)
 
     def prepare(self) -> None:
-        self._memory = self._memory or _Memory(self._shared.get(), self._plan, self.centre)
+        if self._memory is None:
+            self._memory = _Memory(self._shared.get(), self._plan, self.centre)
+            rows = self.tails.rows[:, self._plan.by_degree :]
+            is_whole = ~np.isnan(rows).any(axis=1)
+            self._memory.keep(self._probes[is_whole], rows[is_whole])
         self.advance(0, {}, Leg(0, 0), np.random.default_rng(0))
 
     def advance(

@@ -153,7 +153,7 @@ def _walk_stored(graph: Graph, request: _Request) -> _Outcome:
     plan, chains = StoredView(graph).plan(request.features), request.options.chains
     walkers = request.walkers(plan, _STORED_WALKERS)
     chain = StoredChain(graph, plan, request.kind, walkers)
-    goal = Goal(plan.formulas, chain.centre, request.rule, request.max_draws, chain.tail)
+    goal = Goal(plan.formulas, chain.centre, request.rule, request.max_draws, chain.tails)
     part, ranks = _component(graph), len(graph._arrays.inside)
     coordinator = StoredCoordinator(goal, walkers, part.nodes, ranks, chain.cost, chains)
     findings, info = run(chain, coordinator, request.options, request.progress)
@@ -170,12 +170,15 @@ def _crawl(crawl: Crawl, request: _Request) -> _Outcome:
     options = request.options
     clerk = Clerk(crawl, request.features, request.kind, options.max_time)
     desk, plan = Desk(clerk), clerk.plan
-    walkers = request.walkers(plan, _CRAWL_WALKERS)
+    each, least = _CRAWL_WALKERS
+    walkers = request.walkers(plan, (each, max(least, len(clerk.start))))
     chain = CrawlChain(
         desk, clerk.start, clerk.centre, request.kind, walkers, plan.has_distribution
     )
     goal = Goal(plan.formulas, clerk.centre, request.rule, request.max_draws)
-    coordinator = CrawlCoordinator(goal, walkers, options.chains, bool(options.max_time))
+    coordinator = CrawlCoordinator(
+        goal, walkers, options.chains, len(clerk.start), bool(options.max_time)
+    )
     coordinator, info = run(chain, coordinator, options, request.progress, desk)
     findings = coordinator.findings
     if findings.reason == HALTED:
