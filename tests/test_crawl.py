@@ -239,3 +239,9 @@ def test_walkers_from_different_starts_must_agree():
     crawl = Crawl(lambda node: (list(graph[node]), {"x": marks[node]}), [100, 51_000])
     with pytest.warns(ConvergenceWarning, match="not mixed"):
         walk(crawl, "x", seed=1, max_draws=30_000)
+
+
+def test_rounding_error_is_not_variation():
+    graph = nx.random_regular_graph(30, 20_000, seed=1)
+    with pytest.warns(ConvergenceWarning, match="never varied"):
+        walk(Crawl(graph.neighbors, [5]), seed=1, max_draws=3000)

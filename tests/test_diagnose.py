@@ -186,3 +186,15 @@ def test_any_text_is_diagnosed_or_refused(tmp_path_factory, text):
     except InputError as error:
         outcome = str(error)
     assert "NOT " in outcome or str(path) in outcome
+
+
+def test_draws_that_come_before_chains_are_refused():
+    draws = ar1(0.9, 1000, 8, 2)
+    with pytest.raises(InputError, match="swapaxes"):
+        diagnose(draws)
+    assert diagnose(ar1(0.9, 50, 200, 2).swapaxes(0, 1)).chains == 200
+
+
+def test_a_chain_with_another_spread_has_not_mixed():
+    draws = ar1(0, 4, 5000, 1) * np.array([1, 1, 1, 20])[:, None, None]
+    assert diagnose(draws).stop.reason == "not-mixed"

@@ -219,3 +219,18 @@ def test_a_node_table_is_matched_by_name_and_not_by_position():
 def test_bad_node_tables(write, table, message):
     with pytest.raises(InputError, match=message):
         read_graph([("a", "b")], nodes=write(table))
+
+
+@pytest.mark.parametrize(
+    ("text", "edges", "note"),
+    [
+        ("1,2.0\n2,3.0\n", 2, "'2' and '2.0' are two nodes"),
+        ("1,2\n2,NA\n", 2, "'NA' is a node"),
+        ("edge_id,caller,friend\n0,5,6\n1,6,5\n", 1, "its 'caller' and its 'friend'"),
+        ("".join(f"{row},50,60\n" for row in range(12)), 12, "counts the rows"),
+    ],
+)
+def test_a_doubtful_reading_gets_a_note(write, text, edges, note):
+    graph = read_graph(write(text))
+    assert graph.edges == edges
+    assert any(note in each for each in graph.notes)

@@ -98,7 +98,7 @@ def test_a_faint_slow_component_is_found_where_square_root_batches_miss_it(rng):
         (lambda x: x[:100], "too few batches"),
         (lambda x: x[:10], "too few batches"),
         (lambda x: x[:1], "too few batches"),
-        (lambda x: np.full(1000, 0.1), "stuck"),
+        (lambda x: np.full(1000, 0.1), "column 0 is constant"),
         (lambda x: np.column_stack([x[:, 0], np.full(len(x), 0.1)]), "column 1 is constant"),
         (lambda x: [x[:, 0], x[:, 1], np.zeros(len(x)), x[:, 2]], "chain 2 is stuck"),
         (lambda x: np.append(x[:, 0], np.nan), "draw 4000 of chain 0 is nan"),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from distmcml.arrays import Floats
 from distmcml.diagnosis.chains import Chains, read_chains
 from distmcml.diagnosis.result import Diagnosis
 from distmcml.engine.run import RunInfo
@@ -20,6 +21,8 @@ from distmcml.sampling.stop import Stop
 
 # The joint covariance costs the cube of this.
 _MOST_JOINT_COLUMNS = 1000
+# The spreads of shorter halves of chains differ too much by chance.
+_SHORTEST_HALF = 200
 _LONGEST_FORECAST = math.log(1e250)
 
 
@@ -62,13 +65,15 @@ def diagnose(
         return np.concatenate([figure(part) for part in parts])
 
     total = parts[0].draws
-    reason, message, needed = _judge(chains, joint, parts, target, rule)
+    rhat = each(lambda part: [math.nan] if part.rhat is None else part.rhat)
+    rhat = np.where(np.isnan(rhat), rhat, np.fmax(rhat, _spread_rhat(chains)))
+    reason, message, needed = _judge(chains, joint, parts, rhat, target, rule)
     return Diagnosis(
         names=tuple(chains.names),
         params=each(lambda part: part.mean),
         sd=each(lambda part: np.sqrt(np.diag(part.cov))),
         mcse=each(lambda part: part.mcse * (math.nan if part.undefined else 1)),
-        rhat=each(lambda part: [math.nan] if part.rhat is None else part.rhat),
+        rhat=rhat,
         chains=len(chains.draws),
         draws_needed=needed,
         precision=joint,
@@ -84,6 +89,20 @@ def _assess(chains: Chains, columns: slice, batch_size: int | str) -> Precision:
         for label, draws in chains.draws.items():
             accumulator.update(draws[:, columns], label)
         return accumulator.estimate()
+
+
+def _spread_rhat(chains: Chains) -> Floats:
+    """The split R-hat of the distances from the median, which sees chains that differ in spread."""
+    halves = [half for draws in chains.draws.values() for half in np.array_split(draws, 2)]
+    if min(map(len, halves)) < _SHORTEST_HALF:
+        return np.full(len(chains.names), math.nan)
+    with np.errstate(all="ignore"):
+        middle = np.median([np.median(half, axis=0) for half in halves], axis=0)
+        distances = (np.abs(half - middle) for half in halves)
+        means, variances = np.stack([(d.mean(axis=0), d.var(axis=0)) for d in distances], axis=1)
+        # A column with two values may be at one distance throughout.
+        within = variances.mean(axis=0) + 1e-12 * means.mean(axis=0) ** 2
+        return np.sqrt(1 + means.var(axis=0, ddof=1) / within)
 
 
 def _draws_needed(precision: Precision, rule: Rule) -> int:
@@ -103,13 +122,17 @@ def _draws_needed(precision: Precision, rule: Rule) -> int:
 
 
 def _judge(
-    chains: Chains, joint: Precision | None, parts: list[Precision], target: Rule, rule: str
+    chains: Chains,
+    joint: Precision | None,
+    parts: list[Precision],
+    rhats: Floats,
+    target: Rule,
+    rule: str,
 ) -> tuple[str, str, int | None]:
     """The reason, the message, and the draws that are needed in all."""
     if fault := next((part.undefined for part in parts if part.undefined), None):
         advice = " Leave such columns out with --exclude." * ("constant" in fault)
         return "undefined", f"There is no ESS: {fault}.{advice}", None
-    rhats = np.concatenate([np.atleast_1d(part.rhat) for part in parts])  # type: ignore[arg-type]
     if np.nanmax(rhats, initial=0) > MAX_RHAT:
         worst = int(np.nanargmax(rhats))
         return (

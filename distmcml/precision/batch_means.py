@@ -15,6 +15,7 @@ from distmcml.precision.summary import Precision
 
 # Above this R-hat the chains disagree, and no rule may stop.
 MAX_RHAT = 1.1
+_FEWEST_TO_COMPARE = 25
 
 
 class _Chain:
@@ -240,4 +241,19 @@ def as_chains(draws: ArrayLike | Sequence[ArrayLike]) -> list[Floats]:
             )
         return list(map(_as_rows, draws))
     array = np.asarray(draws)
-    return list(map(_as_rows, array if array.ndim == 3 else [array]))
+    chains = list(map(_as_rows, array if array.ndim == 3 else [array]))
+    if len(chains) > max(len(chains[0]), _FEWEST_TO_COMPARE) and _are_in_sequence(chains):
+        raise InputError(
+            f"As (chains, n, p), the shape {array.shape} is {len(chains):,} chains, each of which "
+            "resembles the next. If the draws come first, as in emcee, give draws.swapaxes(0, 1)."
+        )
+    return chains
+
+
+def _are_in_sequence(chains: list[Floats]) -> bool:
+    """Whether neighbouring chains' means are correlated, by five standard errors."""
+    with np.errstate(all="ignore"):
+        means = np.array([chain.mean(axis=0) for chain in chains])
+        means -= means.mean(axis=0)
+        correlations = (means[1:] * means[:-1]).sum(axis=0) / (means**2).sum(axis=0)
+    return bool((correlations > 5 / len(chains) ** 0.5).any())

@@ -198,10 +198,12 @@ class Crawl:
         one, two = self._names[node], self._names[other]
         back = np.flatnonzero(theirs.neighbours == node)
         if not len(back):
+            twins = [name for name in self._names if str(name) == str(one) and name != one]
             raise Halt(
                 "asymmetric",
                 f"{one!r} lists {two!r}, but {two!r} does not list {one!r}. A walk's weights hold "
-                "only if ties are mutual: give the neighbours in both directions, and all pages.",
+                "only if ties are mutual: give the neighbours in both directions, and all pages."
+                + "".join(f" Note that {one!r} and {twin!r} are two nodes." for twin in twins),
             )
         there = 1 if record.weights is None else record.weights[record.neighbours == other][0]
         here = 1 if theirs.weights is None else theirs.weights[back[0]]

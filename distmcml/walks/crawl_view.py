@@ -75,7 +75,7 @@ class CrawlView:
             ):
                 raise InputError(
                     f"Node {self.name(node)!r} has {attribute} = {value!r}, which is not a number. "
-                    f"For a share, ask for {attribute}={value}."
+                    f"Return a number, or for a share ask for {attribute}={value}."
                 )
         return np.array(found, float)
 

@@ -43,7 +43,7 @@ class Judge:
             if self.goal.max_draws is None and draws >= limit:
                 self.end(
                     "rare-feature",
-                    f"After {draws:,} steps, {rarity}. The other features are precise. Drop it, "
+                    f"After {draws:,} steps, {rarity}. Any other features are precise. Drop it, "
                     "pool it with others, or allow more steps with max_draws.",
                 )
         elif not estimate.achieved:

@@ -21,6 +21,8 @@ from distmcml.walks.tally import Tally, used_columns
 
 # A variance below this share of the terms that were subtracted to get it is rounding error.
 _ROUNDING = 1e-13
+# So is a standard deviation below this share of the value.
+_LAST_DIGITS = 4e-15
 # (Σ|e|)²/Σe² over the walkers' errors is 64% of their number if the errors are normal, and four
 # times the visits for a feature seldom met. Below the lesser of these, no interval is trusted.
 _CONTRIBUTORS, _CONTRIBUTING_SHARE = 64, 0.35
@@ -102,7 +104,8 @@ class Estimate:
         squares = tally.squares / tally.draws
         cov = self.slopes @ squares @ self.slopes.T
         scale = np.abs(self.slopes) @ np.sqrt(np.diag(squares))
-        self.varies = np.diag(cov) > _ROUNDING * scale**2
+        grain = _LAST_DIGITS * self.values * math.sqrt(squares[0, 0]) / means[0]
+        self.varies = np.diag(cov) > _ROUNDING * scale**2 + grain**2
         self.slopes[~self.varies] = 0
         self.cov = cov * np.outer(self.varies, self.varies)
         self._errors = (tally.sums / tally.length - means) @ self.slopes.T

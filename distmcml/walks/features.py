@@ -66,8 +66,9 @@ class Plan:
 
 def gap_error(view: View, attribute: str, node: int) -> InputError:
     return InputError(
-        f"Node {view.name(node)!r} has no value in the column {attribute!r}. Fill the gap, or put "
-        f"{KNOWN!r} before the feature to average over the nodes that have a value."
+        f"Node {view.name(node)!r} has no value in the column {attribute!r} (it is empty or NA). "
+        f"Fill the gap, or put {KNOWN!r} before the feature to average over the nodes that "
+        "have a value."
     )
 
 

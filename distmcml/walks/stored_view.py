@@ -46,7 +46,7 @@ class StoredView:
         if not self._graph.weighted:
             raise InputError(
                 f"{self._graph.source} has no weights. If a column holds them, name it with "
-                "--weight."
+                "--weight." + "".join(f" {note}" for note in self._graph.notes)
             )
 
     def strengths(self, nodes: Integers) -> Floats:

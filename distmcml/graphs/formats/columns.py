@@ -12,6 +12,7 @@ _END_NAMES = (
     *(("sender", "recipient"), ("ego", "alter"), ("follower", "followee"), ("start", "end")),
 )
 _WEIGHT_NAMES = ("weight", "weights", "w", "value")
+_ROW_NAMES = ("edge", "edgeid", "tieid", "linkid", "index", "row", "rowid", "unnamed0")
 
 
 def plain(heading: str) -> str:
@@ -29,13 +30,21 @@ def named_ends(headings: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
-def find_ends(source: str, headings: Sequence[str]) -> tuple[int, int]:
-    """Failing a well-known pair, the first two columns that have a heading."""
+def find_ends(source: str, headings: Sequence[str], notes: list[str]) -> tuple[int, int]:
+    """Failing a well-known pair, the first two columns that have a heading, other than an index."""
     if ends := named_ends(headings):
         return ends
     named = [place for place, heading in enumerate(headings) if heading]
     if len(named) < 2:
         raise InputError(f"{source} needs two columns of node names, such as source and target.")
+    others = [place for place in named if plain(headings[place]) not in _WEIGHT_NAMES]
+    if len(others) > 2:
+        first, second = named[1:3] if plain(headings[named[0]]) in _ROW_NAMES else named[:2]
+        notes.append(
+            f"{source}: each row was read as an edge between its {headings[first]!r} and its "
+            f"{headings[second]!r}. To choose other columns, call them source and target."
+        )
+        return first, second
     return named[0], named[1]
 
 

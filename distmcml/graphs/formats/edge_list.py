@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from distmcml.graphs.attributes import Attribute
 from distmcml.graphs.formats.fields import Lines, split_lines
 from distmcml.graphs.formats.sniff import SNIFFED_LINES, sniff
 from distmcml.graphs.listing import NO_WEIGHT, Choices, Edges, Listing, require_plausible
-from distmcml.graphs.names import SECOND_MODE, Names
+from distmcml.graphs.names import SECOND_MODE, Names, Words
 
 
 class _Claims(NamedTuple):
@@ -84,6 +84,23 @@ def read_edge_list(
     return listing
 
 
+def _doubtful_names(source: str, names: Names) -> list[str]:
+    """Names are never merged or dropped, but these ones are usually slips."""
+    is_text = names.arrays()["name_keys"] < 0
+    if is_text.all():
+        return []
+    texts = [names[index] for index in np.flatnonzero(is_text)[:SNIFFED_LINES].tolist()]
+    decimals = [text for text in texts if re.fullmatch(r"\d+\.0+", text)]
+    wholes = [text.partition(".")[0] for text in decimals]
+    has_twin = (names.find(Words.of_texts(wholes)) >= 0).tolist() if wholes else []
+    twins = [
+        f"{a!r} and {b!r} are two nodes"
+        for a, b in compress(zip(wholes, decimals, strict=True), has_twin)
+    ]
+    gaps = [f"{text!r} is a node" for text in texts if text.lower() in ("na", "nan", "null")]
+    return [f"{source}: {doubt}, since names are text." for doubt in twins[:1] + gaps[:1]]
+
+
 def _stream(
     listing: Listing, names: Names, split: Iterable[Lines], claims: _Claims
 ) -> Iterator[Edges]:
@@ -102,6 +119,7 @@ def _stream(
 
     if comments:
         listing.notes.append(f"{source}: skipped {comments:,} comment line(s) among the edges.")
+    listing.notes += _doubtful_names(source, names)
     if claims.is_two_mode:
         listing.attributes["mode"] = mode_attribute(names)
     # Some of SNAP's files list each edge both ways, and count it once.

@@ -132,7 +132,7 @@ def sniff(source: str, lines: list[str], choices: Choices, notes: list[str]) -> 
         headings = ["", *headings]
     while not headings[-1]:
         headings = headings[:-1]
-    first, second = columns.find_ends(source, headings)
+    first, second = columns.find_ends(source, headings, notes)
     weight = columns.find_weight(source, headings, choices.weight)
     dialect = dialect._replace(
         columns=len(headings), first=first, second=second, weight=-1 if weight is None else weight
@@ -150,16 +150,30 @@ def sniff(source: str, lines: list[str], choices: Choices, notes: list[str]) -> 
     return Layout(dialect, skipped, "directed" in kinds if kinds else None)
 
 
+def _counts_rows(data: list[Row]) -> bool:
+    return any(
+        all(row.cells[0] == str(count) for count, row in enumerate(data, first)) for first in (0, 1)
+    )
+
+
 def _without_header(
     source: str, data: list[Row], width: int, dialect: Dialect, choices: Choices, notes: list[str]
 ) -> Dialect:
     thirds = [row.cells[2] for row in data if len(row.cells) > 2 and row.cells[2]]
     if thirds and all(cell.startswith("{") for cell in thirds):
         if any(cell != "{}" for cell in thirds):
-            notes.append(f"{source}: the edges' attributes, in braces, were not read.")
+            notes.append(
+                f"{source}: the edges' attributes, in braces, "
+                "were not read. GraphML would keep them."
+            )
         return dialect._replace(is_ragged=True)
     if not thirds:
         width = 2
+    if width > 2 and len(data) >= _TITLE_LINES and _counts_rows(data):
+        notes.append(
+            f"{source}: the first column counts the rows, but was read as one end of each edge. If "
+            "it is an index, save the file without it, or with a header."
+        )
     numbered = [str(place + 1) if place > 1 else "" for place in range(width)]
     weight = columns.find_weight(source, numbered, choices.weight)
     if choices.weight is None and width > 2:

@@ -16,9 +16,9 @@ from distmcml.graphs.names import Names, Words
 _BATCH_ROWS = 1 << 18
 
 
-def _wanted(source: str, headings: list[str], choices: Choices) -> list[int]:
+def _wanted(source: str, headings: list[str], choices: Choices, notes: list[str]) -> list[int]:
     weight = columns.find_weight(source, headings, choices.weight)
-    return [*columns.find_ends(source, headings), *([] if weight is None else [weight])]
+    return [*columns.find_ends(source, headings, notes), *([] if weight is None else [weight])]
 
 
 def _words(first: Any, second: Any) -> Words:
@@ -51,20 +51,24 @@ def _stream(source: str, batches: Iterable[list[Any]], names: Names) -> Iterator
         yield Edges(names.add(words).reshape(-1, 2), weights)
 
 
-def _listing(source: str, kind: str, batches: Iterable[list[Any]]) -> Listing:
+def _listing(source: str, kind: str, batches: Iterable[list[Any]], notes: list[str]) -> Listing:
     names = Names()
-    return Listing(source=source, format=kind, names=names, pieces=_stream(source, batches, names))
+    return Listing(
+        source=source, format=kind, names=names, pieces=_stream(source, batches, names), notes=notes
+    )
 
 
 def read_parquet(source: str, choices: Choices) -> Listing:
+    notes: list[str] = []
+
     def batches() -> Iterator[list[Any]]:
         with open_parquet(source) as file:
             headings = file.schema_arrow.names
-            wanted = [headings[place] for place in _wanted(source, headings, choices)]
+            wanted = [headings[place] for place in _wanted(source, headings, choices, notes)]
             for batch in file.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
                 yield [batch.column(name) for name in wanted]
 
-    return _listing(source, "Parquet", batches())
+    return _listing(source, "Parquet", batches(), notes)
 
 
 def _to_arrow(column: Any) -> Any:
@@ -82,11 +86,12 @@ def list_table(source: str, table: Any, choices: Choices) -> Listing:
     keys = list(
         table if isinstance(table, Mapping) else getattr(table, "column_names", table.columns)
     )
-    wanted = _wanted(source, list(map(str, keys)), choices)
+    notes: list[str] = []
+    wanted = _wanted(source, list(map(str, keys)), choices, notes)
     try:
         batch = [_to_arrow(table[keys[place]]) for place in wanted]
     except TypeError:
         batch = []
     if len({len(column) for column in batch}) != 1:
         raise InputError(f"{source}: the columns must be lists of equal length.")
-    return _listing(source, "table", [batch])
+    return _listing(source, "table", [batch], notes)
