@@ -67,12 +67,12 @@ class Goal:
     tails: Tails = field(default_factory=Tails)
 
 
-def _excess(one: Floats, other: Floats, scale: Floats) -> Floats:
-    """The part of `one` - `other` that is positive, in the directions of the covariance `scale`."""
-    white = whiten_span(scale)
-    values, vectors = np.linalg.eigh(white @ (one - other) @ white.T)
-    back = scale @ white.T @ vectors
-    return (back * np.maximum(values, 0)) @ back.T
+def _at_least(covariance: Floats, floor: Floats) -> Floats:
+    """`covariance`, raised to `floor` in the directions where it is less."""
+    white = whiten_span(covariance)
+    values, vectors = np.linalg.eigh(white @ floor @ white.T)
+    back = covariance @ white.T @ vectors
+    return covariance + (back * np.maximum(values - 1, 0)) @ back.T
 
 
 def _walker_covariance(errors: Floats) -> Floats:
@@ -116,7 +116,7 @@ class Estimate:
             rows = goal.tails.rows - goal.centre
             effects = np.where(np.isnan(rows), means / means[0], rows) @ self.slopes.T
             shifts = goal.tails.shifts(effects / tally.draws, tally.draws)
-            self.mc_cov += _excess(shifts.T @ shifts, allowance, self.mc_cov)
+            self.mc_cov = _at_least(self.mc_cov, shifts.T @ shifts)
         self.basis = independent_columns(self.cov)
         self.distribution = None if tally.degrees is None else _distribution(tally, goal.tails)
         self.precision = None

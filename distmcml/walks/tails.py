@@ -3,7 +3,8 @@
 The rare visits that weigh most are missed in just the runs that are furthest off. So a few more are
 imagined, as Agresti and Coull (1998) do for a proportion. Nodes are classed by the binary exponent
 of their degree, or in a weighted walk of their strength. A few *probes* of each rare class are
-measured, since leaves and hubs are often unlike every node that was visited.
+measured, since leaves and hubs are often unlike every node that was visited. The variance that
+visits to them would cause is a floor under the walkers' own.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from distmcml.walks.features import Plan
 from distmcml.walks.views import View
 
 _IMAGINED_VISITS = 3
+# A class that expects more visits than this is not missed, and shows its own variance.
+_SURE_VISITS = 10
 # A class is rare if a step's chance of it is below this.
 _RARE = 0.01
 
@@ -58,10 +61,10 @@ class Tails(NamedTuple):
         return float(np.max((nodes / masses) ** 2 * visits, initial=_IMAGINED_VISITS * heaviest**2))
 
     def shifts(self, effects: Floats, draws: int) -> Floats:
-        """Rows whose products sum to the covariance of the imagined visits to the probes.
+        """Rows whose products sum to the covariance of the expected visits to the probes.
 
         `effects` has a row for each probe: what a visit of weight 1 adds to the estimates.
         """
-        visits = np.minimum(_IMAGINED_VISITS, self.classes[1, self.levels] / self.mass * draws)
+        visits = np.minimum(_SURE_VISITS, self.classes[1, self.levels] / self.mass * draws)
         shares = self.masses / np.bincount(self.levels, self.masses)[self.levels]
         return effects * (np.sqrt(visits * shares) / self.masses)[:, None]
