@@ -13,9 +13,13 @@ if TYPE_CHECKING:
     from distmcml.graphs.graph import Graph
     from distmcml.graphs.pack import pack_graph
     from distmcml.graphs.read import read_graph
+    from distmcml.likelihood.compare import Comparison, compare
     from distmcml.likelihood.fit import fit
+    from distmcml.likelihood.goodness import Goodness, gof
     from distmcml.likelihood.result import FitResult
     from distmcml.likelihood.settings import AdapIS, ISReMC, Younes
+    from distmcml.models.ergm.custom import Term
+    from distmcml.models.ergm.model import ERGM
     from distmcml.models.lattice.field import Autologistic, Ising
     from distmcml.progress import Progress
     from distmcml.sampling.simulate import Simulation, simulate, statistics
@@ -28,19 +32,25 @@ if TYPE_CHECKING:
 _HOMES = {
     "AdapIS": "likelihood.settings",
     "Autologistic": "models.lattice.field",
+    "Comparison": "likelihood.compare",
     "Crawl": "walks.crawl",
     "Diagnosis": "diagnosis.result",
+    "ERGM": "models.ergm.model",
     "FitResult": "likelihood.result",
+    "Goodness": "likelihood.goodness",
     "Graph": "graphs.graph",
     "ISReMC": "likelihood.settings",
     "Ising": "models.lattice.field",
     "Node": "walks.views",
     "Progress": "progress",
     "Simulation": "sampling.simulate",
+    "Term": "models.ergm.custom",
     "WalkResult": "walks.result",
     "Younes": "likelihood.settings",
+    "compare": "likelihood.compare",
     "diagnose": "diagnosis.diagnose",
     "fit": "likelihood.fit",
+    "gof": "likelihood.goodness",
     "pack_graph": "graphs.pack",
     "read_graph": "graphs.read",
     "simulate": "sampling.simulate",
@@ -49,12 +59,15 @@ _HOMES = {
 }
 
 __all__ = [
+    "ERGM",
     "AdapIS",
     "Autologistic",
+    "Comparison",
     "ConvergenceWarning",
     "Crawl",
     "Diagnosis",
     "FitResult",
+    "Goodness",
     "Graph",
     "ISReMC",
     "InputError",
@@ -62,11 +75,14 @@ __all__ = [
     "Node",
     "Progress",
     "Simulation",
+    "Term",
     "WalkResult",
     "Younes",
     "__version__",
+    "compare",
     "diagnose",
     "fit",
+    "gof",
     "pack_graph",
     "precision",
     "read_graph",

@@ -22,6 +22,11 @@ def frozen(array: _A) -> _A:
     return array
 
 
+def as_objects(items: Any) -> Array:
+    """A one-dimensional array of `items`, even if they are arrays of one shape."""
+    return np.fromiter(items, object, len(items))
+
+
 def log_sum_exp(values: Floats) -> float:
     top = values.max()
     return float(top + np.log(np.exp(values - top).sum()))

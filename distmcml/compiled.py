@@ -7,32 +7,70 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, event, types
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 
-# Numba's cache notices edits to a kernel's own file only. The lane operations are inlined from
-# another one, so its digest goes into the name under which a kernel is cached.
-_LANES_DIGEST = hashlib.sha256(
-    (Path(__file__).parent / "models" / "lanes.py").read_bytes()
-).hexdigest()[:8]
+# Numba's cache notices edits to a kernel's own file only. So a digest of the files that it inlines
+# code from goes into the name under which it is cached.
+_LANES = str(Path(__file__).parent / "models" / "lanes.py")
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def _helper_files(namespace: dict[str, Any], found: set[str]) -> set[str]:
+    for value in namespace.values():
+        if (
+            isinstance(value, Dispatcher)
+            and (file := value.py_func.__code__.co_filename) not in found
+        ):
+            found.add(file)
+            _helper_files(value.py_func.__globals__, found)
+    return found
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` on first use, without the GIL, cached on disk where that is possible."""
-    function.__qualname__ += f"_{_LANES_DIGEST}"
+    files = sorted(_helper_files(function.__globals__, {_LANES, __file__}))
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
+    function.__qualname__ += f"_{digest.hexdigest()[:8]}"
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # no writable cache folder
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **options)
+
+
+def lean(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A large helper that is compiled once for all its callers. Like `inline`, it cannot
+    allocate."""
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that becomes part of the kernels that call it. It cannot allocate.
 
-    Without Numba's runtime it counts no references, which would cost more than most helpers do.
+    Without Numba's runtime it counts no references, which would cost more than most helpers do. So
+    it must not return an array to a `kernel`, which would release it once too often.
     """
-    return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False)
+    # The wrappers for calls from Python would take longer to compile than the helper.
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False, **unwrapped)
+
+
+@inline
+def random_bits(state: Any) -> tuple[Any, Any]:
+    """SplitMix64: the next state, and 64 random bits."""
+    state += np.uint64(0x9E3779B97F4A7C15)
+    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state, bits ^ (bits >> np.uint64(31))
+
+
+@inline
+def to_uniform(bits: Any) -> float:
+    """A number in [0, 1), from the upper 53 bits."""
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53
 
 
 @intrinsic

@@ -7,19 +7,19 @@ import pytest
 from systems import assert_matches
 
 from distmcml import fit
-from distmcml.models.base import Toggles
+from distmcml.models.base import Model, Sampler, Toggles
 
 TRIALS, SUCCESSES = 30, 21
 
 
-class Binomial:
+class Binomial(Model, Sampler):
     """Redraws five of thirty coins at each step."""
 
     names, description, notes, size, has_data = ("log-odds",), "Coins", (), TRIALS, True
     basis, dependence = np.eye(1), np.array([False])
     replicas, cost = 1, 1000
 
-    def toggles(self):
+    def toggles(self, thorough=False):
         return Toggles(np.array([[-1.0], [1.0]]), np.array([SUCCESSES, TRIALS - SUCCESSES]))
 
     def sampler(self):

@@ -1,23 +1,15 @@
 """The commands that take a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
 
 import distmcml
 from distmcml.cli import options, output
+from distmcml.cli.model_options import MODELS, ModelEntry
 from distmcml.errors import printable
 from distmcml.likelihood.settings import METHODS
-
-_MODELS = {
-    "autologistic": ("Autologistic", "A binary field with values 0 and 1."),
-    "ising": ("Ising", "A binary field with values -1 and +1."),
-}
-_DATA_HELP = """
-DATA is a grid whose empty cells are outside the region, a table with 'row' and 'col' columns, a
-table of sites to go with --edges, or example:NAME.
-"""
 
 
 class _ModelGroup(click.Group):
@@ -27,8 +19,11 @@ class _ModelGroup(click.Group):
         return super().resolve_command(ctx, args)
 
 
-def _for_each_model(name: str, summary: str) -> Callable[[Callable[..., Any]], click.Group]:
-    """Make a command with a subcommand for each model, whose function is given the class name."""
+def _for_each_model(
+    name: str, summary: str, models: Iterable[str] = MODELS
+) -> Callable[[Callable[..., Any]], click.Group]:
+    """Make a command with a subcommand for each model, whose function is given the model's
+    entry."""
 
     def register(function: Callable[..., Any]) -> click.Group:
         group = _ModelGroup(
@@ -38,15 +33,14 @@ def _for_each_model(name: str, summary: str) -> Callable[[Callable[..., Any]], c
             subcommand_metavar="MODEL DATA [OPTIONS]",
         )
         parameters = click.command()(function).params
-        for model, (class_name, description) in _MODELS.items():
+        for model in models:
+            entry = MODELS[model]
             command = click.Command(
                 model,
-                params=parameters,
-                callback=lambda class_name=class_name, **given: function(
-                    class_name, **options.chosen(given)
-                ),
-                help=f"{description} {summary}\n{_DATA_HELP}",
-                short_help=description,
+                params=[parameters[0], *entry.parameters, *parameters[1:]],
+                callback=lambda entry=entry, **given: function(entry, **options.chosen(given)),
+                help=f"{entry.description} {summary}\n{entry.data_help}",
+                short_help=entry.description,
             )
             group.add_command(command)
         return group
@@ -54,36 +48,27 @@ def _for_each_model(name: str, summary: str) -> Callable[[Callable[..., Any]], c
     return register
 
 
-def _build_model(class_name: str, given: dict[str, Any]) -> Any:
-    """Takes the model's own options out of `given`."""
-    own = {name: given.pop(name) for name in ("data", *options.LATTICE) if name in given}
-    return getattr(distmcml, class_name)(**own)
-
-
 @_for_each_model("fit", "Find the maximum-likelihood estimate.")
 @click.argument("data")
-@options.lattice
 @click.option("--method", type=click.Choice(METHODS), help="[default: auto]")
 @click.option("--start", type=options.Numbers(), help="[default: the pseudo-likelihood estimate]")
-@options.scan
 @click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
 @options.rule
 @options.sampling
-def _fit(class_name: str, as_json: bool, quiet: bool, **given: Any) -> int:
+def _fit(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
     from distmcml.cli import display
 
     with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
-        result = distmcml.fit(_build_model(class_name, given), progress=progress, **given)
+        result = distmcml.fit(entry.build(given), progress=progress, **given)
     return output.print_result(result, as_json)
 
 
 @_for_each_model("statistics", "Print the sufficient statistics of the data.")
 @click.argument("data")
-@options.lattice
 @options.as_json
 @options.quiet
-def _statistics(class_name: str, as_json: bool, quiet: bool, **given: Any) -> int:
-    model = _build_model(class_name, given)
+def _statistics(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
+    model = entry.build(given)
     found = distmcml.statistics(model)
     if as_json:
         estimates = [{"name": k, "value": v, "se": None, "mcse": None} for k, v in found.items()]
@@ -99,30 +84,33 @@ def _statistics(class_name: str, as_json: bool, quiet: bool, **given: Any) -> in
     return 0
 
 
-@_for_each_model("simulate", "Draw from the model, on a rectangle or on the sites of DATA.")
+@_for_each_model("simulate", "Draw from the model, on the sites or nodes of DATA or on new ones.")
 @click.argument("data", required=False)
-@click.option("--params", type=options.Numbers(), required=True, help="The dependence is last.")
-@click.option("--shape", type=options.Shape(), help="A rectangle, in place of DATA.")
+@click.option(
+    "--params", type=options.Numbers(), required=True, help="In the order that 'fit' prints."
+)
 @click.option("--draws", type=int, help="[default: 1]")
 @click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
-@options.lattice
-@options.scan
 @click.option("--eps", type=float, help="Draw until the mean statistics have this precision.")
 @options.sampling
 def _simulate(
-    class_name: str, as_json: bool, quiet: bool, save: str | None = None, **given: Any
+    entry: ModelEntry, as_json: bool, quiet: bool, save: str | None = None, **given: Any
 ) -> int:
-    from distmcml.cli import display, fields
+    from distmcml.cli import display, draws
 
-    with fields.new_file(save) as stream:
+    with draws.new_file(save) as stream:
         with display.showing_progress(quiet) as progress:
-            model = _build_model(class_name, given)
+            model = entry.build(given)
             result = distmcml.simulate(model, progress=progress, **given)
         if len(result.draws) and (save or not as_json):
-            fields.write_fields(stream, result.draws, model)
+            draws.write_draws(stream, result.draws, model)
     if as_json:
         output.print_json(
-            {"model": model.description, "params": given["params"], **result.to_dict()}
+            {
+                "model": model.description,
+                "params": [x if abs(x) < float("inf") else None for x in given["params"]],
+                **result.to_dict(),
+            }
         )
     output.print_notes(*result.warnings)
     if not (quiet and result.stop.converged):
@@ -130,4 +118,33 @@ def _simulate(
     return 0 if result.stop.converged else output.NOT_TRUSTWORTHY
 
 
-COMMANDS = _fit, _statistics, _simulate
+@_for_each_model("gof", "Set the data beside networks simulated from a fit.", ["ergm"])
+@click.argument("data")
+@click.option("--params", type=options.Numbers(), help="[default: the model is fitted first]")
+@click.option("--draws", type=int, help="[default: 256]")
+@options.running
+def _gof(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
+    from distmcml.cli import display
+
+    with display.showing_progress(quiet) as progress:
+        model, result = entry.build(given), None
+        if "params" not in given:
+            running = {name: value for name, value in given.items() if name != "draws"}
+            result = given["params"] = distmcml.fit(model, progress=progress, **running)
+        if result is None or result.converged:
+            shown: Any = distmcml.gof(model, progress=progress, **given)
+        else:
+            shown = result
+    return output.print_result(shown, as_json)
+
+
+@click.command("compare", short_help="Compare fits by AIC, BIC and likelihood ratio.")
+@click.argument("fits", metavar="FIT.json...", nargs=-1, required=True)
+@options.as_json
+def _compare(fits: tuple[str, ...], as_json: bool) -> int:
+    """Compare fits of the same data, each saved by 'distmcml fit ... --json > FIT.json'."""
+    output.print_summary(distmcml.compare(*fits), as_json)
+    return 0
+
+
+COMMANDS = _fit, _statistics, _simulate, _gof, _compare

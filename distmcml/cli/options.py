@@ -34,7 +34,7 @@ def chosen(given: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _together(*decorators: Decorator) -> Decorator:
+def together(*decorators: Decorator) -> Decorator:
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -43,26 +43,28 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-lattice = _together(
-    click.option("--formula", help='Response and covariates, as "y ~ altitude".  [default: y ~ 1]'),
-    click.option("--neighbours", type=click.Choice([4, 8]), help="[default: 4]"),
-    click.option("--boundary", type=click.Choice(["free", "torus"]), help="[default: free]"),
-    click.option("--edges", metavar="FILE", help="Any neighbourhood graph, as pairs of site ids."),
-)
-LATTICE = ("formula", "neighbours", "boundary", "edges", "scan", "shape")
+class NameOrCount(click.ParamType):
+    """Digits are a number, and "true" is True."""
 
-scan = click.option(
-    "--scan", type=click.Choice(["auto", "gibbs", "metropolis"]), help="[default: auto]"
-)
+    name = "TEXT"
 
-graph = _together(
-    click.option("--nodes", metavar="FILE", help="A table of the nodes' attributes."),
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return int(value) if value.isdecimal() else True if value.lower() == "true" else value
+
+
+reading = together(
     click.option("--node-id", metavar="COLUMN", help="Its column of names.  [default: detected]"),
     click.option("--directed/--undirected", default=None, help="[default: as the file says]"),
     click.option(
         "--header/--no-header", default=None, help="Of an edge list.  [default: detected]"
     ),
     click.option("--weight", metavar="COLUMN", help="The edges' weights, or 'none'."),
+)
+
+graph = together(
+    click.option("--nodes", metavar="FILE", help="A table of the nodes' attributes."), reading
 )
 
 rule = click.option(
@@ -72,15 +74,14 @@ alpha = click.option("--alpha", type=float, help="1 - the level of the MC region
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 
-sampling = _together(
-    alpha,
+running = together(
     click.option("--seed", type=int, help="[default: random, and reported]"),
     click.option("--chains", type=int, help="Each holds many replicas or walkers.  [default: 8]"),
     click.option("--workers", type=int, help="[default: one for each core]"),
     click.option("--engine", type=click.Choice(["auto", "threads", "ray"]), help="[default: auto]"),
     click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster."),
     click.option("--max-time", type=float, metavar="SECONDS", help="Budget of sampling time."),
-    click.option("--max-draws", type=int, help="Budget of draws."),
     as_json,
     quiet,
 )
+sampling = together(alpha, click.option("--max-draws", type=int, help="Budget of draws."), running)

@@ -22,7 +22,7 @@ def fresh_seed() -> int:
     return secrets.randbits(31)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class RunOptions:
     seed: int = field(default_factory=fresh_seed)
     chains: int = DEFAULT_CHAINS
@@ -30,6 +30,21 @@ class RunOptions:
     engine: str = "auto"
     address: str | None = None
     max_time: float | None = None
+
+    @classmethod
+    def of(
+        cls,
+        seed: int | None,
+        chains: int,
+        workers: int | None,
+        engine: str,
+        address: str | None,
+        max_time: float | None,
+    ) -> "RunOptions":
+        """From the arguments that every sampling function takes."""
+        return cls(
+            fresh_seed() if seed is None else seed, chains, workers, engine, address, max_time
+        )
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)

@@ -25,6 +25,8 @@ class Attribute:
     values: Floats
     labels: tuple[str, ...] | None = None
     fault: str | None = None
+    # How 0 and 1 were spelled, if as truths.
+    truths: tuple[str, str] | None = None
 
     def __getitem__(self, index: int) -> float | str | None:
         value = float(self.values[index])
@@ -32,11 +34,17 @@ class Attribute:
             return None
         return value if self.labels is None else self.labels[int(value)]
 
+    def text(self, value: float) -> str:
+        labels = self.labels or self.truths
+        return f"{value:.15g}" if labels is None else labels[int(value)]
+
 
 def _categories(texts: Sequence[str], fault: str | None = None) -> Attribute:
     labels = sorted(text for text in set(texts) if not values.is_missing(text))
     if labels and all(label.lower() in TRUTHS for label in labels):
-        return Attribute(np.array([TRUTHS.get(text.lower(), math.nan) for text in texts]))
+        spelled = {TRUTHS[label.lower()]: label for label in labels}
+        numbers = np.array([TRUTHS.get(text.lower(), math.nan) for text in texts])
+        return Attribute(numbers, truths=(spelled.get(0, "FALSE"), spelled.get(1, "TRUE")))
     place = {label: float(index) for index, label in enumerate(labels)}
     return Attribute(np.array([place.get(text, math.nan) for text in texts]), tuple(labels), fault)
 

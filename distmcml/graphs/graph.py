@@ -70,6 +70,8 @@ class Graph:
     # Where it is mapped from, and the attributes that came from a node table.
     _folder: Path | None = None
     _joined: tuple[str, ...] = ()
+    # The nodes in the order of that table, and then those that it lacks.
+    _table_order: Integers | None = None
 
     @property
     def nodes(self) -> int:

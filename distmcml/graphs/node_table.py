@@ -140,15 +140,28 @@ def join(graph: Graph, given: Table | Cells, node_id: str | None) -> Graph:
             f"{table.source} has no row for {len(names) - matched:,} of the graph's nodes, such as "
             f"{names[int(np.argmax(absent))]!r}."
         )
-    joined = {}
+    if not known.all():
+        extra = np.flatnonzero(~known)
+        names, texts = Names(*map(np.array, names.arrays().values())), table.texts(column)
+        places[extra] = names.add(Words.of_texts(texts[row] for row in extra.tolist()))
+        names.drop_index()
+    joined = {
+        name: replace(
+            own, values=np.pad(own.values, (0, int((~known).sum())), constant_values=np.nan)
+        )
+        for name, own in graph._attributes.items()
+        if not known.all()
+    }
+    listed = []
     for name in table.columns:
         if name and name != column and name not in table.repeated_names:
             attribute = attributes.from_column(table, name)
             spread = np.full(len(names), np.nan)
-            spread[places[known]] = attribute.values[known]
+            spread[places] = attribute.values
+            listed.append(name)
             joined[name] = replace(attribute, values=spread)
     counts = graph.counts
-    added = max(0, len(names) + int((~known).sum()) - counts.nodes)
+    added = max(0, len(names) - counts.nodes)
     return replace(
         graph,
         counts=replace(
@@ -160,5 +173,7 @@ def join(graph: Graph, given: Table | Cells, node_id: str | None) -> Graph:
         ),
         notes=(*graph.notes, *notes),
         _attributes={**graph._attributes, **joined},
-        _joined=(*graph._joined, *joined),
+        _joined=(*graph._joined, *listed),
+        _names=graph._names if known.all() else names,
+        _table_order=np.concatenate([places, np.setdiff1d(np.arange(len(names)), places)]),
     )

@@ -85,7 +85,7 @@ class BlockSums:
 
     def batch(self, **more: Floats) -> pa.RecordBatch:
         rows = len(self._sums.weight)
-        repeated = {name: np.tile(value, (rows, 1)) for name, value in more.items()}
+        repeated = {name: np.repeat(value[None], rows, axis=0) for name, value in more.items()}
         return to_batch(**self._sums._asdict(), **repeated)
 
 

@@ -37,6 +37,7 @@ class Anneal(NamedTuple):
     length: int
     first: int
     span: int
+    part: int
 
     @property
     def steps(self) -> int:
@@ -50,12 +51,15 @@ class Anneal(NamedTuple):
             list(stream(sampler, state["field"], self.top, self.first, self.span, rng))
             return to_batch(**works)
         if self.first == 0:
-            state["up"], state["down"] = sampler.propose(self.bottom, rng)[0], state["field"].copy()
-        stride, end = (self.top - self.bottom) / self.length, self.first + self.span
+            state["up"], state["down"] = sampler.path_ends(
+                state["field"], self.bottom, self.part, rng
+            )
+        end = self.first + self.span
         for begin in range(self.first, end, _STEPS_PER_CALL):
-            offsets = np.outer(np.arange(begin, min(begin + _STEPS_PER_CALL, end)), stride)
-            for way, thetas in (("up", self.bottom + offsets), ("down", self.top - offsets)):
-                works[way] += stride @ sampler.advance(state[way], thetas, len(thetas), rng).sum(0)
+            done = np.arange(begin, min(begin + _STEPS_PER_CALL, end) + 1) / self.length
+            for way, sign, fractions in (("up", 1, done), ("down", -1, 1 - done)):
+                work = sampler.work(state[way], self.bottom, self.top, fractions, self.part, rng)
+                works[way] += sign * work
         if end == self.length:
             del state["up"], state["down"]
         return to_batch(**works)
@@ -119,8 +123,13 @@ _BRACKET_WARNING = (
 
 
 class Bridge(Stage):
-    def __init__(self, problem: Problem, window: int) -> None:
-        self._problem, self._burn = problem, max(1, window // 2)
+    """Where the data have gaps, a second part sums over those, and `before` is the first's
+    result."""
+
+    def __init__(
+        self, problem: Problem, window: int, before: tuple[float, float] | None = None
+    ) -> None:
+        self._problem, self._burn, self._before = problem, max(1, window // 2), before
         self._passes = -(-_FEWEST_PATHS // problem.ensemble.replicas)
         budget = max(problem.steps, problem.ensemble.steps_for(_FREE_WORK))
         # Paths of length K and K/2, each way, take 3K steps.
@@ -136,7 +145,8 @@ class Bridge(Stage):
         problem = self._problem
         left = -time if time < 0 else self._length - time
         count = min(left, max(1, problem.ensemble.steps_per_round // 2))
-        return Anneal(problem.reference.theta, problem.findings.theta, self._length, time, count)
+        ends = problem.reference.theta, problem.findings.theta
+        return Anneal(*ends, self._length, time, count, int(self._before is not None))
 
     def control(self) -> Anneal:
         return self._anneal_from(self._time)
@@ -163,12 +173,22 @@ class Bridge(Stage):
         final = self._final
         log_ratio, error, bracketed = _conclude(final, level) if final else _conclude(level, None)
         findings = self._problem.findings
-        findings.loglik, findings.loglik_mcse = self._problem.reference.value - log_ratio, error
+        if self._before:
+            findings.loglik = self._before[0] + log_ratio
+            findings.loglik_mcse = math.hypot(self._before[1], error)
+        elif self._problem.parts == 1:
+            findings.loglik, findings.loglik_mcse = self._problem.reference.value - log_ratio, error
         target = _TARGET_PER_EPS * self._problem.rule.eps
         is_longest = self._length == self._longest
         if final or (level.unbiased and (error <= target or is_longest)):
-            findings.warnings += [_BRACKET_WARNING] * bracketed
-            return None
+            findings.warnings += [_BRACKET_WARNING] * (
+                bracketed and _BRACKET_WARNING not in findings.warnings
+            )
+            if self._before or self._problem.parts == 1:
+                return None
+            return Bridge(
+                self._problem, 2 * self._burn, (self._problem.reference.value - log_ratio, error)
+            )
         if is_longest:
             self._final = level
             self._begin(self._longest // 2)

@@ -12,6 +12,11 @@ from distmcml.models.base import Model
 from distmcml.progress import Listener, Progress
 
 
+def solved(top: newton.Point) -> Findings:
+    covariance = np.linalg.inv(top.information)
+    return Findings(top.theta, covariance, None, top.value, 0.0, 0, "exact", "Solved exactly.")
+
+
 def solve(
     model: Model,
     starts: list[Floats],
@@ -19,7 +24,7 @@ def solve(
     max_time: float | None,
     progress: Listener | None,
 ) -> Findings:
-    deadline, passes = math.inf, 0
+    deadline, passes, information = math.inf, 0, metric
 
     def tell(fraction: float) -> None:
         nonlocal deadline
@@ -34,10 +39,12 @@ def solve(
             )
 
     def likelihood(theta: Floats) -> newton.Point:
-        nonlocal passes
+        nonlocal passes, information
         passes += 1
-        log_constant, mean, covariance = model.exact_moments(theta, tell)
-        return newton.Point(theta, -log_constant, -mean, covariance)
+        log_constant, mean, information, steering = model.exact_moments(theta, tell)
+        return newton.Point(
+            theta, -log_constant, -mean, information if steering is None else steering
+        )
 
     for start in starts:
         try:
@@ -48,10 +55,9 @@ def solve(
                 "few. Raise the budget, or use method 'auto'."
             )
             return Findings(np.full(len(start), math.nan), reason="max-time", message=message)
+        if model.curvature and (runaway := model.curvature.runaway(top.theta)):
+            return Findings(top.theta, reason="no-finite-estimate", message=runaway)
         if found:
-            covariance = np.linalg.inv(top.information)
-            return Findings(
-                top.theta, covariance, None, top.value, 0.0, 0, "exact", "Solved exactly."
-            )
+            return solved(top._replace(information=information))
     message = "Newton's method found no maximum of the exact likelihood; it may have none."
     return Findings(top.theta, reason="diverged", message=message)

@@ -9,17 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     ConvergenceWarning,
+    InputError,
     require_choice,
     require_count,
     require_function,
 )
-from distmcml.likelihood import exact, existence, newton, pseudo, settings
+from distmcml.likelihood import exact, existence, settings
 from distmcml.likelihood.adaptive import Adaptive
 from distmcml.likelihood.block_sums import FitChain
+from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
 from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.search import Search, Settle
@@ -74,37 +76,31 @@ def fit(
     stopping_rule = RULES[rule](eps, alpha)
     if max_draws is not None:
         require_count("max_draws", max_draws)
-    options = RunOptions(
-        seed=fresh_seed() if seed is None else seed,
-        chains=chains,
-        workers=workers,
-        engine=engine,
-        address=address,
-        max_time=max_time,
-    )
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     origin = None if start is None else to_working(model, start, "start")
 
+    if model.curvature and name != "auto" and name != "exact":
+        raise InputError(
+            f"With estimated decays or unknown dyads, the method must be auto or exact, not {name}."
+        )
     with threadpool_limits(1):
-        toggles = model.toggles()
-        metric = pseudo.log_odds_metric(toggles)
-        reference = pseudo.independence_fit(toggles, model.dependence)
-        mple, has_mple = newton.maximise(pseudo.pseudo_likelihood(toggles), reference.theta)
-        escape = None if has_mple else existence.escape_direction(model, toggles, metric)
-    del toggles  # as large as the data, where a covariate is continuous
-    guess = mple.theta if has_mple else reference.theta
+        ground = lay_groundwork(model, thorough=name == "mple")
+    reference, metric, guess = ground.reference, ground.metric, ground.guess
 
     info = RunInfo()
-    if escape is not None:
-        findings = _no_estimate(len(guess), existence.describe_escape(model.names, escape))
+    if ground.escape is not None:
+        findings = _no_estimate(len(guess), existence.describe_escape(model.names, ground.escape))
+    elif model.is_independent and ground.mple:
+        name, findings = "exact", exact.solved(reference)
     elif name == "mple":
-        findings = _pseudo_findings(mple, has_mple)
+        findings = _pseudo_findings(ground)
     elif name == "exact":
         findings = exact.solve(model, [guess, reference.theta], metric, max_time, progress)
     else:
         sampler = model.sampler()
         origin = guess if origin is None else origin
         problem = Problem(
-            ensemble=Ensemble(chains, sampler.replicas, sampler.cost),
+            ensemble=Ensemble.of(chains, sampler),
             rule=stopping_rule,
             start=origin,
             reference=reference,
@@ -112,9 +108,14 @@ def fit(
             max_draws=max_draws,
             has_budget=bool(max_time or max_draws),
             findings=Findings(origin),
+            parts=sampler.parts,
+            curvature=model.curvature,
+            rival=model.rival,
         )
         coordinator = FitCoordinator(problem, _first_stage(name, tuning, problem))
         findings, info = run(FitChain(sampler, len(guess)), coordinator, options, progress)
+        if findings.evidence:
+            findings.reason, findings.message = model.explain_unsettled(*findings.evidence)
 
     result = _to_result(model, name, findings, replace(info, seconds=time.perf_counter() - began))
     if not result.converged:
@@ -136,12 +137,12 @@ def _no_estimate(parameters: int, message: str) -> Findings:
     return Findings(np.full(parameters, math.nan), reason="no-finite-estimate", message=message)
 
 
-def _pseudo_findings(mple: newton.Point, exists: bool) -> Findings:
-    if not exists:
+def _pseudo_findings(ground: Groundwork) -> Findings:
+    if (mple := ground.mple) is None:
         return _no_estimate(
-            len(mple.theta),
+            len(ground.guess),
             "The pseudo-likelihood has no maximum, because neighbours and covariates predict some "
-            "sites perfectly. The likelihood has one: use method 'auto'.",
+            "observations perfectly. The likelihood has one: use method 'auto'.",
         )
     return Findings(
         mple.theta,
@@ -150,7 +151,8 @@ def _pseudo_findings(mple: newton.Point, exists: bool) -> Findings:
         message="This maximises the pseudo-likelihood, not the likelihood.",
         warnings=[
             "These naive standard errors are too small, because the pseudo-likelihood treats "
-            "dependent sites as independent. Method 'auto' gives the MLE and its errors."
+            "dependent observations as independent. Method 'auto' gives the MLE and its errors.",
+            *["There are so many dyads that a sample of them was used."] * ground.is_sample,
         ],
     )
 
@@ -159,25 +161,29 @@ def _to_result(model: Model, method: str, findings: Findings, info: RunInfo) -> 
     basis, precision = model.basis, findings.precision
     if precision is not None and precision.undefined:
         precision = None
-    cov = mc_cov = np.full(basis.shape, math.nan)
+    cov = mc_cov = np.full((len(basis),) * 2, math.nan)
     if findings.covariance is not None:
         cov = basis @ findings.covariance @ basis.T
         if precision is not None:
             mc_cov = basis @ precision.mc_cov @ basis.T
         elif info.engine == "none":
-            mc_cov = np.zeros(basis.shape)
+            mc_cov = np.zeros(cov.shape)
     ess = precision.ess if precision else math.nan
+    is_free = np.array(basis.any(axis=1))
+    params = model.origin + np.where(is_free, basis @ findings.theta, 0)
     return FitResult(
         names=model.names,
-        params=basis @ findings.theta,
+        params=params,
         llf=float(findings.loglik),
         llf_mcse=float(findings.loglik_mcse),
         nobs=model.size,
         model=model.description,
         method=method,
         stop=Stop(findings.reason, findings.message, ess, int(findings.draws)),
-        warnings=(*model.notes, *findings.warnings),
+        warnings=(*model.notes, *findings.warnings, *model.remarks(params)),
         run=info,
+        fingerprint=model.fingerprint,
+        _is_free=is_free,
         _cov=cov,
         _mc_cov=mc_cov,
         _precision=precision,

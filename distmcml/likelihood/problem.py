@@ -4,19 +4,22 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Floats
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.scores import Scores
+from distmcml.models.base import Rival
+from distmcml.models.curvature import Curvature
 from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
-from distmcml.sampling.burn_in import patience
 from distmcml.sampling.chain import Control, Ensemble
 
 # However small the budget of draws, a warm-up may use windows this long.
 _FREE_WINDOW = 64
+UNSETTLED = "unsettled"
 # Standard errors are wanted to ε, but to within 5% and 10%, at five Monte Carlo errors. The rule
 # alone nearly always gives this, but not where rare configurations make much of the variance.
 _SE_TOLERANCES, _SE_DEVIATIONS = (0.05, 0.1), 5
@@ -38,6 +41,8 @@ class Findings:
     reason: str = ""
     message: str = ""
     warnings: list[str] = field(default_factory=list)
+    # For a warm-up that failed: its steps, and its last θ and statistics.
+    evidence: tuple[int, Floats, Floats] | None = None
 
     def record(self, precision: Precision) -> None:
         self.theta, self.covariance = precision.mean, precision.cov
@@ -58,6 +63,10 @@ class Problem:
     max_draws: int | None
     has_budget: bool  # of time or of draws
     findings: Findings
+    parts: int = 1
+    curvature: Curvature | None = None
+    rival: Rival | None = None
+    latest: tuple[Floats, Floats] | None = None  # the θ and statistics of the last window
     steps: int = 0  # taken by each replica so far, in all stages
 
     def achieved(self) -> float:
@@ -112,16 +121,26 @@ class Problem:
         """End a warm-up that wants a window of this length, if it has had its share."""
         if window > max(self.steps_allowed(0), _FREE_WINDOW):
             self.stop_for_budget("max-draws")
-        elif not self.has_budget and self.steps > patience(self.ensemble):
-            self.findings.covariance = self.findings.precision = None
-            self.stop(
-                "slow-mixing",
-                f"The chains have not settled after {self.steps:,} steps each, so the estimate "
-                "cannot be trusted. The dependence is so strong that the field is near or past a "
-                "phase transition. Add covariates that explain the large patches, try the other "
-                "coding, or set a time limit to run for longer.",
-            )
+        elif not self.has_budget and self.steps > self.ensemble.patience:
+            self.stop_unsettled()
         return bool(self.findings.reason)
+
+    def stop_unsettled(self) -> None:
+        """The model, which only the calling program has, will put it into words."""
+        theta, series = self.latest or (self.start, np.zeros((1, 1, len(self.start))))
+        self.findings.covariance = self.findings.precision = None
+        self.findings.evidence = self.steps, theta, series.reshape(-1, series.shape[2])
+        self.stop(UNSETTLED, "")
+
+    def stop_if_runaway(self, theta: Floats) -> bool:
+        if self.curvature and (message := self.curvature.runaway(theta)):
+            self.findings.move_to(theta)
+            self.stop("no-finite-estimate", message)
+        return bool(self.findings.reason)
+
+    def excess(self, theta: Floats) -> float:
+        """Above 0, the rival alone makes the data less likely than they are without dependence."""
+        return -math.inf if self.rival is None else self.rival.lead(theta) + self.reference.value
 
     def sampling_progress(self) -> Progress:
         achieved, draws = self.achieved(), self.findings.draws

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Floats, frozen
+from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.run import RunInfo
 from distmcml.errors import InputError, printable, require_positive
 from distmcml.precision.ellipsoid import Ellipsoid
@@ -26,6 +26,7 @@ class FitResult:
     bse, mcse : their statistical and Monte Carlo standard errors.
     llf, llf_mcse : the absolute log-likelihood at `params`, and its Monte Carlo error.
     stop : why the fit ended, its effective sample size and its number of draws.
+    fingerprint : a digest of the data, by which `compare` knows fits of the same ones.
     """
 
     names: tuple[str, ...]
@@ -38,6 +39,8 @@ class FitResult:
     stop: Stop
     warnings: tuple[str, ...]
     run: RunInfo
+    fingerprint: str
+    _is_free: Array = field(repr=False)
     _cov: Floats = field(repr=False)
     _mc_cov: Floats = field(repr=False)
     _precision: Precision | None = field(repr=False)
@@ -59,12 +62,17 @@ class FitResult:
         return np.sqrt(np.diag(self._mc_cov))
 
     @property
+    def df_model(self) -> int:
+        """The parameters that were estimated, which offsets are not."""
+        return int(self._is_free.sum())
+
+    @property
     def aic(self) -> float:
-        return 2 * len(self.params) - 2 * self.llf
+        return 2 * self.df_model - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return math.log(self.nobs) * len(self.params) - 2 * self.llf
+        return math.log(self.nobs) * self.df_model - 2 * self.llf
 
     def cov_params(self) -> Floats:
         """The inverse information."""
@@ -81,11 +89,13 @@ class FitResult:
         return np.column_stack([self.params - half, self.params + half])
 
     def mc_region(self, alpha: float = 0.05) -> Ellipsoid:
-        """The ellipsoid that holds the exact MLE with probability 1 - α."""
+        """The ellipsoid that holds the exact MLE with probability 1 - α, leaving out offsets."""
         if self._precision is None:
             raise InputError(f"This fit has no Monte Carlo region. {self.stop.message}")
         quantile = self._precision.ellipsoid(alpha).quantile
-        return Ellipsoid(self.params, self._mc_cov, quantile)
+        return Ellipsoid(
+            self.params[self._is_free], self._mc_cov[np.ix_(self._is_free, self._is_free)], quantile
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
@@ -98,6 +108,8 @@ class FitResult:
             "loglik": {"value": document.number(self.llf), "mcse": document.number(self.llf_mcse)},
             "aic": document.number(self.aic),
             "bic": document.number(self.bic),
+            "df_model": self.df_model,
+            "fingerprint": self.fingerprint,
             **document.ending(self.stop, self.warnings, self.run),
         }
 

@@ -6,11 +6,14 @@ rounds' quadratic expansions pools them by their precision; solving is one Newto
 left out are of order 1/ESS, against a Monte Carlo error of order 1/√ESS.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Floats
 from distmcml.engine.batches import column, gather
+from distmcml.models.curvature import Curvature
 from distmcml.precision import batching
 from distmcml.precision.matrices import is_singular
 from distmcml.precision.summary import Precision
@@ -143,4 +146,31 @@ class Scores:
             draws=self.draws,
             batches=batching.count_batches([blocks], size),
             batch_size=size * block,
+        )
+
+
+class CurvedScores(Scores):
+    """For a model with a `Curvature`. All rounds are at the anchor, and none is reweighted."""
+
+    def __init__(self, replicas: int, anchor: Floats, curvature: Curvature) -> None:
+        super().__init__(replicas, anchor)
+        self._curvature, self._moments = curvature, np.zeros(())
+
+    def add(self, batches: list[pa.RecordBatch], steps: int, theta: Floats) -> None:
+        super().add(batches, steps, theta)
+        self._moments = self._moments + sum(column(batch, "moments")[0] for batch in batches)
+
+    def precision(self) -> Precision | None:
+        plain, moments = super().precision(), self._moments / self.draws
+        mean = moments[0, 1:]
+        information = self._curvature.information(moments[1:, 1:] - np.outer(mean, mean))
+        hessian = information + self._curvature.bend(mean)
+        if plain is None or is_singular(information) or is_singular(hessian):
+            return None
+        to_estimate = np.linalg.solve(hessian, self.information)
+        return replace(
+            plain,
+            mean=self._anchor + to_estimate @ (plain.mean - self._anchor),
+            cov=np.linalg.inv(information),
+            mc_cov=to_estimate @ plain.mc_cov @ to_estimate.T,
         )

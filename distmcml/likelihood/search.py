@@ -11,9 +11,10 @@ from distmcml.likelihood import newton
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
-from distmcml.likelihood.scores import Scores
+from distmcml.likelihood.scores import CurvedScores, Scores
 from distmcml.models.base import APART, DATA, Sampler
 from distmcml.precision.matrices import covariance_of
+from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
@@ -25,18 +26,27 @@ from distmcml.sampling.window import Trace, Window
 _REACH, _NEAR, _AT = 4.0, 1.0, 0.5
 # Kish's effective share of the draws below which weights are not trusted.
 _STEP_EFFICIENCY, _FIXED_EFFICIENCY = 0.1, 0.02
-_BACKTRACKS = 5
+_BACKTRACKS, _WALLED_STEPS = 5, 5
 _STEPS_PER_LENGTH = 12
 # A burn-in that outgrows the search's window by this factor may be at a poor ψ.
 _BURN_IN_GROWTH = 8
 # A false alarm discards every draw so far.
 _DISAGREEMENT_LEVEL = 1e-4
+# A pilot run ends when the precision wanted needs no more than this many times its draws.
+_PILOT_SHORTFALL = 8
 
 
-def _survey(series: Floats, psi: Floats, efficiency: float) -> tuple[Point, Floats | None]:
+def _survey(
+    problem: Problem, series: Floats, psi: Floats, efficiency: float
+) -> tuple[Point, Floats | None]:
     """The likelihood's slope at ψ, and its maximum if reweighting the window can find that."""
-    rows = series.reshape(-1, len(psi))
-    here = Point(psi, 0.0, -rows.mean(axis=0), covariance_of(rows))
+    problem.latest, rows = (psi, series), series.reshape(-1, series.shape[2])
+    mean, covariance = rows.mean(axis=0), covariance_of(rows)
+    if problem.curvature:
+        here = Point(psi, 0.0, -mean[: len(psi)], problem.curvature.steering(mean, covariance))
+        is_near = here.distance() < _REACH / 2
+        return here, psi + newton.held(here.step(), problem.metric) if is_near else None
+    here = Point(psi, 0.0, -mean, covariance)
     if here.distance() > _REACH:
         return here, None
     top, found = newton.maximise(newton.sample_likelihood(rows, -rows @ psi), psi)
@@ -55,17 +65,17 @@ class Search(Stage):
         self._problem, self._window, self._start = problem, window, start
         self._length = max(window.length, SHORTEST_WINDOW)
         self._base: Point | None = None
-        self._backtracks = self._steps = 0
+        self._backtracks = self._steps = self._walled = 0
 
     @classmethod
     def first(cls, problem: Problem) -> "Search":
         length = max(4, 2048 // problem.ensemble.replicas)
         window = Window(problem.ensemble, problem.reference.theta, 4, length, (DATA,))
-        return cls(problem, window, problem.start)
+        return cls(problem, window, problem.start if problem.excess(problem.start) <= 0 else None)
 
     @classmethod
     def again(cls, problem: Problem, theta: Floats, length: int) -> "Search | None":
-        if problem.stop_if_hopeless(length):
+        if problem.stop_if_hopeless(length) or problem.stop_if_runaway(theta):
             return None
         problem.findings.move_to(theta)
         return cls(problem, Window(problem.ensemble, theta, length, length, (DATA,)))
@@ -80,7 +90,7 @@ class Search(Stage):
         return Progress("searching")
 
     def _try(self, theta: Floats, places: tuple[int, ...] = ()) -> Stage | None:
-        if self._problem.stop_if_hopeless(self._length):
+        if self._problem.stop_if_hopeless(self._length) or self._problem.stop_if_runaway(theta):
             return None
         self._window = Window(self._problem.ensemble, theta, self._length, self._length, places)
         return self
@@ -95,7 +105,7 @@ class Search(Stage):
         series = self._window.absorb(batches)
         if series is None:
             return self
-        here, top = _survey(series, self._window.theta, _STEP_EFFICIENCY)
+        here, top = _survey(self._problem, series, self._window.theta, _STEP_EFFICIENCY)
         base = self._base
         if base is None and self._start is not None:
             self._base = here
@@ -107,13 +117,29 @@ class Search(Stage):
         self._base, self._backtracks = here, 0
         self._steps += 1
         theta = self._newton(here) if top is None else top
+        if (excess := self._problem.excess(theta)) > 0:
+            return self._keep_inside(here.theta, theta, excess)
         self._problem.findings.move_to(theta)
+        self._walled = 0
         near = top is not None and here.distance() < _NEAR
-        is_long = mixing.is_long(series, here.information)
+        is_long = mixing.is_long(series, covariance_of(series))
         if near and is_long:
             return Settle(self._problem, theta, self._length, fixed=False)
         if near or self._steps >= (_STEPS_PER_LENGTH if is_long else _STEPS_PER_LENGTH // 3):
             self._length, self._steps = 2 * self._length, 0
+        return self._try(theta)
+
+    def _keep_inside(self, psi: Floats, theta: Floats, excess: float) -> Stage | None:
+        """The MLE cannot lie where the rival has an excess. Chains that keep pointing there have
+        missed it, and the MLE is then at a jump from graphs like the data to nearly complete
+        ones."""
+        problem, inside = self._problem, min(self._problem.excess(psi), 0)
+        theta = psi + (theta - psi) * inside / (inside - excess)
+        problem.findings.move_to(theta)
+        self._walled += 1
+        if self._walled > _WALLED_STEPS:
+            problem.stop_unsettled()
+            return None
         return self._try(theta)
 
     def _is_worse(self, here: Point, base: Point, from_start: bool) -> bool:
@@ -153,11 +179,15 @@ class Settle(Stage):
         series = self._burn_in.absorb(batches)
         length = self._burn_in.window.length
         if series is None:
+            if self._burn_in.latest is not None:
+                problem.latest = psi, self._burn_in.latest
             if length > self._longest and not self._fixed:
                 return Search.again(problem, psi, self._longest)
             return None if problem.stop_if_hopeless(length) else self
 
-        here, top = _survey(series, psi, _FIXED_EFFICIENCY if self._fixed else _STEP_EFFICIENCY)
+        here, top = _survey(
+            problem, series, psi, _FIXED_EFFICIENCY if self._fixed else _STEP_EFFICIENCY
+        )
         if self._fixed and top is None:
             _stop_for_weights(problem)
             return None
@@ -168,6 +198,8 @@ class Settle(Stage):
             problem.stop_for_budget("max-draws")
             return None
         psi = psi if self._fixed else top
+        if problem.curvature:
+            return Recentre(problem, top, here.information, length, is_pilot=True)
         return Sample(problem, psi, top, here.information, length, fixed=self._fixed)
 
 
@@ -195,9 +227,13 @@ class Tally(NamedTuple):
         from distmcml.likelihood.block_sums import BlockSums  # spares the coordinator Numba
 
         sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
+        moments = np.zeros(())
         for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
+            if values.shape[1] > len(self.psi):
+                rows = np.insert(values.transpose(0, 2, 1).reshape(-1, values.shape[1]), 0, 1, 1)
+                moments, values = moments + rows.T @ rows, values[:, : len(self.psi)].copy()
             sums.add(times, values, self.theta - self.psi)
-        return sums.batch()
+        return sums.batch(moments=moments) if moments.ndim else sums.batch()
 
 
 class Sample(Stage):
@@ -216,7 +252,10 @@ class Sample(Stage):
         self._problem, self._psi, self._window, self._fixed = problem, psi, window, fixed
         self._inverse = np.linalg.inv(information)
         self._starts = deal(APART, 0, problem.ensemble.replicas)
-        self._scores = Scores(problem.ensemble.replicas, theta)
+        replicas, curvature = problem.ensemble.replicas, problem.curvature
+        self._scores = (
+            CurvedScores(replicas, theta, curvature) if curvature else Scores(replicas, theta)
+        )
         # ψ has just moved by a fraction of a standard error, unless it is fixed.
         self._time = 0 if fixed else -(window // 2)
         self._forecast: Tally | None = None
@@ -265,29 +304,69 @@ class Sample(Stage):
             if self._fixed and scores.weight_efficiency < _FIXED_EFFICIENCY / 2:
                 _stop_for_weights(problem)
                 return None
-            strayed = newton.length(theta - self._psi, scores.information) > _AT
+            strayed = newton.length(theta - self._psi, np.linalg.inv(precision.cov)) > _AT
             if (strayed and not self._fixed) or not mixing.agrees(
                 series, self._starts, _DISAGREEMENT_LEVEL
             ):
                 return self._start_over(theta, 2 * self._window)
             if mixing.remembers(series):
                 return self._start_over(theta, 2 * self._time)
+            if other := self._interrupt(precision):
+                return other
             for_errors = problem.doubt_if_rough(scores)
             if problem.stop_if_precise():
                 return Bridge(problem, self._window)
             # A little more than the forecast, so that one more round usually does it.
             growth = 1.04 * max((problem.achieved() / problem.rule.eps) ** 2, for_errors)
             length = int(self._time * np.clip(growth, 1.5 if precision.doubt else 1.02, 4)) + 1
+        elif problem.curvature and self._time >= _BURN_IN_GROWTH * self._window:
+            return Search.again(problem, self._psi, 2 * self._window)  # ψ is not near a maximum
         if problem.steps_allowed(self._time) < 1:
             problem.stop_for_budget("max-draws")
             return None
         self._plan(theta, length)
         return self
 
+    def _interrupt(self, precision: Precision) -> Stage | None:
+        return None
+
     def _start_over(self, theta: Floats, length: int) -> Stage | None:
         """The burn-in missed something slow, so every draw so far counts as warm-up."""
         problem = self._problem
         problem.findings.move_to(theta)
-        if problem.stop_if_hopeless(length):
+        if problem.stop_if_hopeless(length) or problem.stop_if_runaway(theta):
             return None
         return Settle(problem, self._psi if self._fixed else theta, length, fixed=self._fixed)
+
+
+class Recentre(Sample):
+    """Sampling for a model with a `Curvature`, whose estimate is one Newton step from ψ.
+
+    That step is biased by about the square of its length. So a pilot run first brings ψ near.
+    """
+
+    def __init__(
+        self, problem: Problem, psi: Floats, information: Floats, window: int, *, is_pilot: bool
+    ) -> None:
+        self._is_pilot = is_pilot
+        super().__init__(problem, psi, psi, information, window, fixed=False)
+
+    def _plan(self, theta: Floats, length: int) -> None:
+        if self._is_pilot:
+            length = min(length, max(self._window, 2 * self._time))
+        super()._plan(self._psi, length)
+
+    def _interrupt(self, precision: Precision) -> Stage | None:
+        problem, information = self._problem, np.linalg.inv(precision.cov)
+        shortfall = (problem.achieved() / problem.rule.eps) ** 2
+        # The lengths of step that chance gives: now, and after a pilot.
+        noise = float(np.sum(information * precision.mc_cov)) ** 0.5
+        after_pilot = noise * (_PILOT_SHORTFALL / shortfall) ** 0.5
+        is_far = newton.length(precision.mean - self._psi, information) > 3 * max(
+            noise, after_pilot
+        )
+        if not is_far and not (self._is_pilot and shortfall < _PILOT_SHORTFALL):
+            return None
+        problem.findings.move_to(precision.mean)
+        is_pilot = shortfall > _PILOT_SHORTFALL
+        return Recentre(problem, precision.mean, information, self._window, is_pilot=is_pilot)

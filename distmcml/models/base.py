@@ -4,7 +4,8 @@ Methods see *working* parameters, which the model has centred and scaled so that
 covariate change nothing. `Model.basis` turns them into the parameters that users see.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError
+from distmcml.models.curvature import Curvature
 
 # Where a replica can start. LEANING fills only those parts that θ most favours, which finds modes
 # in which one part is full and the rest empty.
@@ -25,6 +27,7 @@ class Moments(NamedTuple):
     log_constant: float
     mean: Floats
     covariance: Floats
+    steering: Floats | None = None  # for Newton's steps, where the covariance is not the Hessian
 
 
 class Toggles(NamedTuple):
@@ -32,20 +35,36 @@ class Toggles(NamedTuple):
 
     changes: Floats  # (distinct, parameters)
     counts: Floats
+    offsets: Floats | float = 0.0  # on the log-odds, from terms whose coefficients are fixed
+    is_sample: bool = False
+
+
+class Rival(NamedTuple):
+    """An extreme configuration that chains may never find, though it could outweigh all others."""
+
+    statistics: Floats
+    offset: float
+
+    def lead(self, theta: Floats) -> float:
+        """Its log-probability less that of the data."""
+        return float(self.statistics @ theta + self.offset)
 
 
 class Sampler(Protocol):
     """A Markov kernel for `replicas` independent copies of a model, held in one state array.
 
-    Statistics come as (..., parameters, replicas), less those of the data where there are data.
+    Statistics come as (..., parameters, replicas), less those of the data where there are data. A
+    model with a `Curvature` has more of them.
     """
 
-    @property
-    def replicas(self) -> int: ...
-
-    @property
-    def cost(self) -> int:
-        """The work of one step, in units of about 15 ns. It sets the length of rounds."""
+    replicas: int
+    # The work of one step, in units of about 15 ns. It sets the length of rounds.
+    cost: int
+    # With 2, the likelihood is the ratio of two sums, the second of them over the data's gaps.
+    parts: int = 1
+    # Without a budget from the user, a warm-up is given up after this much work, about five minutes
+    # of CPU time, though never before the first of these numbers of steps, nor after the second.
+    patience: tuple[int, int, int] = 2**34, 2**12, 2**20
 
     def start(self, places: Integers, theta: Floats) -> Array:
         """A state whose replicas are each EMPTY, FULL, the DATA or LEANING."""
@@ -65,10 +84,62 @@ class Sampler(Protocol):
     def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None: ...
 
     def export(self, state: Array, replicas: int) -> Array:
-        """The first replicas as rows of bytes, which `Model.unpack` reads."""
+        """The first replicas, as rows that `Model.unpack` reads."""
+
+    def prepare(self, parameters: int) -> None:
+        """Compile or load the kernels."""
+        rng, theta = np.random.default_rng(0), np.zeros(parameters)
+        self.propose(theta, rng)
+        self.advance(self.start(np.full(self.replicas, EMPTY), theta), theta[None], 1, rng)
+
+    def draw_exactly(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats]:
+        """A state and its statistics, at a θ without dependence."""
+        return self.propose(theta, rng)[:2]
+
+    def path_ends(
+        self, state: Array, bottom: Floats, part: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """States for `work` to go up from `bottom`, which has no dependence, and down from
+        `state`."""
+        return self.draw_exactly(bottom, rng)[0], state.copy()
+
+    def work(
+        self,
+        state: Array,
+        bottom: Floats,
+        top: Floats,
+        fractions: Floats,
+        part: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Take a step at each of these `fractions` of the way but the last, and sum the rises in
+        the log-density of each replica from there to the next."""
+        thetas = bottom + np.outer(fractions, top - bottom)
+        statistics = self.advance(state, thetas[:-1], len(thetas) - 1, rng)
+        return (thetas[1] - thetas[0]) @ statistics.sum(axis=0)
+
+
+class Source(NamedTuple):
+    """A model at given parameters, to draw from.
+
+    `restore` turns the sampler's statistics, a row for each draw, into the user's. `doubt` is given
+    the greatest `extent` of any draw, and those rows, and says why the draws cannot be trusted.
+    """
+
+    sampler: Sampler
+    theta: Floats
+    names: tuple[str, ...]
+    notes: tuple[str, ...]
+    restore: Callable[[Floats], Floats]
+    unpack: Callable[[Array], Array]
+    is_independent: bool = False
+    doubt: Callable[[int, Floats], str | None] = lambda extent, rows: None
+    extent: Callable[[Array], int] = len
 
 
 class Model(Protocol):
+    """What has a body here has a default, which suits a plain exponential family."""
+
     @property
     def names(self) -> tuple[str, ...]: ...
 
@@ -86,7 +157,7 @@ class Model(Protocol):
 
     @property
     def basis(self) -> Floats:
-        """The user's parameters are `basis @ working`."""
+        """The user's parameters are `origin + basis @ working`. A row of zeros is an offset."""
 
     @property
     def dependence(self) -> Array:
@@ -98,7 +169,8 @@ class Model(Protocol):
     def statistics(self) -> Floats:
         """t(data), in the user's terms."""
 
-    def toggles(self) -> Toggles: ...
+    def toggles(self, thorough: bool = False) -> Toggles:
+        """They may be a sample of all, and with `thorough` a larger one. Decays have no column."""
 
     def sampler(self) -> Sampler: ...
 
@@ -107,6 +179,65 @@ class Model(Protocol):
 
     def unpack(self, rows: Array) -> Array:
         """Exported replicas, in the shape and coding of the data."""
+
+    @property
+    def origin(self) -> Floats:
+        return np.zeros(len(self.names))
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether the independence fit is the whole answer."""
+        return False
+
+    @property
+    def curvature(self) -> Curvature | None:
+        return None
+
+    @property
+    def rival(self) -> Rival | None:
+        return None
+
+    @property
+    def fingerprint(self) -> str:
+        """The same for models of the same data, whose likelihoods can be compared."""
+        return f"{self.size} observations"
+
+    def metric(self, toggles: Toggles) -> Floats:
+        """M such that √(δᵀMδ) is about the typical change that δ makes to a conditional
+        log-odds."""
+        changes, counts = toggles.changes, toggles.counts
+        mean_square = changes.T @ (changes * counts[:, None]) / counts.sum()
+        # The floor keeps M invertible for data so regular that a statistic ignores every toggle.
+        return mean_square + 0.05 * np.eye(len(mean_square))
+
+    def independent_toggles(self, toggles: Toggles) -> Callable[[], Iterator[Toggles]]:
+        """All of them, in pieces, for the parameters without dependence."""
+        return [toggles._replace(changes=toggles.changes[:, ~self.dependence])].__iter__
+
+    def plain_sampler(self) -> Sampler:
+        """For the parameters that the toggles have, as if the data had no gaps."""
+        return self.sampler()
+
+    def source(self, params: ArrayLike) -> Source:
+        def restore(working: Floats) -> Floats:
+            found = np.linalg.solve(self.basis.T, working.T).T
+            return found + self.statistics() if self.has_data else found
+
+        theta = to_working(self, params, "params")
+        return Source(self.sampler(), theta, self.names, self.notes, restore, self.unpack)
+
+    def explain_unsettled(self, steps: int, theta: Floats, rows: Floats) -> tuple[str, str]:
+        """The reason and the message for a warm-up that failed, with its last `rows` of
+        statistics."""
+        return "slow-mixing", f"The chains have not settled after {steps:,} steps each."
+
+    def remarks(self, params: Floats) -> list[str]:
+        """Notes on an estimate."""
+        return []
 
 
 def require_model(model: object) -> None:
@@ -117,15 +248,28 @@ def require_model(model: object) -> None:
         )
 
 
-def to_working(model: Model, params: ArrayLike, argument: str) -> Floats:
-    """Check parameters that a user gave, and convert them."""
+def require_params(
+    names: Sequence[str], is_offset: Array, params: ArrayLike, argument: str
+) -> Floats:
+    """Check parameters that a user gave. Offsets may be left out, and are then NaN."""
     try:
-        values = np.atleast_1d(np.asarray(params, dtype=float))
+        given = np.atleast_1d(np.asarray(params, dtype=float))
     except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.shape != (len(model.names),) or not (np.abs(values) < 1e100).all():
+        given = np.array([np.nan])
+    values = np.full(len(names), math.nan)
+    for places in (~is_offset, np.ones(len(names), bool)):
+        if given.shape == (places.sum(),) and not np.isnan(given).any():
+            values[places] = given
+    if not (np.abs(values[~is_offset]) < 1e100).all():
+        wanted = ", ".join(name for name, held in zip(names, is_offset, strict=True) if not held)
         raise InputError(
-            f"{argument} needs one number, less than 1e100 in size, for each of "
-            f"{', '.join(model.names)}, but got {params!r}."
+            f"{argument} needs one number, less than 1e100 in size, for each of {wanted}, but got "
+            f"{params!r}."
         )
-    return np.linalg.solve(model.basis, values)
+    return values
+
+
+def to_working(model: Model, params: ArrayLike, argument: str) -> Floats:
+    is_free = np.array(model.basis.any(axis=1))
+    values = require_params(model.names, ~is_free, params, argument)
+    return np.linalg.solve(model.basis[is_free], values[is_free] - model.origin[is_free])

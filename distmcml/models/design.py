@@ -129,17 +129,19 @@ def _factor(values: Any, *args: Any, **options: Any) -> Any:
     return C(values, *args, **options)
 
 
-def _refuse_collinear(names: Sequence[str], column: int, loadings: Floats) -> InputError:
+def _refuse_collinear(
+    names: Sequence[str], column: int, loadings: Floats, if_zero: str
+) -> InputError:
     others = [name for name, loading in zip(names, loadings, strict=False) if abs(loading) > 1e-7]
     if not others:
-        return InputError(f"The term {names[column]} is 0 at every site. Drop it from the formula.")
+        return InputError(f"The term {names[column]} {if_zero}. Drop it from the formula.")
     return InputError(
         f"The terms {join_names([*others, names[column]])} are collinear, so their effects cannot "
         "be told apart. Drop one of them from the formula."
     )
 
 
-def orthogonalise(design: Design) -> tuple[Floats, Floats]:
+def orthogonalise(design: Design, if_zero: str = "is 0 at every site") -> tuple[Floats, Floats]:
     """Orthogonal columns with mean square 1, and B such that they are `design.matrix @ B`.
 
     Gram-Schmidt by elementwise operations, not LAPACK: equal rows stay exactly equal, an intercept
@@ -159,7 +161,7 @@ def orthogonalise(design: Design) -> tuple[Floats, Floats]:
                 basis[:, index] -= overlap * basis[:, earlier]
         remainder = np.sqrt(np.mean(column**2))
         if remainder <= _COLLINEAR * length:
-            raise _refuse_collinear(design.names, index, basis[:index, index])
+            raise _refuse_collinear(design.names, index, basis[:index, index], if_zero)
         column /= remainder
         basis[:, index] /= remainder
     return columns.T, basis / peaks[:, None]

@@ -11,15 +11,6 @@ from distmcml.sampling.window import Trace, Window
 SHORTEST_WINDOW = 16
 # A false alarm only doubles the burn-in.
 _LEVEL = 0.01
-# Without a budget from the user, a warm-up is given up after about five minutes of CPU time,
-# though never before the first of these numbers of steps, nor after the second.
-_PATIENCE_WORK = 2**34
-_PATIENCE_STEPS = 2**12, 2**20
-
-
-def patience(ensemble: Ensemble) -> int:
-    """The steps after which chains that still disagree are given up."""
-    return min(max(ensemble.steps_for(_PATIENCE_WORK), _PATIENCE_STEPS[0]), _PATIENCE_STEPS[1])
 
 
 class BurnIn:
@@ -31,6 +22,7 @@ class BurnIn:
         self._ensemble = ensemble
         self._starts = deal(places, 0, ensemble.replicas)
         self.window = Window(ensemble, theta, length, length, places)
+        self.latest: Floats | None = None
 
     def control(self) -> Trace:
         return self.window.control()
@@ -43,6 +35,7 @@ class BurnIn:
         series = self.window.absorb(batches)
         if series is None:
             return None
+        self.latest = series
         if mixing.is_long(series, covariance_of(series)) and mixing.agrees(
             series, self._starts, _LEVEL
         ):

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.engine.chains import State
-from distmcml.models.base import EMPTY, Sampler
+from distmcml.models.base import Sampler
 
 # One chain's work in a round, in the units of Sampler.cost: about half a second. Longer
 # rounds would delay Ctrl-C and the time limit; shorter ones would burden the coordinator.
@@ -34,10 +34,7 @@ class ModelChain:
         self._sampler, self._parameters = sampler, parameters
 
     def prepare(self) -> None:
-        rng, theta = np.random.default_rng(0), np.zeros(self._parameters)
-        self._sampler.propose(theta, rng)
-        field = self._sampler.start(np.full(self._sampler.replicas, EMPTY), theta)
-        self._sampler.advance(field, theta[None], 1, rng)
+        self._sampler.prepare(self._parameters)
 
     def advance(
         self, index: int, state: State, control: Control, rng: np.random.Generator
@@ -53,6 +50,14 @@ class Ensemble:
     chains: int
     replicas_per_chain: int
     cost: int
+    # The steps after which chains that still disagree are given up.
+    patience: int
+
+    @classmethod
+    def of(cls, chains: int, sampler: Sampler) -> "Ensemble":
+        work, fewest, most = sampler.patience
+        patience = min(max(work // (sampler.cost * chains), fewest), most)
+        return cls(chains, sampler.replicas, sampler.cost, patience)
 
     @property
     def replicas(self) -> int:

@@ -10,15 +10,15 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, frozen
-from distmcml.engine.batches import gather, to_batch
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
+from distmcml.engine.batches import column, gather, to_batch
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import ConvergenceWarning, require_count
-from distmcml.models.base import EMPTY, FULL, LEANING, Model, Sampler, require_model, to_working
+from distmcml.models.base import EMPTY, FULL, LEANING, Model, Sampler, Source, require_model
 from distmcml.precision.rules import minimum_ess
 from distmcml.progress import Listener, Progress
 from distmcml.sampling import document
-from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn, patience
+from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Control, Ensemble, ModelChain, stream
 from distmcml.sampling.stop import Stop
 
@@ -52,7 +52,10 @@ class Simulation:
 
 
 class Snapshot(NamedTuple):
-    """Take `steps` steps, then return the first `wanted` replicas of all chains: a row each."""
+    """Take `steps` steps, then return the first `wanted` replicas of all chains: a row each.
+
+    With no steps, the replicas are drawn afresh from a model without dependence.
+    """
 
     theta: Floats
     steps: int
@@ -61,20 +64,28 @@ class Snapshot(NamedTuple):
     def run(
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
-        ((_, last),) = stream(sampler, state["field"], self.theta, 1 - self.steps, self.steps, rng)
+        if self.steps:
+            ((_, (last,)),) = stream(
+                sampler, state["field"], self.theta, 1 - self.steps, self.steps, rng
+            )
+        else:
+            state["field"], last = sampler.draw_exactly(self.theta, rng)
         count = min(max(self.wanted - index * sampler.replicas, 0), sampler.replicas)
         return to_batch(
-            statistics=last[0].T[:count], draw=sampler.export(state["field"], max(count, 1))[:count]
+            statistics=last.T[:count], draw=sampler.export(state["field"], max(count, 1))[:count]
         )
 
 
 class _Coordinator:
     """Burns in, then takes a draw from every replica each time a burn-in window has passed."""
 
-    def __init__(self, ensemble: Ensemble, theta: Floats, draws: int, limit: float) -> None:
+    def __init__(
+        self, ensemble: Ensemble, theta: Floats, draws: int, limit: float, is_exact: bool
+    ) -> None:
         self._ensemble, self._theta, self._wanted, self._limit = ensemble, theta, draws, limit
         self._burn_in = BurnIn(ensemble, theta, SHORTEST_WINDOW, (EMPTY, FULL, LEANING))
-        self._steps_to_draw: int | None = None
+        self._is_exact = is_exact
+        self._steps_to_draw = 1 if is_exact else None
         self._gave_up = False
         self._batches: list[pa.RecordBatch] = []
         self._draws = 0
@@ -86,7 +97,9 @@ class _Coordinator:
             return None
         steps = min(self._steps_to_draw, self._ensemble.steps_per_round)
         due = steps == self._steps_to_draw
-        return Snapshot(self._theta, steps, (self._wanted - self._draws) * due)
+        return Snapshot(
+            self._theta, 0 if self._is_exact else steps, (self._wanted - self._draws) * due
+        )
 
     def forecast(self) -> Control | None:
         return self._burn_in.forecast() if self._steps_to_draw is None else None
@@ -102,7 +115,7 @@ class _Coordinator:
         if not self._steps_to_draw:
             self._batches += batches
             self._draws += sum(batch.num_rows for batch in batches)
-            self._steps_to_draw = self._burn_in.window.length
+            self._steps_to_draw = 1 if self._is_exact else self._burn_in.window.length
 
     def progress(self) -> Progress:
         if self._steps_to_draw is None:
@@ -122,6 +135,7 @@ class _Coordinator:
         else:
             reason = "draws"
             message = f"{self._draws:,} draw(s), after a burn-in of {2 * length:,} steps."
+            message = f"{self._draws:,} exact draw(s)." if self._is_exact else message
         return self._batches, Stop(reason, message, draws=self._draws)
 
 
@@ -148,46 +162,47 @@ def simulate(
     chains run as the draws need.
     """
     require_model(model)
-    theta = to_working(model, params, "params")
+    source = model.source(params)
+    sampler, theta = source.sampler, source.theta
     if draws is None:
         draws = 1 if eps is None else max(1, minimum_ess(len(theta), eps, alpha))
     require_count("draws", draws)
     if max_draws is not None:
         require_count("max_draws", max_draws)
     allowed = min(draws, max_draws or draws)
-    sampler = model.sampler()
-    options = RunOptions(
-        seed=fresh_seed() if seed is None else seed,
-        chains=min(DEFAULT_CHAINS, -(-allowed // sampler.replicas)) if chains is None else chains,
-        workers=workers,
-        engine=engine,
-        address=address,
-        max_time=max_time,
-    )
-    ensemble = Ensemble(options.chains, sampler.replicas, sampler.cost)
-    limit = math.inf if max_time else patience(ensemble)
-    coordinator = _Coordinator(ensemble, theta, allowed, limit)
+    if chains is None:
+        chains = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    return draw_from(source, draws, allowed, options, progress)
+
+
+def draw_from(
+    source: Source, draws: int, allowed: int, options: RunOptions, progress: Listener | None
+) -> Simulation:
+    sampler, theta = source.sampler, source.theta
+    ensemble = Ensemble.of(options.chains, sampler)
+    limit = math.inf if options.max_time else ensemble.patience
+    coordinator = _Coordinator(ensemble, theta, allowed, limit, source.is_independent)
     (batches, stop), info = run(ModelChain(sampler, len(theta)), coordinator, options, progress)
 
     if stop.converged and allowed < draws:
         message = f"The budget allows {allowed:,} of the {draws:,} draws."
         stop = Stop("max-draws", message, draws=allowed)
-    if not stop.converged:
-        warnings.warn(stop.message, ConvergenceWarning, stacklevel=2)
-    packed = gather(batches, "draw") if batches else np.zeros((0, 1), np.uint8)
+    rows = [column(batch, "draw") for batch in batches] or [np.zeros((0, 1), np.uint8)]
+    drawn = np.concatenate([source.unpack(each) for each in rows])
     working = gather(batches, "statistics") if batches else np.zeros((0, len(theta)))
-    statistics = np.linalg.solve(model.basis.T, working.T).T
-    if model.has_data:
-        statistics = statistics + model.statistics()
+    if len(drawn) and (doubt := source.doubt(max(map(source.extent, drawn)), working)):
+        stop = Stop("degenerate", doubt, draws=len(drawn))
+    if not stop.converged:
+        warnings.warn(stop.message, ConvergenceWarning, stacklevel=3)
+    statistics = source.restore(working)
     # Counts come back from working units with rounding error.
     whole = np.round(statistics)
     statistics = np.where(np.isclose(statistics, whole, rtol=1e-12, atol=0), whole, statistics)
-    return Simulation(
-        model.names, frozen(model.unpack(packed)), frozen(statistics), stop, model.notes, info
-    )
+    return Simulation(source.names, frozen(drawn), frozen(statistics), stop, source.notes, info)
 
 
 def statistics(model: Model) -> dict[str, float]:
     """The sufficient statistics of the data, by the name of their parameter."""
     require_model(model)
-    return dict(zip(model.names, model.statistics().tolist(), strict=True))
+    return dict(zip(model.statistic_names, model.statistics().tolist(), strict=True))

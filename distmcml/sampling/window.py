@@ -28,12 +28,12 @@ class Trace(NamedTuple):
     ) -> pa.RecordBatch:
         if self.places:
             state["field"] = restart(sampler, index, self.places, self.theta)
-        kept = [np.zeros((0, len(self.theta), sampler.replicas))]
+        kept = []
         for times, values in stream(
             sampler, state["field"], self.theta, self.first, self.steps, rng
         ):
             kept.append(values[(times + 1) % self.thin == 0])
-        return to_batch(statistics=np.concatenate(kept))
+        return to_batch(statistics=np.concatenate(kept) if kept else np.zeros((0, 1, 1)))
 
 
 class Window:
@@ -67,7 +67,8 @@ class Window:
         """At the end of the window, its statistics: shape (replicas, times, p)."""
         self._time += self.control().steps
         self._places = ()
-        self._pieces.append(gather(batches, "statistics", axis=2))
+        if batches[0].num_rows:
+            self._pieces.append(gather(batches, "statistics", axis=2))
         if self._time < self.length:
             return None
         return np.ascontiguousarray(np.concatenate(self._pieces).transpose(2, 0, 1))

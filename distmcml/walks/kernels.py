@@ -12,7 +12,7 @@ import numpy as np
 from numpy import uint64 as u
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline, kernel, prefetch
+from distmcml.compiled import inline, kernel, prefetch, random_bits, to_uniform
 from distmcml.walks.kinds import CLASSES, METROPOLIS, NON_BACKTRACKING, PROBES_PER_CLASS, WEIGHTED
 
 # Starts are drawn by bisecting blocks of nodes, and then scanning one block.
@@ -22,11 +22,8 @@ _AHEAD = 12
 
 @inline
 def _uniform(state: Any) -> Any:
-    """SplitMix64: a number in [0, 1), and the next state."""
-    state += u(0x9E3779B97F4A7C15)
-    mixed = (state ^ (state >> u(30))) * u(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> u(27))) * u(0x94D049BB133111EB)
-    return np.int64((mixed ^ (mixed >> u(31))) >> u(11)) * 2.0**-53, state
+    state, bits = random_bits(state)
+    return to_uniform(bits), state
 
 
 @inline

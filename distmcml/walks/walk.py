@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.engine.desk import Desk
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, fresh_seed
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     ConvergenceWarning,
@@ -111,14 +111,7 @@ def walk(
     require_function("progress", progress or print)
     if max_draws is not None:
         require_count("max_draws", max_draws)
-    options = RunOptions(
-        seed=fresh_seed() if seed is None else seed,
-        chains=chains,
-        workers=workers,
-        engine=engine,
-        address=address,
-        max_time=max_time,
-    )
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     request = _Request(features, KINDS[walk], RULES[rule](eps, alpha), max_draws, options, progress)
     reading: dict[str, Any] = {"nodes": nodes, "node_id": node_id, "directed": directed}
     reading |= {"header": header, "weight": weight}

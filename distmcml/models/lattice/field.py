@@ -1,5 +1,6 @@
 """The autologistic and Ising models."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +13,7 @@ from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
 from distmcml.errors import InputError, require_choice
 from distmcml.files.table import Table
 from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.base import Moments, Toggles
+from distmcml.models.base import Model, Moments, Toggles
 from distmcml.models.design import Formula, orthogonalise
 from distmcml.models.lattice import neighbourhood, sites, transfer
 from distmcml.models.lattice.coding import PLUS_MINUS, ZERO_ONE, Coding
@@ -27,7 +28,7 @@ SCANS = ("auto", "gibbs", "metropolis")
 _CORRELATION_FOR_METROPOLIS = 0.25
 
 
-class BinaryField:
+class BinaryField(Model):
     """P(y) ∝ exp(Σ_i y_i x_i·β + dependence · Σ_{i~j} w_ij y_i y_j), each pair counted once.
 
     Parameters
@@ -160,6 +161,18 @@ class BinaryField:
     def has_data(self) -> bool:
         return self._is_one is not None
 
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self._data().tobytes()).hexdigest()[:16]
+
+    def explain_unsettled(self, steps: int, theta: Floats, rows: Floats) -> tuple[str, str]:
+        return "slow-mixing", (
+            f"The chains have not settled after {steps:,} steps each, so the estimate cannot be "
+            "trusted. The dependence is so strong that the field is near or past a phase "
+            "transition. Add covariates that explain the large patches, try the other coding, or "
+            "set a time limit to run for longer."
+        )
+
     def _data(self) -> Array:
         if self._is_one is None:
             raise InputError("This model has a shape but no data, so it can only be simulated.")
@@ -174,7 +187,7 @@ class BinaryField:
         self._data()
         return np.array(self._statistics)
 
-    def toggles(self) -> Toggles:
+    def toggles(self, thorough: bool = False) -> Toggles:
         is_one = self._data()
         pull = self._graph.neighbour_sums(self._coding.values(is_one))
         direction = np.where(is_one, -self._coding.gap, self._coding.gap)

@@ -6,7 +6,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
 from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.base import DATA, FULL, LEANING
+from distmcml.models.base import DATA, FULL, LEANING, Sampler
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels
 from distmcml.models.lattice.coding import Coding
@@ -88,7 +88,7 @@ def _seeds(rng: np.random.Generator) -> Array:
     return rng.bit_generator.random_raw((2, 4, GENERATORS))
 
 
-class FieldSampler:
+class FieldSampler(Sampler):
     """64 replicas of a binary field. One step is a scan of all sites and a symmetry swap."""
 
     replicas = LANES

@@ -1,17 +1,16 @@
-"""Writing simulated fields in forms that `fit` reads back."""
+"""Writing simulated data in forms that `fit` reads back."""
 
 import csv
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
 from distmcml.arrays import Array
 from distmcml.errors import InputError
-from distmcml.models.lattice.field import BinaryField
 
 
 @contextmanager
@@ -33,13 +32,26 @@ def new_file(path: str | None) -> Iterator[TextIO]:
 
 
 def _as_text(name: object) -> object:
-    """Keep a spreadsheet from running a site's name as a formula."""
+    """Keep a spreadsheet from running a name as a formula."""
     text = str(name)
     is_risky = text.startswith(("=", "+", "-", "@")) and not text[1:].replace(".", "").isdigit()
     return f"'{text}" if is_risky else name
 
 
-def write_fields(stream: TextIO, draws: Array, model: BinaryField) -> None:
+def write_draws(stream: TextIO, draws: Array, model: Any) -> None:
+    (_write_graphs if draws.dtype == object else _write_fields)(stream, draws, model)
+
+
+def _write_graphs(stream: TextIO, draws: Array, model: Any) -> None:
+    """An edge list, with a column that numbers the draws if there are several."""
+    writer, names = csv.writer(stream, lineterminator="\n"), list(map(_as_text, model.nodes))
+    writer.writerow(["source", "target", *["draw"] * (len(draws) > 1)])
+    for count, edges in enumerate(draws, 1):
+        label = [count] * (len(draws) > 1)
+        writer.writerows([names[tail], names[head], *label] for tail, head in edges.tolist())
+
+
+def _write_fields(stream: TextIO, draws: Array, model: Any) -> None:
     """One draw on a lattice is a grid. Anything else is a table, with a column for each draw."""
     writer = csv.writer(stream, lineterminator="\n")
     if draws.ndim == 3 and len(draws) == 1:

@@ -1,0 +1,102 @@
+"""Each model's name on the command line, its help and its own options."""
+
+from typing import Any, NamedTuple
+
+import click
+
+import distmcml
+from distmcml.cli import options
+
+_LATTICE_HELP = """
+DATA is a grid whose empty cells are outside the region, a table with 'row' and 'col' columns, a
+table of sites to go with --edges, or example:NAME.
+"""
+_GRAPH_HELP = """
+DATA is a graph's file or example:NAME. An edge list does not name its isolates, so give --nodes.
+
+\b
+Terms, with the arguments that they have in R's ergm
+  any network  edges density meandeg isolates twopath cycle nodematch nodemix nodefactor nodecov
+               absdiff edgecov offset
+  one mode     triangle esp dsp nsp gwesp gwdsp gwnsp transitiveties cyclicalties
+  undirected   degree kstar altkstar gwdegree concurrent sociality
+  directed     mutual asymmetric ttriple ctriple m2star idegree odegree istar ostar gwidegree
+               gwodegree nodeifactor nodeofactor nodeicov nodeocov sender receiver
+  bipartite    b1degree b1star gwb1degree b1concurrent b1dsp gwb1dsp b1factor b1cov b1nodematch
+               b1sociality, and the same with b2
+"""
+
+
+def _covariates(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> Any:
+    if not all("=" in text for text in given):
+        raise click.BadParameter("write NAME=FILE.")
+    return dict(text.split("=", 1) for text in given) or None
+
+
+_lattice = options.together(
+    click.option("--formula", help='Response and covariates, as "y ~ altitude".  [default: y ~ 1]'),
+    click.option("--neighbours", type=click.Choice([4, 8]), help="[default: 4]"),
+    click.option("--boundary", type=click.Choice(["free", "torus"]), help="[default: free]"),
+    click.option("--edges", metavar="FILE", help="Any neighbourhood graph, as pairs of site ids."),
+    click.option(
+        "--scan", type=click.Choice(["auto", "gibbs", "metropolis"]), help="[default: auto]"
+    ),
+    click.option(
+        "--shape", type=options.Shape(), help="To simulate: a rectangle, in place of DATA."
+    ),
+)
+_graph = options.together(
+    click.option("--formula", help='As "edges + gwesp(0.5, fixed=TRUE)".  [default: edges]'),
+    click.option(
+        "--nodes",
+        type=options.NameOrCount(),
+        metavar="FILE|N",
+        help="A table of the nodes' attributes, or their number.",
+    ),
+    options.reading,
+    click.option(
+        "--bipartite",
+        type=options.NameOrCount(),
+        is_flag=False,
+        flag_value="true",
+        metavar="[COLUMN|N]",
+        help="The attribute that gives the modes, or the size of the first. By itself: the edges' "
+        "two columns.",
+    ),
+    click.option("--unknown", metavar="FILE", help="An edge list of the dyads not observed."),
+    click.option(
+        "--edgecov",
+        multiple=True,
+        metavar="NAME=FILE",
+        callback=_covariates,
+        help="A matrix or an edge list, for edgecov(NAME).",
+    ),
+    click.option("--offset-coef", type=options.Numbers(), help="The offsets' coefficients."),
+    click.option("--constraints", metavar="TEXT", help='Bounds on degree, as "bd(maxout=5)".'),
+)
+
+
+class ModelEntry(NamedTuple):
+    class_name: str
+    description: str
+    data_help: str
+    decorate: options.Decorator
+
+    @property
+    def parameters(self) -> list[click.Parameter]:
+        return click.command()(self.decorate(lambda: None)).params
+
+    def build(self, given: dict[str, Any]) -> Any:
+        """Takes the data and the model's own options out of `given`."""
+        names = [each.name for each in self.parameters if each.name in given]
+        own = {name: given.pop(name) for name in names}
+        return getattr(distmcml, self.class_name)(given.pop("data", None), **own)
+
+
+MODELS = {
+    "autologistic": ModelEntry(
+        "Autologistic", "A binary field with values 0 and 1.", _LATTICE_HELP, _lattice
+    ),
+    "ising": ModelEntry("Ising", "A binary field with values -1 and +1.", _LATTICE_HELP, _lattice),
+    "ergm": ModelEntry("ERGM", "An exponential random graph model.", _GRAPH_HELP, _graph),
+}

@@ -1,0 +1,139 @@
+"""`compare`: fits of the same data, by AIC, BIC and likelihood ratio."""
+
+import json
+import math
+import os
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+from scipy import special
+
+from distmcml.errors import InputError, printable
+from distmcml.files.text import read_text
+from distmcml.likelihood.result import FitResult
+from distmcml.sampling import report
+
+
+@dataclass(frozen=True)
+class Row:
+    """`ratio` is twice the gain in log-likelihood over the fit `against`: the largest earlier one
+    whose terms are all among this one's. Those fields are None if there is no such fit."""
+
+    name: str
+    parameters: int
+    llf: float
+    llf_mcse: float
+    aic: float
+    bic: float
+    against: str | None = None
+    ratio: float | None = None
+    ratio_mcse: float | None = None
+    df: int | None = None
+    p: float | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """`rows` are in order of their number of parameters."""
+
+    rows: tuple[Row, ...]
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+        return {"fits": list(map(asdict, self.rows)), "warnings": list(self.warnings)}
+
+    def summary(self) -> str:
+        lines = [
+            ["", "parameters", "log-lik.", "MC error", "AIC", "BIC", "against", "LR", "df", "p"]
+        ]
+        for row in self.rows:
+            figures = [f"{figure:.2f}" for figure in (row.llf, row.llf_mcse, row.aic, row.bic)]
+            test = [""] * 4
+            if row.against is not None:
+                test = [printable(row.against), f"{row.ratio:.2f}", str(row.df), f"{row.p:.3g}"]
+            lines.append([printable(row.name), str(row.parameters), *figures, *test])
+        notes = [line for note in self.warnings for line in report.wrap(f"Note: {note}")]
+        return "\n".join([*map(str.rstrip, report.table(lines)), *notes])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+class _Fit(NamedTuple):
+    row: Row
+    fingerprint: str
+    terms: frozenset[str]
+    # Offsets, with their coefficients.
+    held: frozenset[tuple[str, Any]]
+
+
+def _read(given: Any, place: int) -> _Fit:
+    is_file = isinstance(given, str | os.PathLike)
+    name = os.fspath(given) if is_file else f"fit {place}"
+    text = read_text(name, []) if is_file else ""
+    try:
+        saved = json.loads(text) if is_file else given.to_dict()
+        if not saved["stop"]["converged"] or saved["loglik"]["value"] is None:
+            raise InputError(f"{name} has not converged, or has no log-likelihood. Leave it out.")
+        figures = saved["loglik"]["value"], saved["loglik"]["mcse"], saved["aic"], saved["bic"]
+        values = {entry["name"]: entry["value"] for entry in saved["estimates"]}
+        held = {term: value for term, value in values.items() if term.startswith("offset(")}
+        row = Row(name, int(saved["df_model"]), *map(float, figures))  # type: ignore[arg-type]
+        return _Fit(
+            row, saved["fingerprint"], frozenset(values) - set(held), frozenset(held.items())
+        )
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{name} is not a fit's result, nor what 'fit --json' prints.") from None
+
+
+def _is_within(small: _Fit, large: _Fit) -> bool:
+    freed = {term.removeprefix("offset(")[:-1] for term, _ in small.held - large.held}
+    is_fewer = small.row.parameters < large.row.parameters
+    return is_fewer and small.terms | freed <= large.terms and large.held <= small.held
+
+
+def _tested(fit: _Fit, earlier: list[_Fit]) -> Row:
+    small = next((each.row for each in reversed(earlier) if _is_within(each, fit)), None)
+    if small is None:
+        return fit.row
+    ratio, df = 2 * (fit.row.llf - small.llf), fit.row.parameters - small.parameters
+    error = 2 * math.hypot(fit.row.llf_mcse, small.llf_mcse)
+    p = float(special.chdtrc(df, max(ratio, 0)))
+    return Row(
+        **{
+            **asdict(fit.row),
+            "against": small.name,
+            "ratio": ratio,
+            "ratio_mcse": error,
+            "df": df,
+            "p": p,
+        }
+    )
+
+
+def compare(*fits: FitResult | str | os.PathLike[str]) -> Comparison:
+    """Each of `fits` is a result of `fit`, or a file with its JSON."""
+    if len(fits) < 2:
+        raise InputError("Give at least two fits to compare.")
+    found = sorted(
+        (_read(each, place) for place, each in enumerate(fits, 1)), key=lambda f: f.row.parameters
+    )
+    if other := next((each for each in found if each.fingerprint != found[0].fingerprint), None):
+        raise InputError(
+            f"{found[0].row.name} and {other.row.name} are fits of different data, or under "
+            "different constraints, so their likelihoods cannot be compared."
+        )
+    rows = tuple(_tested(fit, found[:place]) for place, fit in enumerate(found))
+    notes = []
+    if any(row.against for row in rows):
+        notes.append("The p-values are from the chi-squared law, which dependence makes rough.")
+    best, second = sorted(rows, key=lambda row: row.aic)[:2]
+    if second.aic - best.aic < 4 * math.hypot(best.llf_mcse, second.llf_mcse):
+        notes.append(
+            f"The AICs of {best.name} and {second.name} are within Monte Carlo error of each "
+            "other. Fit them with a smaller eps."
+        )
+    return Comparison(rows, tuple(notes))

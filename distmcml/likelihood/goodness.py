@@ -1,0 +1,156 @@
+"""`gof`: whether networks simulated from a fit look like the one observed."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Floats, as_objects, frozen
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.run import RunInfo
+from distmcml.errors import InputError, printable, require_count
+from distmcml.likelihood.result import FitResult
+from distmcml.models.ergm import shapes
+from distmcml.models.ergm.model import ERGM
+from distmcml.progress import Listener
+from distmcml.sampling import document, report
+from distmcml.sampling.simulate import draw_from
+from distmcml.sampling.stop import Stop
+
+_LEVEL = 0.05
+_SHOWN_ROWS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class FitTable:
+    """For each value, the count observed, and the mean and the middle 95% of those simulated.
+
+    `p` is twice the share of the simulations that are as far out on the observed count's side.
+    """
+
+    value: tuple[str, ...]
+    observed: Floats
+    mean: Floats
+    low: Floats
+    high: Floats
+    p: Floats
+
+
+def _table(values: list[str], observed: Floats, simulated: Floats) -> FitTable:
+    ties = np.isclose(simulated, observed, 1e-9, 1e-9)
+    sides = [
+        ((beyond | ties).sum(axis=0) + 1) / (len(ties) + 1)
+        for beyond in (simulated < observed, simulated > observed)
+    ]
+    low, high = np.quantile(simulated, [_LEVEL / 2, 1 - _LEVEL / 2], axis=0)
+    columns = observed, simulated.mean(axis=0), low, high, np.minimum(1, 2 * np.minimum(*sides))
+    return FitTable(tuple(values), *map(frozen, columns))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Goodness:
+    """`tables` has one for each distribution, and "model" for the formula's own statistics."""
+
+    tables: dict[str, FitTable]
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+
+    @property
+    def converged(self) -> bool:
+        return self.stop.converged
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+        tables = {
+            name: {key.name: np.asarray(getattr(table, key.name)).tolist() for key in fields(table)}
+            for name, table in self.tables.items()
+        }
+        return {"tables": tables, **document.ending(self.stop, self.warnings, self.run)}
+
+    def summary(self) -> str:
+        lines = [f"Goodness of fit, {report.provenance(self.run)}"]
+        for name, table in self.tables.items():
+            rows = [[name, "observed", "simulated", "[2.5%", "97.5%]", "p", ""]]
+            for k, value in enumerate(table.value):
+                figures = (each[k] for each in (table.observed, table.mean, table.low, table.high))
+                cells = [
+                    f"{figure:.6g}" if abs(figure) < 1 else f"{round(figure, 1):.12g}"
+                    for figure in figures
+                ]
+                rows.append(
+                    [printable(value), *cells, f"{table.p[k]:.2f}", "*" * bool(table.p[k] < _LEVEL)]
+                )
+            more = len(rows) - _SHOWN_ROWS - 2 if name != "model" else 0
+            rows = [*rows[: _SHOWN_ROWS + 1], rows[-1]] if more > 0 else rows
+            lines += ["", *map(str.rstrip, report.table(rows))]
+            lines += [f"({more:,} more rows are in the JSON.)"] * (more > 0)
+        lines += [
+            "",
+            "* marks a count that the model seldom gives. About 1 in 20 does so by chance.",
+        ]
+        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _distribution(name: str, observed: Floats, simulated: list[Floats]) -> FitTable:
+    width = 1 + max(np.flatnonzero(each).max(initial=0) for each in [observed, *simulated])
+    counts = np.array(
+        [np.pad(each[:width], (0, max(0, width - len(each)))) for each in [observed, *simulated]]
+    )
+    values = list(map(str, range(width)))
+    if name == shapes.DISTANCE:
+        counts, values = np.roll(counts, -1, axis=1), [*values[1:], "Inf"]
+    return _table(values, counts[0], counts[1:])
+
+
+def gof(
+    model: ERGM,
+    params: FitResult | ArrayLike,
+    draws: int = 256,
+    *,
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    progress: Listener | None = None,
+) -> Goodness:
+    """Sets the data beside `draws` networks simulated at `params`, which may be a fit's result.
+
+    The other arguments are those of `fit`.
+    """
+    if not isinstance(model, ERGM) or not model.has_data:
+        raise InputError("Goodness of fit needs an ERGM with data.")
+    require_count("draws", draws, least=2)
+    if isinstance(params, FitResult):
+        if not params.converged or params.names != model.names:
+            raise InputError("Goodness of fit needs a converged fit of the same model.")
+        params = params.params
+    source, network = model.source(params), model._network
+    measured = source._replace(
+        sampler=shapes.ShapeSampler(source.sampler, network),
+        unpack=as_objects,
+        extent=lambda draw: draw[-1, 0],
+    )
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    found, tables = draw_from(measured, draws, draws, options, progress), {}
+    notes = list(found.warnings)
+    if len(found.draws):
+        observed = shapes.shapes(network, network.edges)
+        for place, name in enumerate(shapes.names(network)):
+            tables[name] = _distribution(
+                name, observed[place], [each[place] for each in found.draws]
+            )
+        if len(network.unknown):
+            notes.append("Unknown dyads count as absent, in the data and the simulations alike.")
+        else:
+            own = source.restore(np.zeros(len(source.names)))
+            tables["model"] = _table(list(source.names), own, found.statistics)
+    if network.size > shapes.MOST_SOURCES:
+        notes.append(f"Distances are scaled up from those of {shapes.MOST_SOURCES:,} nodes.")
+    return Goodness(tables, found.stop, tuple(notes), found.run)

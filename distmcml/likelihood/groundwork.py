@@ -1,0 +1,75 @@
+"""What is settled before any sampling: the independence fit, a start, and whether an MLE exists."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.likelihood import existence, newton
+from distmcml.likelihood.newton import Point
+from distmcml.likelihood.pseudo import pseudo_likelihood
+from distmcml.models.base import Model
+
+
+class Groundwork(NamedTuple):
+    """
+    Attributes
+    ----------
+    reference : the best fit without dependence, and its exact log-likelihood.
+    mple : where the pseudo-likelihood is greatest, with any decays at their starts; or None.
+    escape : a direction, in the user's parameters, along which the likelihood rises for ever.
+    """
+
+    reference: Point
+    mple: Point | None
+    is_sample: bool
+    metric: Floats
+    escape: Floats | None
+
+    @property
+    def guess(self) -> Floats:
+        return (self.mple or self.reference).theta
+
+
+def _padded(point: Point, parameters: int) -> Point:
+    more = 0, parameters - len(point.theta)
+    theta, gradient, information = (np.pad(a, more) for a in (point.theta, *point[2:]))
+    return Point(theta, point.value, gradient, information)
+
+
+def lay_groundwork(model: Model, thorough: bool) -> Groundwork:
+    toggles, parameters = (
+        model.toggles(thorough and not model.is_independent),
+        len(model.dependence),
+    )
+    metric, linear = model.metric(toggles), toggles.changes.shape[1]
+    is_free, theta = ~model.dependence[:linear], np.zeros(linear)
+    exact, pseudo = (
+        pseudo_likelihood(model.independent_toggles(toggles)),
+        pseudo_likelihood([toggles].__iter__),
+    )
+    if not is_free.any():
+        plain, has_plain = exact(theta[is_free]), True
+    else:
+        # The toggles at hand are few, and bring the exact fit, which may be costly, near its end.
+        rough = pseudo_likelihood([toggles._replace(changes=toggles.changes[:, is_free])].__iter__)
+        near, is_near = newton.maximise(rough, theta[is_free])
+        plain, has_plain = newton.maximise(exact, near.theta * is_near)
+    theta[is_free] = plain.theta
+    if model.is_independent:
+        reference, mple, has_mple = plain, plain, has_plain
+    else:
+        reference = pseudo(theta)._replace(value=plain.value)
+        mple, has_mple = newton.maximise(pseudo, theta)
+    escape = None
+    if not has_plain:
+        escape = existence.independent_escape(model, toggles)
+    if escape is None and not has_mple:
+        escape = existence.escape_direction(model, toggles, metric[:linear, :linear])
+    return Groundwork(
+        _padded(reference, parameters),
+        _padded(mple, parameters) if has_mple else None,
+        toggles.is_sample and not model.is_independent,
+        metric,
+        escape,
+    )

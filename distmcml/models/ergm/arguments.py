@@ -1,0 +1,138 @@
+"""What a term is given: the network, and checked readings of its arguments."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.errors import InputError
+from distmcml.graphs.attributes import Attribute
+from distmcml.models.design import MAX_COLUMNS
+from distmcml.models.ergm.formula import AsIs, Call, as_tuple
+from distmcml.models.ergm.network import Network
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    lowered = {other.lower(): other for other in known}
+    close = difflib.get_close_matches(name.lower(), lowered, 1, 0.5)
+    return "".join(f" Did you mean {lowered[guess]!r}?" for guess in close)
+
+
+def as_text(value: Any) -> str:
+    """As R would print it in a name."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+class Factor(NamedTuple):
+    """`codes` are places among the sorted `levels`, and NaN at the nodes that do not count."""
+
+    name: str
+    codes: Floats
+    levels: list[str]
+
+
+@dataclass(frozen=True)
+class Context:
+    network: Network
+    covariates: Mapping[str, Any]
+    call: Call
+
+    @property
+    def counts(self) -> Floats:
+        """Every degree, or number of shared partners, that there can be."""
+        return np.arange(2.0 * self.network.size)
+
+    def fail(self, cause: str) -> InputError:
+        return InputError(f"In the term {self.call.text[:100]}, {cause}")
+
+    def number(self, name: str, value: Any, least: float = -math.inf) -> float:
+        if not isinstance(value, float) or not math.isfinite(value) or value < least:
+            limit = f" of at least {least:g}" * (least > -math.inf)
+            raise self.fail(f"{name} must be a number{limit}, not {as_text(value)}.")
+        return value
+
+    def flag(self, name: str, value: Any) -> bool:
+        if not isinstance(value, bool):
+            raise self.fail(f"{name} must be TRUE or FALSE, not {as_text(value)}.")
+        return value
+
+    def wholes(self, name: str, values: Any, least: int = 0) -> list[int]:
+        numbers = [self.number(name, value, least) for value in as_tuple(values)]
+        if not numbers or any(number % 1 for number in numbers):
+            raise self.fail(f"{name} must be whole numbers, such as 2 or 1:3.")
+        self.require_few(len(numbers))
+        return [int(number) for number in numbers]
+
+    def require_few(self, count: int) -> None:
+        if count > MAX_COLUMNS:
+            raise self.fail(f"there would be {count:,} statistics, and the limit is {MAX_COLUMNS}.")
+
+    def _attribute(self, name: Any, among: Array) -> Attribute:
+        attributes = self.network.attributes
+        if not isinstance(name, str):
+            raise self.fail(f"the attribute must be a name in quotes, not {as_text(name)}.")
+        if name not in attributes:
+            listed = f"The nodes have {', '.join(attributes)}." if attributes else ""
+            raise self.fail(
+                f"there is no attribute {name!r}.{suggest(name, attributes)} "
+                + (listed or "The nodes have none: give a table of them with --nodes.")
+            )
+        attribute = attributes[name]
+        if (gaps := np.isnan(attribute.values) & among).any():
+            raise self.fail(
+                f"node {self.network.names[int(np.argmax(gaps))]!r} has no value in the column "
+                f"{name!r} ({gaps.sum():,} gap(s) in all). Fill the gaps, or remove those nodes."
+            )
+        return attribute
+
+    def numbers(self, name: Any, among: Array) -> Floats:
+        """0 at the nodes that are not `among` those that count."""
+        attribute = self._attribute(name, among)
+        if attribute.labels is not None or not np.isfinite(attribute.values[among]).all():
+            raise self.fail(
+                f"the attribute {name!r} must be finite numbers. "
+                + (attribute.fault or "For categories, use nodefactor or nodematch.")
+            )
+        return np.where(among, attribute.values, 0)
+
+    def factor(self, names: Any, among: Array) -> Factor:
+        """Several attributes give their combinations."""
+        attributes = [self._attribute(name, among) for name in as_tuple(names) or [None]]
+        rows = np.column_stack([attribute.values[among] for attribute in attributes])
+        distinct, places = np.unique(rows, axis=0, return_inverse=True)
+        texts = [".".join(map(Attribute.text, attributes, row)) for row in distinct.tolist()]
+        order = list(range(len(texts)))
+        if len(attributes) > 1 or attributes[0].labels is not None:
+            # R sorts by the locale, in which case only breaks ties.
+            order.sort(key=lambda place: (texts[place].casefold(), texts[place].swapcase()))
+        codes = np.full(len(among), np.nan)
+        codes[among] = np.argsort(order)[places.ravel()]
+        return Factor(".".join(as_tuple(names)), codes, [texts[place] for place in order])
+
+    def choose(self, levels: Sequence[str], wanted: Any) -> list[int]:
+        """R's ways to pick levels: all, by name, by place from 1, or all but the negative
+        places."""
+        values, places = as_tuple(wanted), list(range(len(levels)))
+        if wanted is None or wanted is True:
+            return places
+        if isinstance(wanted, AsIs) or all(isinstance(value, str) for value in values):
+            for text in map(as_text, values):
+                if text not in levels:
+                    raise self.fail(f"there is no level {text!r}.{suggest(text, levels)}")
+            return [levels.index(as_text(value)) for value in values]
+        if all(isinstance(value, bool) for value in values):
+            return [place for place in places if values[place % len(values)]]
+        numbers = self.wholes("levels", values, least=-len(levels))
+        if max(numbers) <= 0:
+            return [place for place in places if -place - 1 not in numbers]
+        if min(numbers) < 1 or max(numbers) > len(levels):
+            raise self.fail(
+                f"levels must be places from 1 to {len(levels)}. For values, write levels=I(...)."
+            )
+        return [number - 1 for number in numbers]

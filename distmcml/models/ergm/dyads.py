@@ -1,0 +1,112 @@
+"""Change statistics at the dyads of the data, without a table of them all."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from distmcml.arrays import Floats, Integers, distinct_rows
+from distmcml.models.ergm.census import Census
+from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.parts import Dyadic, Statistic
+from distmcml.models.ergm.program import Blocks, split_types
+
+_CELLS_AT_ONCE = 1 << 21
+_PROBE_NODES = 24
+
+
+def merged(rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The distinct rows that occur, and their counts."""
+    rows, counts = rows[counts > 0], counts[counts > 0]
+    if not len(rows):
+        return rows, counts
+    distinct, which = distinct_rows(rows)
+    return distinct, np.bincount(which, counts).astype(float)
+
+
+def independent_rows(statistics: Sequence[Statistic], pairs: Integers) -> Floats:
+    rows = np.zeros((len(pairs), len(statistics)))
+    for column, each in enumerate(statistics):
+        for part in each.parts:
+            assert isinstance(part, Dyadic)
+            rows[:, column] += part.at(*pairs.T)
+    return rows
+
+
+def absent_rows(
+    network: Network, statistics: Sequence[Statistic]
+) -> Iterator[tuple[Floats, Floats]]:
+    """In pieces, the dyad-independent changes at the dyads known to have no edge, and their counts.
+
+    The work follows the pairs of types of node, which are few unless a covariate is continuous.
+    """
+    parts = [part for each in statistics for part in each.parts if isinstance(part, Dyadic)]
+    types: Integers = network.is_second.astype(np.int64)
+    for part in parts:
+        types = split_types(types, part)
+    _, examples, counts = np.unique(types, return_index=True, return_counts=True)
+    taken = types[np.concatenate([network.edges, network.unknown])]
+    taken = taken if network.has_arcs else np.sort(taken, axis=1)
+    used = sparse.csr_array((np.ones(len(taken)), tuple(taken.T)), (len(counts),) * 2)
+    height, two = (
+        max(1, _CELLS_AT_ONCE // (len(counts) * (1 + len(statistics)))),
+        np.arange(len(counts)),
+    )
+    for first in range(0, len(counts), height):
+        one = two[first : first + height, None]
+        sizes = 1.0 * counts[one] * (counts - (one == two))
+        if not network.has_arcs:
+            sizes *= (one < two) + (one == two) / 2
+        sizes *= network.tails[examples[one]] & network.heads[examples]
+        sizes -= used[first : first + height].toarray()
+        places = np.argwhere(sizes > 0)
+        pairs = examples[places + np.array([first, 0])]
+        yield independent_rows(statistics, pairs), sizes[sizes > 0]
+
+
+def _thinned(keys: Integers, most: int, rng: np.random.Generator) -> tuple[Integers, Floats]:
+    kept = keys if len(keys) <= most else rng.choice(keys, most, replace=False)
+    return kept, np.full(len(kept), len(keys) / max(1, len(kept)))
+
+
+def _near_keys(network: Network, most: int) -> Integers:
+    """The dyads whose ends are joined by an arc or by two edges, if those are not too many."""
+    ties = Census(network, network.edges).ties
+    ties = ties + ties.T if network.has_arcs else ties
+    if (np.diff(ties.indptr) ** 2.0).sum() <= most:
+        ties = ties + ties @ ties
+    return network.keys(network.dyads_of(np.column_stack(ties.nonzero())))
+
+
+def sample_dyads(network: Network, types: Integers, most: int) -> tuple[Integers, Floats]:
+    """The observed dyads or, if there are more than `most`, a sample and what each one stands for.
+
+    The strata are the edges, the pairs that nearly are, and the rest by their types of node.
+    """
+    unknown, edges = network.keys(network.unknown), network.keys(network.edges)
+    if network.dyad_count <= most:
+        keys = np.setdiff1d(network.keys(network.all_dyads()), unknown)
+        return network.pairs(keys), np.ones(len(keys))
+    rng, blocks = np.random.default_rng(0), Blocks.of(network, types)
+    near = _near_keys(network, 2 * 10**7)
+    strata = [_thinned(keys, most, rng) for keys in (edges, np.setdiff1d(near, [*edges, *unknown]))]
+    counts = np.ceil(blocks.sizes * (most / 2 / network.dyad_count)).astype(int)
+    tails, height, heads, width = np.repeat(blocks.table, counts, axis=0).T
+    row, column = rng.integers(height), rng.integers(width - (tails == heads))
+    column += (tails == heads) & (column >= row)
+    keys = network.keys(blocks.members[np.column_stack([tails + row, heads + column])])
+    is_far = ~np.isin(keys, np.concatenate([near, unknown]))
+    strata.append((keys[is_far], np.repeat(blocks.sizes / counts, counts)[is_far]))
+    return network.pairs(np.concatenate([s[0] for s in strata])), np.concatenate(
+        [s[1] for s in strata]
+    )
+
+
+def probe_graphs(network: Network) -> Iterator[tuple[Integers, Integers]]:
+    """Random graphs of all densities on a few nodes, each with dyads at which to take changes."""
+    rng = np.random.default_rng(0)
+    for density in np.linspace(0.03, 0.97, 16):
+        sides = (np.flatnonzero(side) for side in (network.tails, network.heads))
+        nodes = np.union1d(*(rng.permutation(side)[:_PROBE_NODES] for side in sides))
+        dyads = network.all_dyads(nodes)
+        yield dyads[rng.random(len(dyads)) < density], rng.permutation(dyads)[:200]

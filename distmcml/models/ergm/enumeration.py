@@ -1,0 +1,71 @@
+"""The exact likelihood of a tiny network, by visiting every graph in Gray code order."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers
+from distmcml.errors import InputError
+from distmcml.models.base import Moments
+from distmcml.models.curvature import Curvature
+from distmcml.models.ergm.parameters import Parameters
+from distmcml.models.ergm.program import Program
+
+_MOST_DYADS, _PIECE_DYADS = 28, 16
+
+
+def _sum_over(
+    program: Program,
+    parameters: Parameters,
+    theta: Floats,
+    fixed: Integers,
+    free: Integers,
+    tell: Callable[[float], None],
+) -> Moments:
+    """Over the graphs with the `fixed` edges and any of the `free`, with `Curvature`'s columns."""
+    tables = program.tables(parameters.decays(theta))
+    observed, eta = program.trace(tables, program.network.edges)[0], parameters.etas(theta)
+    inner, outer = free[:_PIECE_DYADS], free[_PIECE_DYADS:]
+    counter = np.arange(1, 1 << len(inner))
+    toggled = inner[np.bitwise_count((counter & -counter) - 1)]
+    level, sums = -math.inf, np.zeros(())
+    for piece in range(1 << len(outer)):
+        edges = np.concatenate([fixed, outer[piece >> np.arange(len(outer)) & 1 > 0]])
+        columns = program.trace(tables, edges, toggled) - observed
+        logs = columns @ eta
+        rows = np.column_stack([np.ones(len(logs)), *parameters.scores(theta, columns)])
+        top = max(level, logs.max())
+        sums = sums * math.exp(level - top) + (rows.T * np.exp(logs - top)) @ rows
+        level = top
+        tell((piece + 1) / (1 << len(outer)))
+    mean = sums[0, 1:] / sums[0, 0]
+    return Moments(
+        level + math.log(sums[0, 0]), mean, sums[1:, 1:] / sums[0, 0] - np.outer(mean, mean)
+    )
+
+
+def exact_moments(
+    program: Program,
+    parameters: Parameters,
+    curvature: Curvature | None,
+    theta: Floats,
+    tell: Callable[[float], None],
+) -> Moments:
+    network, p = program.network, len(theta)
+    if network.dyad_count > _MOST_DYADS:
+        raise InputError(
+            f"The exact method visits every graph, and takes at most {_MOST_DYADS} dyads. This "
+            f"network has {network.dyad_count:,}. Use method 'auto'."
+        )
+    free = _sum_over(program, parameters, theta, network.edges[:0], network.all_dyads(), tell)
+    held = _sum_over(program, parameters, theta, network.edges, network.unknown, lambda _: None)
+    mean, information = free.mean - held.mean, (free.covariance - held.covariance)[:p, :p]
+    steering = None
+    if curvature is not None:
+        cov = free.covariance + held.covariance
+        if curvature.has_gaps:
+            cov = np.pad(cov, (0, p))
+            cov[-p:, -p:] = held.covariance[:p, :p]
+        steering = curvature.steering(mean, cov)
+    return Moments(free.log_constant - held.log_constant, mean[:p], information, steering)

@@ -1,0 +1,365 @@
+"""A random graph model as the methods see it: working parameters, starts and a sampler."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Array, Floats, Integers, as_objects, frozen
+from distmcml.errors import InputError, join_names
+from distmcml.models.base import Model, Moments, Rival, Source, Toggles, require_params
+from distmcml.models.curvature import DECAY_RANGE, Curvature
+from distmcml.models.design import Design, orthogonalise
+from distmcml.models.ergm import dyads, enumeration, verdicts
+from distmcml.models.ergm.census import Census, complete_histogram
+from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.parameters import INFINITE, Parameters
+from distmcml.models.ergm.parts import MUTUAL, Counted, Dyadic, Statistic, Tracked
+from distmcml.models.ergm.program import Program
+from distmcml.models.ergm.sampler import GraphSampler
+
+# Beyond these, the dyads are sampled: for a start, and for the method mple.
+_START_DYADS, _PSEUDO_DYADS = 100_000, 3_000_000
+_KEPT_ROWS = 4_000_000
+# The most that a step changes a decay is one over the root of this.
+_DECAY_METRIC = 4.0
+
+
+class GraphFamily(Model):
+    """`statistics` are the formula's and then the `constraints`; `offsets` are the formula's."""
+
+    def __init__(
+        self,
+        network: Network,
+        statistics: Sequence[Statistic],
+        constraints: Sequence[Statistic],
+        offsets: Floats | None,
+    ) -> None:
+        self._network, self._statistics, self._constraints = network, statistics, constraints
+        self._offsets, self._all = offsets, [*statistics, *constraints]
+        # Working parameters come in this order, so that those of the dependent terms can be zeroed.
+        free = [place for place, each in enumerate(statistics) if not each.is_offset]
+        self._free = sorted(free, key=lambda place: not statistics[place].is_independent)
+        self._independent = [place for place, each in enumerate(statistics) if each.is_independent]
+        self._curved = [place for place, each in enumerate(statistics) if each.curve]
+        self._starts = np.array([each.curve.start for each in statistics if each.curve])
+        # Where each statistic's coefficient is among the names. Its decay follows it.
+        self._rows = np.cumsum([0, *(1 + bool(each.curve) for each in statistics)])[:-1]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = (
+            (each.name, f"{each.name}.decay")[: 1 + bool(each.curve)] for each in self._statistics
+        )
+        return tuple(name for pair in names for name in pair)
+
+    @property
+    def description(self) -> str:
+        limits = "".join(f", within {each.name}" for each in self._constraints)
+        return f"Exponential random graph model, {self._network.describe()}{limits}"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._network.notes
+
+    @property
+    def size(self) -> int:
+        return self._network.dyad_count - len(self._network.unknown)
+
+    @property
+    def has_data(self) -> bool:
+        return self._network.has_data
+
+    @property
+    def is_independent(self) -> bool:
+        return len(self._independent) == len(self._all)
+
+    @property
+    def dependence(self) -> Array:
+        linear = [place not in self._independent for place in self._free]
+        return np.array(linear + [True] * len(self._curved), bool)
+
+    @property
+    def fingerprint(self) -> str:
+        return verdicts.fingerprint(self._network, self._constraints)
+
+    def _require_data(self) -> None:
+        if not self.has_data:
+            raise InputError(
+                "This model has nodes but no edges given, so it can only be simulated."
+            )
+
+    @cached_property
+    def _shown(self) -> list[Statistic]:
+        return [
+            s for each in self._statistics for s in (each.curve.shown() if each.curve else [each])
+        ]
+
+    @property
+    def statistic_names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self._shown)
+
+    def statistics(self) -> Floats:
+        self._require_data()
+        census = Census(self._network, self._network.edges)
+        return np.array([each.measure(census) for each in self._shown])
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self._network, self._all)
+
+    def _given_offsets(self) -> Floats:
+        names = [each.name for each in self._statistics if each.is_offset]
+        if names and self._offsets is None:
+            raise InputError(f"Give the coefficients of {join_names(names)}, with --offset-coef.")
+        return np.zeros(0) if self._offsets is None else self._offsets
+
+    @cached_property
+    def _fixed(self) -> Floats:
+        fixed = np.zeros(self._program.width)
+        is_offset = np.flatnonzero([each.is_offset for each in self._all])
+        fixed[is_offset] = [*self._given_offsets(), *[-math.inf] * len(self._constraints)]
+        return np.clip(fixed, -INFINITE, INFINITE)
+
+    def _changes(self, edges: Integers, pairs: Integers) -> Floats:
+        """Those of adding each edge: a column for each free statistic, and then the offsets'
+        sum."""
+        etas = np.vstack([np.eye(self._program.width)[self._free], self._fixed])
+        return self._program.log_odds(self._program.tables(), etas, edges, pairs)
+
+    def _observed_changes(self, most: int) -> tuple[Floats, Floats, Array]:
+        """The distinct changes of toggling dyads of the data, their counts, and which are edges."""
+        self._require_data()
+        network = self._network
+        pairs, counts = dyads.sample_dyads(network, self._program.types, most)
+        is_edge = np.isin(network.keys(pairs), network.keys(network.edges))
+        rows = self._changes(network.edges, pairs) * np.where(is_edge, -1, 1)[:, None]
+        if (is_barred := (rows[:, -1] > INFINITE / 1e3) & (not len(network.unknown))).any():
+            one, two = (network.names[node] for node in pairs[np.argmax(is_barred)])
+            raise InputError(
+                f"An infinite offset rules the data out, at the dyad of {one!r} and {two!r}."
+            )
+        counts = counts * (np.abs(rows[:, -1]) < INFINITE / 1e3)
+        rows, counts = dyads.merged(np.column_stack([rows, is_edge]), counts)
+        return rows[:, :-1], counts, rows[:, -1] > 0
+
+    @cached_property
+    def _start_changes(self) -> tuple[Floats, Floats, Array]:
+        return self._observed_changes(_START_DYADS)
+
+    @cached_property
+    def _linear_basis(self) -> Floats:
+        """Makes the changes orthonormal over the data, with edges and the rest weighing the
+        same."""
+        if not self._free:
+            raise InputError("Every term is an offset, so there is nothing to fit.")
+        changes, counts, is_edge = self._start_changes
+        names = tuple(self._statistics[place].name for place in self._free)
+        is_dependent = self.dependence[: len(names)]
+        rows = changes[:, :-1]
+        probes = [self._changes(*probe)[:, :-1] for probe in dyads.probe_graphs(self._network)]
+        orthogonalise(Design(names, np.vstack([rows, *probes])), "never changes on this network")
+        weights = counts / np.bincount(is_edge, counts)[is_edge * 1] / 2
+        # Dependent statistics may be collinear near the data, and yet not elsewhere.
+        spreads = np.sqrt(weights @ rows**2)
+        ridge = np.diag(np.where(spreads > 0, spreads / 10, 1))[is_dependent]
+        matrix = np.vstack([rows * np.sqrt(weights)[:, None], ridge])
+        design = Design(names, matrix * math.sqrt(len(matrix)))
+        return orthogonalise(design, "is 0 at every observed dyad")[1]
+
+    @property
+    def basis(self) -> Floats:
+        linear, curved = len(self._free), len(self._curved)
+        basis = np.zeros((len(self.names), linear + curved))
+        basis[self._rows[self._free], :linear] = self._linear_basis
+        basis[self._rows[self._curved] + 1, linear:] = np.eye(curved)
+        return frozen(basis)
+
+    @property
+    def origin(self) -> Floats:
+        origin = np.zeros(len(self.names))
+        origin[self._rows[[each.is_offset for each in self._statistics]]] = self._given_offsets()
+        origin[self._rows[self._curved] + 1] = self._starts
+        return origin
+
+    def _parameters(self, loadings: Floats, fixed: Floats) -> Parameters:
+        is_dependent = ~np.isin(np.arange(len(fixed)), self._independent)
+        return Parameters(loadings, fixed, is_dependent, np.array(self._curved, int), self._starts)
+
+    @cached_property
+    def _working(self) -> Parameters:
+        return self._parameters(
+            self._linear_basis.T @ np.eye(self._program.width)[self._free], self._fixed
+        )
+
+    @property
+    def curvature(self) -> Curvature | None:
+        has_gaps = len(self._network.unknown) > 0 and not self.is_independent
+        if not self._curved and not has_gaps:
+            return None
+        names = tuple(self.names[row + 1] for row in self._rows[self._curved])
+        loadings = np.pad(self._working.loadings[:, self._curved].T, ((0, 0), (0, len(names))))
+        return Curvature(names, self._starts, loadings, has_gaps)
+
+    def _at_decays(self, decays: Sequence[float]) -> list[Statistic]:
+        rest = iter(decays)
+        return [each.at_decay(next(rest)) if each.curve else each for each in self._statistics]
+
+    def toggles(self, thorough: bool = False) -> Toggles:
+        changes, counts, _ = (
+            self._observed_changes(_PSEUDO_DYADS) if thorough else self._start_changes
+        )
+        is_sample = self._network.dyad_count > (_PSEUDO_DYADS if thorough else _START_DYADS)
+        return Toggles(changes[:, :-1] @ self._linear_basis, counts, changes[:, -1], is_sample)
+
+    def metric(self, toggles: Toggles) -> Floats:
+        return np.diag([1.0] * len(self._free) + [_DECAY_METRIC] * len(self._curved))
+
+    def _absent_rows(self) -> Iterator[tuple[Floats, Floats]]:
+        return dyads.absent_rows(self._network, [self._statistics[k] for k in self._independent])
+
+    def independent_toggles(self, toggles: Toggles) -> Callable[[], Iterator[Toggles]]:
+        statistics = [self._statistics[place] for place in self._independent]
+        loadings = self._working.loadings[~self.dependence[: len(self._free)]][:, self._independent]
+        fixed = self._fixed[self._independent]
+
+        def pieces() -> Iterator[Toggles]:
+            present = -dyads.independent_rows(statistics, self._network.edges)
+            yield Toggles(present @ loadings.T, np.ones(len(present)), present @ fixed)
+            for rows, counts in self._absent_rows():
+                yield Toggles(rows @ loadings.T, counts, rows @ fixed)
+
+        kept: list[Toggles] = []
+        for piece in pieces():
+            kept.append(piece)
+            if sum(len(each.counts) for each in kept) > _KEPT_ROWS:
+                return pieces
+        return kept.__iter__
+
+    def _complete_columns(self) -> Floats | None:
+        """The statistics of the complete graph less those of the data, if they are easy to find."""
+        network, found = self._network, np.zeros(self._program.width)
+        census = Census(network, network.edges)
+        found[self._independent] = sum(counts @ rows for rows, counts in self._absent_rows())
+        for place, each in enumerate(self._all):
+            for part in () if each.is_independent else each.parts:
+                if isinstance(part, Counted):
+                    found[place] += part.total(complete_histogram(network, part.count, part.path))
+                elif isinstance(part, Dyadic):  # only ever a constant, beside a dependent part
+                    found[place] += part.extremes()[0] * network.dyad_count
+                elif isinstance(part, Tracked) and part.kind == MUTUAL:
+                    alike = np.unique(part.codes[~np.isnan(part.codes)], return_counts=True)[1]
+                    found[place] += part.factor * float(alike @ (alike - 1)) / 2
+                else:
+                    return None
+                found[place] -= part.statistic(census)
+        return found
+
+    def _rival_in(self, parameters: Parameters) -> Rival | None:
+        has_limits = (parameters.fixed * parameters.is_dependent).any()
+        if self._curved or len(self._network.unknown) or has_limits or self.is_independent:
+            return None
+        columns = self._complete_columns()
+        return (
+            None
+            if columns is None
+            else Rival(parameters.loadings @ columns, float(parameters.fixed @ columns))
+        )
+
+    @cached_property
+    def rival(self) -> Rival | None:
+        return self._rival_in(self._working)
+
+    def sampler(self) -> GraphSampler:
+        network = self._network
+        edges = len(network.edges) * network.dyad_count / self.size
+        imputes = len(network.unknown) > 0
+        return GraphSampler(self._program, self._working, edges, self.rival, imputes)
+
+    def plain_sampler(self) -> GraphSampler:
+        statistics = self._at_decays(self._starts.tolist())
+        program, count = Program(self._network, [*statistics, *self._constraints]), len(self._all)
+        working = self._working
+        parameters = Parameters(
+            working.loadings[:, :count],
+            working.fixed[:count],
+            working.is_dependent[:count],
+            working.curved[:0],
+            working.starts[:0],
+        )
+        return GraphSampler(program, parameters, len(self._network.edges), self.rival, False)
+
+    def exact_moments(
+        self, theta: Floats, tell: Callable[[float], None] = lambda _: None
+    ) -> Moments:
+        return enumeration.exact_moments(self._program, self._working, self.curvature, theta, tell)
+
+    def unpack(self, rows: Array) -> Array:
+        """For each draw an array of edges, whose ends are places in `nodes`."""
+        return as_objects([frozen(self._network.pairs(keys[keys >= 0])) for keys in rows])
+
+    def source(self, params: ArrayLike) -> Source:
+        is_offset = np.zeros(len(self.names), bool)
+        is_offset[self._rows] = [each.is_offset for each in self._statistics]
+        values = require_params(self.names, is_offset, params, "params")
+        if np.size(params) < len(values):
+            values[is_offset] = self._given_offsets()
+        decays, theta = values[self._rows[self._curved] + 1], values[self._rows]
+        if not ((DECAY_RANGE[0] < decays) & (decays < DECAY_RANGE[1])).all():
+            raise InputError(f"A decay must be between {DECAY_RANGE[0]:g} and {DECAY_RANGE[1]:g}.")
+        network = replace(self._network, unknown=self._network.unknown[:0])
+        plain = GraphFamily(network, self._at_decays(decays.tolist()), self._constraints, None)
+        return plain._source_at(theta)
+
+    def _source_at(self, theta: Floats) -> Source:
+        """Every statistic is its own working parameter here, but for those held at infinity."""
+        network, is_held = self._network, np.abs(theta) >= INFINITE
+        fixed = np.append(np.sign(theta) * is_held, [-1] * len(self._constraints)) * INFINITE
+        parameters = self._parameters(np.eye(len(fixed))[: len(theta)], fixed)
+        theta, edges = np.where(is_held, 0, theta), float(len(network.edges))
+        if self.is_independent or not self.has_data:
+            eta = parameters.etas(theta)[self._independent]
+            edges += sum(
+                float(counts @ np.exp(-np.logaddexp(0, -rows @ eta)))
+                for rows, counts in self._absent_rows()
+            )
+        sampler = GraphSampler(
+            self._program, parameters, edges, rival := self._rival_in(parameters), False
+        )
+        census = Census(network, network.edges)
+        observed = np.array([each.measure(census) for each in self._statistics])
+        return Source(
+            sampler,
+            theta,
+            tuple(each.name for each in self._statistics),
+            self.notes,
+            lambda working: working + observed,
+            self.unpack,
+            self.is_independent,
+            lambda edges, working: verdicts.doubt_draws(
+                network, sampler.most_edges, rival and rival.lead(theta), edges, working @ theta
+            ),
+        )
+
+    def explain_unsettled(self, steps: int, theta: Floats, rows: Floats) -> tuple[str, str]:
+        linear = len(self._free)
+        statistics = self._at_decays(self._working.decays(theta))
+        census = Census(self._network, self._network.edges)
+        observed = np.array([statistics[place].measure(census) for place in self._free])
+        simulated = np.linalg.solve(self._linear_basis.T, rows[:, :linear].T).T + observed
+        order = np.argsort(self._free)
+        names = [statistics[place].name for place in sorted(self._free)]
+        return "degenerate", verdicts.describe_degeneracy(
+            names, observed[order], simulated[:, order]
+        )
+
+    def remarks(self, params: Floats) -> list[str]:
+        return [
+            f"{self.names[row]} is below 0, where R's ergm would not let it go. To hold it there, "
+            "write a decay of 0 and fixed=TRUE."
+            for row in self._rows[self._curved] + 1
+            if params[row] < 0
+        ]

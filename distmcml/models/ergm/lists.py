@@ -1,0 +1,247 @@
+"""The sampler's graph: lists of neighbours that can be searched eight at a time.
+
+A list is a run of blocks, each one cache line: eight neighbours, and then the ids of their edges.
+Spare places hold a negative number that no other list uses, so a search needs no mask. Node v's
+out-neighbours are list v, and its in-neighbours list `inward + v`, where `inward` is 0 if
+undirected. Indices are made unsigned, or Numba would test each one for being negative.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic
+
+from distmcml.arrays import Floats, Integers
+from distmcml.compiled import inline, kernel
+
+u = np.uint64
+_WIDTH, _BLOCK = 8, 16
+_WORD, _LONG = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_WORD, _WIDTH)
+EDGES, _IDS_MADE, _POOL_USED = range(3)
+
+
+class Lists(NamedTuple):
+    """
+    Attributes
+    ----------
+    heads : four numbers for each list: its start in `pool`, its length and its capacity.
+    edges : four numbers for each edge: its tail, head and id. Spare ids follow the last edge.
+    places : where each id's edge is in `edges`.
+    ids : in the dense layout, the id for each list and node, or -1. Otherwise empty.
+    """
+
+    nodes: int
+    inward: int
+    heads: Integers
+    pool: Integers
+    edges: Integers
+    places: Integers
+    ids: Integers
+    totals: Integers
+
+
+def _cell(context: Any, builder: Any, pool: Any, args: Any, place: Any) -> Any:
+    return builder.gep(context.make_array(pool)(context, builder, args[0]).data, [place])
+
+
+def _equal(builder: Any, block: Any, value: Any) -> Any:
+    entries = builder.load(builder.bitcast(block, _VECTOR.as_pointer()), align=4)
+    one = builder.insert_element(_VECTOR(None), value, _WORD(0))
+    return builder.icmp_signed("==", entries, builder.shuffle_vector(one, one, _VECTOR(None)))
+
+
+def _to_bits(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, ir.IntType(_WIDTH)), _LONG)
+
+
+@intrinsic
+def _matches(_: Any, pool: Any, block: Any, value: Any) -> Any:
+    """A bit for each neighbour in the block that equals `value`."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        cell = _cell(context, builder, pool, args, args[1])
+        return _to_bits(builder, _equal(builder, cell, builder.trunc(args[2], _WORD)))
+
+    return types.int64(pool, types.int64, types.int64), emit
+
+
+@intrinsic
+def _overlap(_: Any, pool: Any, block: Any, other: Any) -> Any:
+    """A bit for each neighbour in the block that is also in the other block."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        own, theirs = (_cell(context, builder, pool, args, place) for place in args[1:])
+        flags = None
+        for place in range(_WIDTH):
+            equal = _equal(builder, own, builder.load(builder.gep(theirs, [_LONG(place)])))
+            flags = equal if flags is None else builder.or_(flags, equal)
+        return _to_bits(builder, flags)
+
+    return types.int64(pool, types.int64, types.int64), emit
+
+
+@intrinsic
+def _lowest(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit
+
+
+@kernel
+def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Lists:
+    """With space for `room` edges, most of which the system never has to lend."""
+    count = nodes + inward
+    heads, pool = np.zeros(4 * count, np.int32), np.empty(_BLOCK * (count + 1 + 2 * room), np.int32)
+    aligned = (-np.int64(pool.ctypes.data) & 63) // 4
+    for which in range(count):
+        start = aligned + _BLOCK * which
+        heads[4 * which], heads[4 * which + 2] = start, _WIDTH
+        for place in range(_WIDTH):
+            pool[start + place] = -1 - which
+    return Lists(
+        nodes,
+        inward,
+        heads,
+        pool,
+        np.empty(4 * room, np.int32),
+        np.empty(room, np.int32),
+        np.full(count * nodes * is_dense, -1, np.int32),
+        np.array([0, 0, aligned + _BLOCK * count]),
+    )
+
+
+@inline
+def has_room(lists: Lists, more: int) -> bool:
+    """For `more` new edges. A list that outgrows its place moves to one of twice the size."""
+    edges = lists.totals[EDGES] + more
+    # The offset that aligns the blocks varies from run to run, and must not show.
+    blocks = lists.totals[_POOL_USED] // _BLOCK + 1 + edges
+    return edges < len(lists.places) and blocks < len(lists.pool) // _BLOCK
+
+
+@inline
+def length(lists: Lists, which: int) -> int:
+    return np.int64(lists.heads[u(4 * which + 1)])  # type: ignore[return-value]
+
+
+@inline
+def _entry(lists: Lists, which: int, index: int) -> int:
+    return lists.heads[u(4 * which)] + (index >> 3 << 4) + (index & 7)
+
+
+@inline
+def neighbour(lists: Lists, which: int, index: int) -> int:
+    return np.int64(lists.pool[u(_entry(lists, which, index))])  # type: ignore[return-value]
+
+
+@inline
+def _find(lists: Lists, which: int, node: int) -> tuple[int, int]:
+    """The last block searched, and the bits that match in it."""
+    block = np.int64(lists.heads[u(4 * which)])
+    last = block + 2 * length(lists, which) - _BLOCK
+    bits = _matches(lists.pool, block, node)
+    while block < last and not bits:
+        block += _BLOCK
+        bits = _matches(lists.pool, block, node)
+    return block, bits  # type: ignore[return-value]
+
+
+@inline
+def edge_id(lists: Lists, tail: int, head: int) -> int:
+    """-1 if there is no such edge."""
+    if len(lists.ids):
+        return np.int64(lists.ids[u(tail * lists.nodes + head)])  # type: ignore[return-value]
+    block, bits = _find(lists, tail, head)
+    return lists.pool[u(block + _WIDTH + _lowest(bits))] if bits else -1
+
+
+@inline
+def meet(lists: Lists, one: int, two: int, found: Integers, inverse: Floats) -> tuple[int, float]:
+    """How many nodes two lists share, and the sum of `inverse` at those nodes' out-degrees.
+
+    `found` gets two ids for each: that of its edge in list `one`, and that in `two`.
+    """
+    pool, count, total = lists.pool, 0, 0.0
+    if len(lists.ids):
+        for index in range(length(lists, one)):
+            entry = _entry(lists, one, index)
+            other = lists.ids[u(two * lists.nodes + pool[u(entry)])]
+            found[u(2 * count)], found[u(2 * count + 1)] = pool[u(entry + _WIDTH)], other
+            total += inverse[u(length(lists, pool[u(entry)]))] * (other >= 0)
+            count += other >= 0
+        return count, total
+    block, first = np.int64(lists.heads[u(4 * one)]), np.int64(lists.heads[u(4 * two)])
+    end, other_end = block + 2 * length(lists, one), first + 2 * length(lists, two)
+    other = first
+    while True:
+        bits = _overlap(pool, block, other)
+        while bits:
+            entry = block + _lowest(bits)
+            twin = other + _lowest(_matches(pool, other, pool[u(entry)]))
+            found[u(2 * count)], found[u(2 * count + 1)] = (
+                pool[u(entry + _WIDTH)],
+                pool[u(twin + _WIDTH)],
+            )
+            total += inverse[u(length(lists, pool[u(entry)]))]
+            count, bits = count + 1, bits & (bits - 1)
+        other += _BLOCK
+        if other >= other_end:
+            block, other = block + _BLOCK, first
+            if block >= end:
+                return count, total
+
+
+@inline
+def _link(lists: Lists, which: int, node: int, identity: int) -> None:
+    heads, pool, count = lists.heads, lists.pool, length(lists, which)
+    if count == heads[u(4 * which + 2)]:
+        old = heads[u(4 * which)]
+        new = lists.totals[_POOL_USED]
+        for place in range(4 * count):
+            pool[u(new + place)] = pool[u(old + place)] if place < 2 * count else -1 - which
+        heads[u(4 * which)], heads[u(4 * which + 2)] = new, 2 * count
+        lists.totals[_POOL_USED] += 4 * count
+    entry = _entry(lists, which, count)
+    pool[u(entry)], pool[u(entry + _WIDTH)], heads[u(4 * which + 1)] = node, identity, count + 1
+    if len(lists.ids):
+        lists.ids[u(which * lists.nodes + node)] = identity
+
+
+@inline
+def _unlink(lists: Lists, which: int, node: int) -> None:
+    pool, count = lists.pool, length(lists, which) - 1
+    block, bits = _find(lists, which, node)
+    entry, last = block + _lowest(bits), _entry(lists, which, count)
+    pool[u(entry)], pool[u(entry + _WIDTH)] = pool[u(last)], pool[u(last + _WIDTH)]
+    pool[u(last)], lists.heads[u(4 * which + 1)] = -1 - which, count
+    if len(lists.ids):
+        lists.ids[u(which * lists.nodes + node)] = -1
+
+
+@inline
+def add_edge(lists: Lists, tail: int, head: int) -> int:
+    edges, place = lists.edges, lists.totals[EDGES]
+    if place == lists.totals[_IDS_MADE]:
+        edges[u(4 * place + 2)], lists.totals[_IDS_MADE] = place, place + 1
+    identity = np.int64(edges[u(4 * place + 2)])
+    edges[u(4 * place)], edges[u(4 * place + 1)] = tail, head
+    lists.places[u(identity)], lists.totals[EDGES] = place, place + 1
+    _link(lists, tail, head, identity)
+    _link(lists, lists.inward + head, tail, identity)
+    return identity  # type: ignore[return-value]
+
+
+@inline
+def remove_edge(lists: Lists, tail: int, head: int, identity: int) -> None:
+    """The last edge takes its place, so edges that are never removed stay at the front."""
+    edges, place, last = lists.edges, lists.places[u(identity)], lists.totals[EDGES] - 1
+    for field in range(3):
+        edges[u(4 * place + field)] = edges[u(4 * last + field)]
+    lists.places[u(edges[u(4 * last + 2)])] = place
+    edges[u(4 * last + 2)], lists.totals[EDGES] = identity, last
+    _unlink(lists, tail, head)
+    _unlink(lists, lists.inward + head, tail)

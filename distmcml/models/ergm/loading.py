@@ -1,0 +1,217 @@
+"""From what the user has to a `Network`, and to covariates of its dyads."""
+
+import os
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.errors import InputError, require_count
+from distmcml.graphs.formats.detect import list_file
+from distmcml.graphs.formats.objects import list_object
+from distmcml.graphs.graph import OUTWARD, Graph
+from distmcml.graphs.listing import Choices
+from distmcml.graphs.names import Names
+from distmcml.graphs.read import read_graph
+from distmcml.models.ergm.network import BIPARTITE, DIRECTED, UNDIRECTED, Network
+
+_MODE_NAMES = ("mode", "bipartite", "type")
+_MOST_NODES, _LARGEST_MATRIX = 10**7, 10_000
+
+
+def _order(graph: Graph) -> Integers:
+    """As in the node table. Failing that, an edge list's numbers rise, and others keep their
+    order."""
+    if graph._table_order is not None:
+        return graph._table_order
+    names = graph._names
+    if isinstance(names, Names) and ((keys := names.arrays()["name_keys"]) >= 0).all():
+        return np.argsort(keys)
+    return np.arange(len(names))
+
+
+def _spare_names(names: list[str], count: int) -> list[str]:
+    """For isolates that are counted but not named: the least numbers that are free."""
+    taken, first = set(names), int("0" not in names)
+    return [
+        text for k in range(first, first + len(names) + count) if (text := str(k)) not in taken
+    ][:count]
+
+
+def _from_graph(graph: Graph, size: int) -> Network:
+    """With every arc that the graph has, which is both ways if it is undirected."""
+    arrays, order = graph._arrays, _order(graph)
+    names, spare = [str(graph._names[place]) for place in order.tolist()], size - len(order)
+    numbers = np.argsort(order)[arrays.origins]
+    pairs = np.column_stack(
+        [np.repeat(numbers, np.diff(arrays.starts)), numbers[arrays.neighbours]]
+    )
+    notes = list(graph.warnings)
+    if graph.weighted:
+        if not arrays.weights.all():
+            raise InputError(
+                f"{graph.source} has edges of weight 0. Remove those rows if they are not ties, or "
+                "give --weight none if they are."
+            )
+        notes.append(f"{graph.source}: the weights were ignored, and every edge counts as a tie.")
+    return Network(
+        source=graph.source,
+        kind=DIRECTED if graph.directed else UNDIRECTED,
+        names=names + _spare_names(names, spare) if spare else names,
+        is_second=np.zeros(size, bool),
+        edges=pairs[arrays.directions & OUTWARD != 0] if len(arrays.directions) else pairs,
+        attributes={
+            name: replace(each, values=np.append(each.values[order], np.full(spare, np.nan)))
+            for name, each in graph._attributes.items()
+        },
+        notes=tuple(notes),
+    )
+
+
+def _mode_by_attribute(network: Network, name: str) -> Array:
+    if name not in network.attributes:
+        known = ", ".join(network.attributes) or "none"
+        raise InputError(f"There is no attribute {name!r} for the modes. The nodes have: {known}.")
+    values = network.attributes[name].values
+    if np.isnan(values).any() or len(np.unique(values)) != 2:
+        raise InputError(f"The attribute {name!r} must give every node one of two modes.")
+    return values == values.max()
+
+
+def _mode_by_ends(network: Network) -> Array:
+    is_first, is_second = (np.bincount(end, minlength=network.size) > 0 for end in network.edges.T)
+    if (is_unclear := is_first == is_second).any():
+        raise InputError(
+            f"The mode of node {network.names[int(np.argmax(is_unclear))]!r} is not known, since "
+            "it is in both columns of the edges or in neither. Name an attribute that gives the "
+            "modes, or the number of nodes in the first."
+        )
+    return is_second
+
+
+def _with_modes(network: Network, bipartite: Any) -> Network:
+    if bipartite is True:
+        name = next((name for name in _MODE_NAMES if name in network.attributes), None)
+        is_second = _mode_by_attribute(network, name) if name else _mode_by_ends(network)
+    elif isinstance(bipartite, str):
+        is_second = _mode_by_attribute(network, bipartite)
+    else:
+        require_count("bipartite", bipartite)
+        if bipartite >= network.size:
+            raise InputError(f"bipartite must be less than the {network.size:,} nodes.")
+        is_second = np.arange(network.size) >= bipartite
+    if (is_inside := np.equal(*is_second[network.edges].T)).any():
+        one, two = (network.names[node] for node in network.edges[np.argmax(is_inside)])
+        raise InputError(f"{network.source}: {one!r} and {two!r} are tied, but are of one mode.")
+    return replace(network, kind=BIPARTITE, is_second=is_second)
+
+
+def _is_two_mode(graph: Graph, network: Network) -> bool:
+    """Whether the file says so. Its reader then gives the attribute `mode`."""
+    if "mode" not in network.attributes or "mode" in graph._joined:
+        return False
+    modes = network.attributes["mode"].values
+    return set(modes) == {1, 2} and bool(np.not_equal(*modes[network.edges].T).all())
+
+
+def load_network(
+    graph: Any, nodes: Any, bipartite: Any, unknown: Any, reading: dict[str, Any]
+) -> Network:
+    """`reading` has the other arguments of `read_graph`."""
+    size, gaps = None, np.zeros((0, 2), int)
+    if isinstance(nodes, Integral):
+        require_count("nodes", nodes, least=2)
+        size, nodes = int(nodes), None
+    if graph is None and size is None and nodes is None:
+        raise InputError("Give a graph or, only to simulate, its nodes: a table or a number.")
+    if (
+        isinstance(graph, np.ndarray)
+        and graph.dtype.kind == "f"
+        and graph.shape == graph.shape[:1] * 2
+    ):
+        gaps, graph = np.argwhere(np.isnan(graph)), np.nan_to_num(graph)
+    if bipartite is True and isinstance(graph, list | str | os.PathLike):
+        reading = {
+            **reading,
+            "directed": not os.path.isdir(str(graph)) or None,
+        }  # keeps the columns apart
+    if graph is None and size:
+        blank: Any = np.zeros((2, 2))
+        stored = read_graph(blank, **reading)
+    else:
+        stored = read_graph(
+            {"source": [], "target": []} if graph is None else graph, nodes=nodes, **reading
+        )
+    if size is not None and size < stored.nodes:
+        raise InputError(
+            f"{stored.source} has {stored.nodes:,} nodes, which is more than {size:,}."
+        )
+    if not 2 <= (size := size or stored.nodes) <= _MOST_NODES:
+        raise InputError(f"A network needs from 2 to {_MOST_NODES:,} nodes, not {size:,}.")
+    network = replace(_from_graph(stored, size), has_data=graph is not None)
+    if bipartite is None and _is_two_mode(stored, network):
+        bipartite = "mode"
+    if bipartite is not None and bipartite is not False:
+        network = _with_modes(network, bipartite)
+    edges = network.dyads_of(network.edges)
+    if unknown is not None:
+        gaps = np.concatenate([gaps, _listed_pairs(network, unknown, "the unknown dyads")[0]])
+    gaps = network.dyads_of(gaps)
+    if (is_both := np.isin(network.keys(gaps), network.keys(edges))).any():
+        one, two = (network.names[node] for node in gaps[np.argmax(is_both)])
+        raise InputError(
+            f"The dyad of {one!r} and {two!r} is both an edge and unknown. Choose one."
+        )
+    if len(gaps) == network.dyad_count:
+        raise InputError("Every dyad is unknown, so there is nothing to fit.")
+    return replace(network, edges=edges, unknown=gaps)
+
+
+def _listed_pairs(network: Network, given: Any, what: str) -> tuple[Integers, Floats]:
+    """The pairs that a file or an object lists, by the network's numbers, and their weights."""
+    if isinstance(given, list | tuple) and not given:
+        return np.zeros((0, 2), int), np.zeros(0)
+    is_file = isinstance(given, str | os.PathLike)
+    listing = list_file(os.fspath(given), Choices()) if is_file else list_object(given, Choices())
+    pieces = list(listing.as_chosen(Choices(directed=True)).pieces)
+    places = {name: place for place, name in enumerate(network.names)}
+    names = [str(listing.names[index]) for index in range(len(listing.names))]
+    if stranger := next((name for name in names if name not in places), None):
+        raise InputError(
+            f"{stranger!r}, in {what}, is not a node. List every node in the node table."
+        )
+    ends = np.concatenate([np.zeros((0, 2), int), *(piece.ends for piece in pieces)])
+    weights = [np.ones(len(each.ends)) if each.weights is None else each.weights for each in pieces]
+    return np.array([places[name] for name in names], int)[ends], np.concatenate([[], *weights])
+
+
+def dyad_covariate(network: Network, name: str, given: Any) -> Floats:
+    """A matrix over the nodes. An array is in their order, and anything else is matched by name."""
+    size, what = network.size, f"the edge covariate {name!r}"
+    if size > _LARGEST_MATRIX:
+        raise InputError(f"edgecov takes networks of at most {_LARGEST_MATRIX:,} nodes.")
+    matrix = np.zeros((size, size))
+    given = given.toarray() if hasattr(given, "toarray") else given
+    if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
+        shape = int(network.tails.sum()), int(network.heads.sum())
+        if given.shape not in (shape, matrix.shape):
+            raise InputError(f"The shape of {what} must be {shape}, not {given.shape}.")
+        matrix[np.ix_(network.tails, network.heads) if given.shape == shape else ...] = given
+    else:
+        pairs, weights = _listed_pairs(network, given, what)
+        if network.kind != DIRECTED:
+            matrix[pairs[:, 1], pairs[:, 0]] = weights
+        matrix[pairs[:, 0], pairs[:, 1]] = weights
+    np.fill_diagonal(matrix, 0)
+    faults = {"is not a finite number": ~np.isfinite(matrix)}
+    if not network.has_arcs:
+        faults["differs by direction, in an undirected network"] = ~np.isclose(
+            matrix, matrix.T, 1e-9, 0
+        )
+    for fault, places in faults.items():
+        if places.any():
+            one, two = (network.names[node] for node in np.argwhere(places)[0])
+            raise InputError(f"Between {one!r} and {two!r}, {what} {fault}. Correct it.")
+    return matrix

@@ -1,0 +1,113 @@
+"""`ERGM`: the model as users make it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.errors import InputError, join_names
+from distmcml.models.ergm import dyads
+from distmcml.models.ergm.census import Census
+from distmcml.models.ergm.custom import Term
+from distmcml.models.ergm.family import GraphFamily
+from distmcml.models.ergm.loading import load_network
+from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.parts import Statistic
+from distmcml.models.ergm.program import Program
+from distmcml.models.ergm.terms import constraints_of, statistics_of
+
+
+class ERGM(GraphFamily):
+    """An exponential random graph model, with the terms, names and order of R's ergm.
+
+    Parameters
+    ----------
+    graph : anything that `read_graph` reads; or None, for a model that is only simulated. In a
+        NumPy adjacency matrix, NaN is an unknown dyad.
+    formula : such as "edges + nodematch('Grade') + gwesp(0.5, fixed=TRUE)".
+    nodes : a table of the nodes' attributes, or the number of nodes, isolates included.
+    node_id, directed, header, weight : as for `read_graph`.
+    bipartite : the attribute that gives the two modes; the number of nodes in the first; or True,
+        for the attribute mode, bipartite or type, or else the two columns of an edge list.
+    unknown : the dyads that were not observed, as a file or rows of two names.
+    edgecov : the matrices that `edgecov` names: arrays in the order of `nodes`, files or graphs.
+    offset_coef : the coefficients of the `offset` terms, which may be infinite.
+    constraints : bounds on degree, such as "bd(maxout=5)".
+    terms : your own `Term`s, by the names that the formula uses.
+    """
+
+    def __init__(
+        self,
+        graph: Any = None,
+        formula: str = "edges",
+        *,
+        nodes: Any = None,
+        node_id: str | None = None,
+        directed: bool | None = None,
+        header: bool | None = None,
+        weight: str | None = None,
+        bipartite: str | int | bool | None = None,
+        unknown: Any = None,
+        edgecov: Mapping[str, Any] | None = None,
+        offset_coef: ArrayLike | None = None,
+        constraints: str | None = None,
+        terms: Mapping[str, Term] | None = None,
+    ) -> None:
+        for name, given in (("edgecov", edgecov), ("terms", terms)):
+            if not isinstance(given, Mapping | None):
+                raise InputError(
+                    f"{name} must be a mapping from names, not a {type(given).__name__}."
+                )
+        reading = {"node_id": node_id, "directed": directed, "header": header, "weight": weight}
+        network = load_network(graph, nodes, bipartite, unknown, reading)
+        statistics = statistics_of(formula, network, edgecov or {}, terms or {})
+        for each in statistics:
+            if getattr(each.parts[0], "term", None):
+                _check_term(network, each)
+        offsets = None if offset_coef is None else _read_offsets(statistics, offset_coef)
+        # The rest of the attributes need not travel to the workers.
+        network = replace(network, attributes={})
+        super().__init__(network, statistics, constraints_of(constraints, network), offsets)
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """The nodes' names, in the order of matrices and of simulated edges."""
+        return tuple(self._network.names)
+
+    def __repr__(self) -> str:
+        return f"<{self.description}>"
+
+
+def _read_offsets(statistics: Sequence[Statistic], given: Any) -> Any:
+    names = [each.name for each in statistics if each.is_offset]
+    if not names:
+        raise InputError("offset_coef was given, but the formula has no offset(...) term.")
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.shape != (len(names),) or np.isnan(values).any():
+        raise InputError(
+            f"offset_coef needs one number for each of {join_names(names)}, not {given!r}."
+        )
+    return values
+
+
+def _check_term(network: Network, statistic: Statistic) -> None:
+    program = Program(network, [statistic])
+    for edges, pairs in dyads.probe_graphs(network):
+        pair = pairs[:1]
+        others = edges[network.keys(edges) != network.keys(pair)]
+        before, after = (
+            statistic.measure(Census(network, each)) for each in (others, np.vstack([others, pair]))
+        )
+        for ends in (pair,) if network.has_arcs else (pair, pair[:, ::-1]):
+            change = program.log_odds(program.tables(), np.eye(1), others, ends)[0, 0]
+            if not np.isclose(change, after - before, 1e-6, 1e-9 * abs(after)):
+                raise InputError(
+                    f"The term {statistic.name} contradicts itself. On a graph of {len(others)} "
+                    f"edges, adding {tuple(ends[0].tolist())} changes its statistic by "
+                    f"{after - before:g}, but its change function gives {change:g}."
+                )

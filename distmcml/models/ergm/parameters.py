@@ -1,0 +1,60 @@
+"""From the working parameters that methods see to the coefficients of a program's columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.models.curvature import DECAY_RANGE
+
+# Stands for an infinite coefficient, without making NaN of 0 × ∞.
+INFINITE = 1e9
+# On a path, infinite coefficients rise to this, past which nothing that they forbid is ever drawn.
+_PATH_PENALTY, _PATH_STEEPNESS = 40.0, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The working parameters are the linear ones, and then each estimated decay less its start.
+
+    Attributes
+    ----------
+    loadings : (linear parameters, columns).
+    fixed : the offsets' coefficients.
+    is_dependent : which columns are.
+    curved, starts : the column of each statistic whose decay is estimated, and that decay's start.
+    """
+
+    loadings: Floats
+    fixed: Floats
+    is_dependent: Array
+    curved: Integers
+    starts: Floats
+
+    def etas(self, thetas: Floats) -> Floats:
+        return thetas[..., : len(self.loadings)] @ self.loadings + self.fixed
+
+    def decays(self, theta: Floats) -> list[float]:
+        return np.clip(self.starts + theta[len(self.loadings) :], *DECAY_RANGE).tolist()
+
+    def path(self, bottom: Floats, top: Floats, fractions: Floats) -> Floats:
+        """The coefficients on the way from the independence fit, which has no dependent offsets."""
+        is_rising = self.is_dependent * (np.abs(self.fixed) == INFINITE)
+        low, high = self.etas(bottom) * ~self.is_dependent, self.etas(top)
+        # Dependent statistics vary most at the top, so the path slows down there.
+        etas = low + np.outer(fractions * (1.7 - 0.7 * fractions), high - low)
+        rise = _PATH_PENALTY * np.expm1(_PATH_STEEPNESS * fractions) / np.expm1(_PATH_STEEPNESS)
+        return np.where(is_rising, np.outer(rise, np.sign(self.fixed)), etas)
+
+    def scores(self, theta: Floats, columns: Floats) -> tuple[Floats, Floats]:
+        """The gradient in θ of η·`columns`; and for each decay, its column's two derivatives, the
+        second times the coefficient."""
+        coefficients, first = (
+            self.etas(theta)[self.curved],
+            columns.shape[-1] - 2 * len(self.curved),
+        )
+        slopes, bends = columns[..., first::2], columns[..., first + 1 :: 2]
+        return (
+            np.concatenate([columns @ self.loadings.T, slopes * coefficients], axis=-1),
+            np.concatenate([slopes, bends * coefficients], axis=-1),
+        )

@@ -1,0 +1,247 @@
+"""Statistics laid out as the arrays that the kernels read."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers, distinct_rows, frozen
+from distmcml.errors import InputError
+from distmcml.models.ergm import kernels
+from distmcml.models.ergm.census import DEGREES, DYADWISE, EDGEWISE, OUT, PATHS
+from distmcml.models.ergm.changes import Rules, Weights
+from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.parts import Counted, Dyadic, Part, Statistic, Tracked
+
+_MOST_TYPES = 256
+# Above this mean degree, a matrix finds shared partners faster than searching the lists does.
+_DENSE_DEGREE = 10
+_T = TypeVar("_T", bound=tuple[Any, ...])
+
+
+def read_only(fields: _T) -> _T:
+    """So that the kernels see one type of array, wherever it came from."""
+    made = (frozen(np.ascontiguousarray(f)) if isinstance(f, np.ndarray) else f for f in fields)
+    return type(fields)(*made)
+
+
+def split_types(types: Integers, part: Dyadic) -> Integers:
+    """`types`, divided until the part tells no two nodes of one type apart."""
+    ends = np.nan_to_num(np.column_stack([part.first, part.second]), nan=-1)
+    return distinct_rows(np.column_stack([ends, types]))[1]
+
+
+class Blocks(NamedTuple):
+    """The dyads between each two types of node. `table` is as `Moves.blocks`."""
+
+    members: Integers
+    table: Integers
+    sizes: Floats
+
+    @classmethod
+    def of(cls, network: Network, types: Integers) -> "Blocks":
+        members, counts = np.argsort(types, kind="stable").astype(np.int32), np.bincount(types)
+        firsts = np.cumsum(counts) - counts
+        one, two = np.indices((len(counts),) * 2).reshape(2, -1)
+        sizes = (
+            counts[one]
+            * (counts[two] - (one == two))
+            / np.where((one == two) & (not network.has_arcs), 2, 1)
+        )
+        kept = network.tails[members[firsts[one]]] & network.heads[members[firsts[two]]]
+        kept &= (sizes > 0) & (network.has_arcs | (one <= two))
+        table = np.column_stack([firsts[one], counts[one], firsts[two], counts[two]])
+        return cls(members, table[kept].astype(np.int32), sizes[kept])
+
+    def examples(self) -> Integers:
+        """A pair from each block."""
+        return self.members[self.table[:, ::2]]
+
+
+class Tables(NamedTuple):
+    """`gains` has, for each counted part, what a count of one more adds to it."""
+
+    scales: kernels.Scales
+    gains: Floats
+
+
+class Program:
+    """Its columns are the statistics, and then the two derivatives of each one that has a curve."""
+
+    def __init__(self, network: Network, statistics: Sequence[Statistic]) -> None:
+        self.network, self._statistics = network, statistics
+        columns = self._columns([each.curve.start for each in statistics if each.curve])
+        self.width = len(columns)
+        owned = [(column, part) for column, each in enumerate(columns) for part in each.parts]
+        self.types: Integers = network.is_second.astype(np.int64)
+        typed: list[tuple[int, Dyadic]] = []
+        self._loose: list[Dyadic] = []
+        loose_columns = []
+        for column, part in owned:
+            if isinstance(part, Dyadic):
+                if (finer := split_types(self.types, part)).max() < _MOST_TYPES:
+                    self.types = finer
+                    typed.append((column, part))
+                else:
+                    self._loose.append(part)
+                    loose_columns.append(column)
+        examples = np.unique(self.types, return_index=True)[1]
+        tails, heads = examples[np.indices((len(examples),) * 2).reshape(2, -1)]
+        values = [part.at(tails, heads) for _, part in typed]
+        rows, self._classes = distinct_rows(np.column_stack([*values, np.zeros(len(tails))]))
+        self._rows = rows[:, :-1]
+        self._tracked = [part for _, part in owned if isinstance(part, Tracked)]
+        self._counted = [part for _, part in owned if isinstance(part, Counted)]
+        # The column that each measure of the kernels adds to.
+        self._owners = np.array(
+            [column for column, _ in typed]
+            + loose_columns
+            + [c for kind in (Tracked, Counted) for c, part in owned if isinstance(part, kind)],
+            np.int64,
+        )
+        self._factors = np.ones(len(self._owners))
+        first = len(typed) + len(self._loose)
+        self._factors[first : first + len(self._tracked)] = [part.factor for part in self._tracked]
+        self._counts = list(dict.fromkeys(map(_count_of, sorted(self._counted, key=_is_dyadwise))))
+        self._counts = [
+            *((count, "OTP") for count in DEGREES),
+            *(c for c in self._counts if c[0] not in DEGREES),
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The rules hold addresses in this process."""
+        return {name: value for name, value in vars(self).items() if name != "rules"}
+
+    def _columns(self, decays: Sequence[float]) -> list[Statistic]:
+        rest = iter(decays)
+        plain = [each.at_decay(next(rest)) if each.curve else each for each in self._statistics]
+        curved = zip((each for each in self._statistics if each.curve), decays, strict=True)
+        return plain + [each.at_decay(decay, k) for each, decay in curved for k in (1, 2)]
+
+    @property
+    def parts(self) -> list[Part]:
+        """Those that cost time at every proposal."""
+        return [*self._loose, *self._tracked, *self._counted]
+
+    def _ways(self, count: str) -> Integers:
+        inward = self.network.size * self.network.has_arcs
+        paths = [PATHS[path] for kind, path in self._counts if kind == count]
+        return np.array(
+            [[inward * (way != OUT) for way in path] for path in paths], np.int64
+        ).reshape(-1, 2)
+
+    @cached_property
+    def rules(self) -> Rules:
+        network, size, loose = self.network, self.network.size, self._loose
+        matrices = [part.matrix for part in loose if part.matrix is not None]
+        places = np.cumsum([part.matrix is not None for part in loose]) - 1
+        choices = np.arange(size + 1.0) - (not network.has_arcs)
+        mean_degree = len(network.edges) / size * (1 if network.has_arcs else 2)
+        rules = Rules(
+            nodes=size,
+            inward=size * network.has_arcs,
+            is_dense=size <= kernels.DENSE_NODES and mean_degree > _DENSE_DEGREE,
+            has_degrees=any(part.count in DEGREES for part in self._counted),
+            has_more=bool(loose or self._tracked or len(self._ways(DYADWISE))),
+            type_count=int(self.types.max()) + 1,
+            types=self.types.astype(np.uint8),
+            classes=self._classes.astype(np.uint16),
+            dyadic=np.array(
+                [(p.kind, p.power, k) for p, k in zip(loose, places, strict=True)], float
+            ).reshape(-1, 3),
+            ends=np.array([(part.first, part.second) for part in loose]).reshape(-1, 2, size),
+            matrices=np.array(matrices).reshape(-1, size, size),
+            edgewise=self._ways(EDGEWISE),
+            dyadwise=self._ways(DYADWISE),
+            tracked=np.array(
+                [(p.kind, p.term._address() if p.term else 0) for p in self._tracked], np.int64
+            ).reshape(-1, 2),
+            codes=np.array([part.codes for part in self._tracked]).reshape(-1, size),
+            inverse=1 / np.maximum(choices, 1),
+        )
+        return read_only(rules)
+
+    def classes_of(self, pairs: Integers) -> Integers:
+        tails, heads = self.types[pairs].T
+        return self._classes[tails * (self.types.max() + 1) + heads]
+
+    def tables(self, decays: Sequence[float] = ()) -> Tables:
+        counted = self._counted
+        if len(decays):
+            parts = (part for each in self._columns(decays) for part in each.parts)
+            counted = [part for part in parts if isinstance(part, Counted)]
+        values = np.array([part.table for part in counted]).reshape(-1, 2 * self.network.size)
+        is_per_edge = np.array([part.count == EDGEWISE for part in counted], bool)[:, None]
+        levels = np.where(is_per_edge, values, values - values[:, :1])
+        counts = np.array([self._counts.index(_count_of(part)) for part in counted], np.int64)
+        scales = read_only(kernels.Scales(self._rows, levels, counts))
+        return Tables(scales, np.diff(values, append=values[:, -1:]))
+
+    @property
+    def weights_size(self) -> int:
+        """The numbers in the weights of one θ."""
+        return 2 * len(self._rows) + 2 * self.network.size * (
+            len(self._counts) + len(self._ways(EDGEWISE))
+        )
+
+    def weights(self, tables: Tables, etas: Floats) -> Weights:
+        """`etas` has the columns' coefficients, in a row for each θ."""
+        typed, others, counted = np.split(
+            etas[:, self._owners] * self._factors,
+            np.cumsum([self._rows.shape[1], len(self._loose) + len(self._tracked)]),
+            axis=1,
+        )
+        logs, edgewise = typed @ self._rows.T, len(self._ways(EDGEWISE))
+        mixed = np.zeros((len(etas), len(self._counts) + edgewise, 2 * self.network.size))
+        for row, count in enumerate(tables.scales.counts.tolist()):
+            mixed[:, count] += counted[:, row, None] * tables.gains[row]
+            if self._counts[count][0] == EDGEWISE:
+                place = len(self._counts) + count - len(DEGREES)
+                mixed[:, place] += counted[:, row, None] * tables.scales.tables[row]
+        with np.errstate(over="ignore"):
+            return read_only(Weights(logs, np.exp(logs), mixed, others))
+
+    def loose_bound(self, weights: Weights) -> float:
+        """The most that the dyadic parts outside the classes can add to a log-odds."""
+        pairs = zip(self._loose, weights.others[0], strict=False)
+        return float(sum((weight * part.extremes()).max() for part, weight in pairs))
+
+    def blank(self, *shape: int) -> Floats:
+        """Room for the kernels' measures."""
+        return np.empty((*shape, len(self._owners)))
+
+    def to_columns(self, measures: Floats) -> Floats:
+        if np.isnan(measures).any():
+            raise InputError(
+                "A term's change function raised an error, or gave a number that is not finite. "
+                "Call it from Python on a few graphs to see why."
+            )
+        return (measures * self._factors) @ np.eye(self.width)[self._owners]
+
+    def trace(self, tables: Tables, edges: Integers, toggled: Integers | None = None) -> Floats:
+        """The columns of a graph, less those of the empty one; then the same after each toggle."""
+        toggled = edges[:0] if toggled is None else toggled
+        out = self.blank(len(toggled) + 1)
+        kernels.trace(self.rules, tables.scales, as_pairs(edges), as_pairs(toggled), out)
+        return self.to_columns(out)
+
+    def log_odds(self, tables: Tables, etas: Floats, edges: Integers, pairs: Integers) -> Floats:
+        """Shape (pairs, θ). With unit vectors for `etas`, these are the change statistics."""
+        out = np.empty((len(pairs), len(etas)))
+        kernels.log_odds(
+            self.rules, self.weights(tables, etas), as_pairs(edges), as_pairs(pairs), out
+        )
+        return out
+
+
+def as_pairs(pairs: Integers) -> Integers:
+    return frozen(np.array(pairs, np.int32, order="C"))
+
+
+def _count_of(part: Counted) -> tuple[str, str]:
+    return part.count, part.path
+
+
+def _is_dyadwise(part: Counted) -> bool:
+    return part.count == DYADWISE

@@ -1,0 +1,288 @@
+"""The sampler of a random graph: sizes its steps and proposals, and drives the kernels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers, as_objects
+from distmcml.errors import InputError
+from distmcml.models.base import DATA, EMPTY, FULL, Rival, Sampler
+from distmcml.models.ergm import kernels, parts
+from distmcml.models.ergm.census import DYADWISE, EDGEWISE
+from distmcml.models.ergm.changes import Weights
+from distmcml.models.ergm.parameters import INFINITE, Parameters
+from distmcml.models.ergm.program import Blocks, Program, Tables, as_pairs, read_only
+
+# A step makes this many proposals for each edge. Longer ones would waste less time on measuring.
+_PROPOSALS_PER_EDGE, _FEWEST_PROPOSALS = 4, 32
+# Every replica pays its own burn-in, so a graph with more proposals in a step gets fewer.
+_REPLICAS, _FEW_REPLICAS, _LONG_STEP = 8, 2, 50_000
+# A replica has exploded at this many times the edges expected, unless the graph is small anyway.
+_EXPLOSION, _SMALL = 6, 5000
+_UNIFORM_SHARE = 0.05
+_WEIGHTS_AT_ONCE, _STEPS_PER_TABLE = 1 << 20, 128
+_LARGEST_PROPOSAL = 50_000
+
+
+class GraphSampler(Sampler):
+    """A state holds an array of edges for each replica. Where dyads are unknown, it has a second
+    row of replicas that keep to the observed ones, with the observed edges first.
+
+    `edges` is about how many the graphs will have.
+    """
+
+    patience = 2**32, 2**13, 2**16
+
+    def __init__(
+        self,
+        program: Program,
+        parameters: Parameters,
+        edges: float,
+        rival: Rival | None,
+        imputes: bool,
+    ) -> None:
+        network = program.network
+        self._program, self._parameters, self._rival = program, parameters, rival
+        self.parts = 1 + imputes
+        self._blocks = [Blocks.of(network, program.types)]
+        self.proposals = [_proposals(min(edges, network.dyad_count) + network.size / 4)]
+        if imputes:
+            places = np.arange(network.unknown.size, dtype=np.int32).reshape(-1, 2)
+            table = np.insert(places, [1, 2], 1, axis=1)
+            self._blocks.append(Blocks(network.unknown.ravel(), table, np.ones(len(table))))
+            self.proposals.append(
+                _proposals(
+                    self.proposals[0]
+                    / _PROPOSALS_PER_EDGE
+                    * min(1, 3 * len(table) / network.dyad_count)
+                )
+            )
+        self.most_edges = int(
+            max(_SMALL, _EXPLOSION * edges)
+            if network.has_data
+            else max(10 * _SMALL, 4 * _EXPLOSION * (edges + network.size))
+        )
+        self.replicas = _REPLICAS if self.proposals[0] < _LONG_STEP else _FEW_REPLICAS
+        kinds = [getattr(part, "count", None) for part in program.parts]
+        degree = 2 * edges / network.size
+        each = (
+            2
+            + (EDGEWISE in kinds) * degree / 4 * (1 + 3 * network.has_arcs)
+            + (DYADWISE in kinds) * degree
+        )
+        each += sum(
+            isinstance(part, parts.Dyadic) / 4 + isinstance(part, parts.Tracked) * 2
+            for part in program.parts
+        )
+        self.cost = int(self.replicas * (sum(self.proposals) * each + 2 * program.width))
+        is_mutual = any(
+            isinstance(p, parts.Tracked) and p.kind == parts.MUTUAL for p in program.parts
+        )
+        self._shares = (
+            96,
+            96 * (EDGEWISE in kinds) - 32 * (is_mutual and EDGEWISE in kinds),
+            32 * is_mutual,
+        )
+        self._latest: tuple[list[float], Tables, Floats] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_latest": None}
+
+    def tables_at(self, theta: Floats) -> tuple[Tables, Floats]:
+        """The tables for θ's decays, and the columns of the data."""
+        decays, latest = self._parameters.decays(theta), self._latest
+        if latest is None or latest[0] != decays:
+            tables = self._program.tables(decays)
+            latest = decays, tables, self._program.trace(tables, self._program.network.edges)[0]
+            self._latest = latest
+        return latest[1:]
+
+    def _moves(self, part: int, logs: Floats) -> kernels.Moves:
+        """Blocks are proposed about as often as the independent terms would fill them."""
+        blocks, network = self._blocks[part], self._program.network
+        classes = self._program.classes_of(blocks.examples())
+        fills = -np.logaddexp(0, -logs)
+        # Coarse, so that rounding errors from the units of a covariate cannot alter the chain.
+        chances = np.exp(np.round(8 * np.minimum(fills - fills[classes].max(), 0)) / 8)
+        total = blocks.sizes.sum()
+        chances = (1 - _UNIFORM_SHARE) * chances / (
+            chances[classes] @ blocks.sizes
+        ) + _UNIFORM_SHARE / total
+        cuts, aliases = kernels.alias_table(chances[classes] * blocks.sizes * len(classes))
+        moves = kernels.Moves(
+            self.proposals[part],
+            self.most_edges,
+            *self._shares,
+            blocks.members,
+            blocks.table,
+            cuts,
+            aliases,
+            chances * (kernels.MOVE_SCALE - sum(self._shares)),
+            len(network.edges) * part,
+            network.keys(network.unknown[: part * len(network.unknown)]),
+        )
+        return read_only(moves)
+
+    def _pieces(self, tables: Tables, etas: Floats, steps: int) -> Iterator[tuple[Weights, int]]:
+        size = (
+            steps
+            if len(etas) == 1
+            else min(_STEPS_PER_TABLE, _WEIGHTS_AT_ONCE // self._program.weights_size + 1)
+        )
+        for first in range(0, steps, size):
+            yield (
+                self._program.weights(tables, etas[first : first + size]),
+                min(size, steps - first),
+            )
+
+    def _run(
+        self,
+        graphs: Array,
+        part: int,
+        theta: Floats,
+        etas: Floats,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """The columns less the data's, of shape (replicas, steps, columns)."""
+        program, (tables, observed), found = self._program, self.tables_at(theta), []
+        for weights, count in self._pieces(tables, etas, steps):
+            out = program.blank(len(graphs), count)
+            moved, self.weighed = kernels.advance(
+                program.rules,
+                self._moves(part, weights.logs[len(weights.logs) // 2]),
+                weights,
+                tables.scales,
+                as_pairs(np.concatenate(list(graphs))),
+                np.cumsum([0, *map(len, graphs)]),
+                rng.bit_generator.random_raw(len(graphs)),
+                out,
+            )
+            graphs[:] = as_objects(moved)
+            found.append(program.to_columns(out) - observed)
+        return np.concatenate(found, axis=1)
+
+    def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        parameters, theta = self._parameters, thetas[0]
+        runs = [
+            self._run(graphs, part, theta, parameters.etas(thetas), steps, rng)
+            for part, graphs in enumerate(state)
+        ]
+        found = [*parameters.scores(theta, runs[0] - sum(runs[1:]))]
+        found += [parameters.scores(theta, run)[0] for run in runs[1:]]
+        return np.ascontiguousarray(np.concatenate(found, axis=2).transpose(1, 2, 0))
+
+    def _crowded(self, place: int, theta: Floats, rng: np.random.Generator) -> Integers:
+        """A graph with more edges than the data: complete, in cliques, or at random."""
+        network = self._program.network
+        if place == FULL and network.dyad_count <= _SMALL and self._may_fill(theta):
+            return network.all_dyads()
+        count = self.proposals[0] // _PROPOSALS_PER_EDGE
+        tails = rng.integers(network.size, size=2 * count)
+        reach = 2 + 2 * count // network.size if place == FULL else network.size
+        heads = (tails // reach * reach + rng.integers(reach, size=len(tails))) % network.size
+        return network.dyads_of(np.concatenate([network.edges, np.column_stack([tails, heads])]))
+
+    def _may_fill(self, theta: Floats) -> bool:
+        """Whether nearly complete graphs could matter. If not, a start there could only be a
+        trap."""
+        dyads = self._program.network.dyad_count
+        return dyads <= 66 if self._rival is None else self._rival.lead(theta) + dyads / 3 > 0
+
+    def start(self, places: Integers, theta: Floats) -> Array:
+        network, rng = self._program.network, np.random.default_rng(0)
+        state = np.empty((self.parts, len(places)), object)
+        is_constrained = (np.abs(self._parameters.fixed) == INFINITE).any()
+        for replica, place in enumerate(places):
+            edges = network.edges[: len(network.edges) * (place != EMPTY or bool(is_constrained))]
+            if place not in (DATA, EMPTY) and not is_constrained:
+                edges = self._crowded(place, theta, rng)
+            state[0, replica] = edges
+            if self.parts > 1:
+                imputed = network.pairs(
+                    np.intersect1d(network.keys(edges), network.keys(network.unknown))
+                )
+                state[1, replica] = np.concatenate([network.edges, imputed])
+        return state
+
+    def _independent(self, theta: Floats, part: int, rng: np.random.Generator) -> Array:
+        program, parameters = self._program, self._parameters
+        weights = program.weights(
+            self.tables_at(theta)[0], (parameters.etas(theta) * ~parameters.is_dependent)[None]
+        )
+        moves, bound = self._moves(part, weights.logs[0]), program.loose_bound(weights)
+        seeds = rng.bit_generator.random_raw(self.replicas)
+        drawn = (
+            kernels.draw_independent(program.rules, moves, weights, bound, seed) for seed in seeds
+        )
+        return as_objects(
+            [np.concatenate([program.network.edges[: moves.fixed], each]) for each in drawn]
+        )
+
+    def _measured(self, graphs: Array, theta: Floats) -> Floats:
+        tables, observed = self.tables_at(theta)
+        columns = np.array([self._program.trace(tables, edges)[0] for edges in graphs]) - observed
+        return self._parameters.scores(theta, columns)[0].T
+
+    def draw_exactly(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats]:
+        graphs = self._independent(theta, 0, rng)
+        return graphs[None], self._measured(graphs, theta)
+
+    def path_ends(
+        self, state: Array, bottom: Floats, part: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return self._independent(bottom, part, rng), state[part].copy()
+
+    def work(
+        self,
+        state: Array,
+        bottom: Floats,
+        top: Floats,
+        fractions: Floats,
+        part: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        etas = self._parameters.path(bottom, top, fractions)
+        columns = self._run(state, part, top, etas[:-1], len(etas) - 1, rng)
+        return (columns * np.diff(etas, axis=0)).sum(axis=(1, 2))
+
+    def propose(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats, Floats]:
+        """Independent dyads, each given the rest of the data: the pseudo-likelihood."""
+        program, network = self._program, self._program.network
+        if network.dyad_count > _LARGEST_PROPOSAL:
+            raise InputError(
+                f"This method draws every dyad, and takes at most {_LARGEST_PROPOSAL:,}. Use "
+                "'auto'."
+            )
+        dyads, etas = network.all_dyads(), self._parameters.etas(theta)[None]
+        log_odds = program.log_odds(self.tables_at(theta)[0], etas, network.edges, dyads)[:, 0]
+        is_edge = rng.logistic(size=(self.replicas, len(dyads))) < log_odds
+        graphs = as_objects([dyads[chosen] for chosen in is_edge])
+        log_density = -np.logaddexp(0, np.where(is_edge, -log_odds, log_odds)).sum(axis=1)
+        return graphs[None], self._measured(graphs, theta), log_density
+
+    def prepare(self, parameters: int) -> None:
+        rng, theta = np.random.default_rng(0), np.zeros(parameters)
+        empty = as_objects([self._program.network.edges[:0]])
+        weights = self._program.weights(
+            self.tables_at(theta)[0], self._parameters.etas(theta)[None]
+        )
+        moves = self._moves(0, weights.logs[0])._replace(most_edges=0)
+        kernels.draw_independent(self._program.rules, moves, weights, 0.0, np.uint64(0))
+        self._run(empty, 0, theta, self._parameters.etas(theta)[None], 1, rng)
+
+    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
+        target[:, place] = source[:, replica]
+
+    def export(self, state: Array, replicas: int) -> Array:
+        """Sorted keys of the edges, padded with -1."""
+        graphs = state[0, :replicas]
+        keys = np.full((replicas, 1 + max(map(len, graphs))), -1, np.int64)
+        for row, edges in zip(keys, graphs, strict=True):
+            row[: len(edges)] = np.sort(self._program.network.keys(edges))
+        return keys
+
+
+def _proposals(edges: float) -> int:
+    return int(max(_FEWEST_PROPOSALS, _PROPOSALS_PER_EDGE * edges))

@@ -1,0 +1,73 @@
+"""What is said of a model whose chains do not behave."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.parts import Statistic
+
+# Terms that tend to make a model degenerate, by how their names begin, and the usual cures.
+_CURES = {
+    ("triangle", "ttriple", "ctriple", "cycle3", "esp"): "gwesp(0.25, fixed=TRUE)",
+    ("kstar", "istar", "ostar", "b1star", "b2star", "altkstar"): "gwdegree or its kin",
+    ("twopath", "cycle4", "dsp"): "gwdsp(0.25, fixed=TRUE)",
+}
+_SHOWN = 8
+
+
+def describe_degeneracy(names: Sequence[str], observed: Floats, simulated: Floats) -> str:
+    low, middle, high = np.quantile(simulated, [0, 0.5, 1], axis=0)
+    misses = np.maximum(high - observed, observed - low) / (np.abs(observed) + 1)
+    evidence = "; ".join(
+        f"{names[k]} {observed[k]:.6g} observed, {middle[k]:.6g} simulated ({low[k]:.6g} to "
+        f"{high[k]:.6g})"
+        for k in sorted(np.argsort(-misses)[:_SHOWN])
+    )
+    cures = [
+        f"{cure} in place of {risky}"
+        for starts, cure in _CURES.items()
+        if (risky := next((name for name in names if name.startswith(starts)), None))
+    ]
+    advice = ", or ".join(cures) or "a smaller, fixed decay"
+    return (
+        "The model is degenerate, or nearly so: near its best fit, simulated networks jump between "
+        f"sparse and crowded ones, or stay apart from each other. Statistics: {evidence}. Try "
+        f"{advice}, and add attributes that explain the ties, such as nodematch."
+    )
+
+
+def doubt_draws(
+    network: Network, most_edges: int, lead: float | None, edges: int, leads: Floats
+) -> str | None:
+    """`lead` is the log-probability of the complete graph, and `leads` those of the draws, on one
+    scale."""
+    if edges >= most_edges:
+        return (
+            f"The model is degenerate at these parameters: the networks grew past {most_edges:,} "
+            "edges, and were stopped there. Lower the coefficients of the dependent terms."
+        )
+    # There are no more graphs like the draws than ways to choose their edges.
+    if lead is not None and lead - leads.max() > 2 * (edges + 10) * math.log(
+        network.dyad_count + 1
+    ):
+        return (
+            "The model is degenerate at these parameters: the complete network is far more "
+            "probable than all those like the draws, which have not yet found their way there."
+        )
+    return None
+
+
+def fingerprint(network: Network, constraints: Sequence[Statistic]) -> str:
+    digest = hashlib.sha256(
+        repr((network.kind, network.size, [c.name for c in constraints])).encode()
+    )
+    for pairs in (network.edges, network.unknown):
+        ends = [[network.names[node] for node in pair] for pair in pairs.tolist()]
+        digest.update(
+            repr(sorted(pair if network.has_arcs else sorted(pair) for pair in ends)).encode()
+        )
+    return digest.hexdigest()[:16]
