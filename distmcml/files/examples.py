@@ -6,6 +6,7 @@ from typing import NamedTuple
 from distmcml.errors import InputError
 
 PREFIX = "example:"
+_PADGETT = "Padgett; Breiger and Pattison (1986); from the Python package uunet, Apache 2.0."
 
 
 class Example(NamedTuple):
@@ -27,6 +28,18 @@ EXAMPLES = {
         "walk {} --features degree,clustering,club",
         "Ties among the 34 members of a karate club, and the side that each took when it split.",
         "Zachary (1977); from the Python package NetworkX, BSD 3-clause.",
+    ),
+    "flomarriage": Example(
+        "flomarriage.graphml",
+        "fit ergm {} --formula \"edges + nodecov('wealth') + triangle\"",
+        "Marriages among 16 families of Renaissance Florence, with their wealth.",
+        _PADGETT,
+    ),
+    "flobusiness": Example(
+        "flobusiness.graphml",
+        'fit ergm {} --formula "edges + kstar(2:3) + triangle"',
+        "Business ties among the same families.",
+        _PADGETT,
     ),
 }
 

@@ -26,7 +26,7 @@ from distmcml.sampling.window import Trace, Window
 _REACH, _NEAR, _AT = 4.0, 1.0, 0.5
 # Kish's effective share of the draws below which weights are not trusted.
 _STEP_EFFICIENCY, _FIXED_EFFICIENCY = 0.1, 0.02
-_BACKTRACKS, _WALLED_STEPS = 5, 5
+_BACKTRACKS, _WALLED_STEPS = 5, 4
 _STEPS_PER_LENGTH = 12
 # A burn-in that outgrows the search's window by this factor may be at a poor ψ.
 _BURN_IN_GROWTH = 8
@@ -65,7 +65,8 @@ class Search(Stage):
         self._problem, self._window, self._start = problem, window, start
         self._length = max(window.length, SHORTEST_WINDOW)
         self._base: Point | None = None
-        self._backtracks = self._steps = self._walled = 0
+        self._backtracks = self._steps = 0
+        self._walled = 0.0
 
     @classmethod
     def first(cls, problem: Problem) -> "Search":
@@ -117,8 +118,8 @@ class Search(Stage):
         self._base, self._backtracks = here, 0
         self._steps += 1
         theta = self._newton(here) if top is None else top
-        if (excess := self._problem.excess(theta)) > 0:
-            return self._keep_inside(here.theta, theta, excess)
+        if self._problem.excess(theta) > 0:
+            return self._keep_inside(here)
         self._problem.findings.move_to(theta)
         self._walled = 0
         near = top is not None and here.distance() < _NEAR
@@ -129,15 +130,21 @@ class Search(Stage):
             self._length, self._steps = 2 * self._length, 0
         return self._try(theta)
 
-    def _keep_inside(self, psi: Floats, theta: Floats, excess: float) -> Stage | None:
-        """The MLE cannot lie where the rival has an excess. Chains that keep pointing there have
-        missed it, and the MLE is then at a jump from graphs like the data to nearly complete
-        ones."""
-        problem, inside = self._problem, min(self._problem.excess(psi), 0)
-        theta = psi + (theta - psi) * inside / (inside - excess)
+    def _keep_inside(self, here: Point) -> Stage | None:
+        """Newton's step, within the half-space where the rival has no excess, and the MLE must lie.
+
+        Chains that keep pressing on its edge have missed the rival. The MLE is then at a jump from
+        configurations like the data to ones like that.
+        """
+        problem = self._problem
+        assert problem.rival is not None
+        pulls = np.column_stack([here.gradient, problem.rival.statistics])
+        step, back = np.linalg.solve(here.information + 1e-6 * problem.metric, pulls).T
+        step = step - back * problem.excess(here.theta + step) / (back @ problem.rival.statistics)
+        self._walled += 1 if newton.length(step, here.information) < _NEAR else 1 / 4
+        theta = here.theta + newton.held(step, problem.metric)
         problem.findings.move_to(theta)
-        self._walled += 1
-        if self._walled > _WALLED_STEPS:
+        if self._walled >= _WALLED_STEPS:
             problem.stop_unsettled()
             return None
         return self._try(theta)

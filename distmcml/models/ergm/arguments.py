@@ -18,8 +18,10 @@ from distmcml.models.ergm.network import Network
 
 def suggest(name: str, known: Iterable[str]) -> str:
     lowered = {other.lower(): other for other in known}
-    close = difflib.get_close_matches(name.lower(), lowered, 1, 0.5)
-    return "".join(f" Did you mean {lowered[guess]!r}?" for guess in close)
+    close = difflib.get_close_matches(name.lower(), lowered, 3, 0.5)
+    # Of those, the one with the most letters in common, so that swapped letters count for little.
+    close.sort(key=lambda guess: -difflib.SequenceMatcher(None, name.lower(), guess).quick_ratio())
+    return "".join(f" Did you mean {lowered[guess]!r}?" for guess in close[:1])
 
 
 def as_text(value: Any) -> str:

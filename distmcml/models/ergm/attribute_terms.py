@@ -48,7 +48,7 @@ def factor(
     ]
 
 
-def each_node(label: str, end: str, context: Context, /, nodes: Any = -1.0) -> list[Statistic]:
+def each_node(label: str, end: str, context: Context, /, *, nodes: Any = -1.0) -> list[Statistic]:
     members = np.flatnonzero(_among(context, end))
     codes = np.full(context.network.size, np.nan)
     codes[members] = np.arange(len(members))

@@ -25,7 +25,6 @@ _ANY, _ONE_MODE, _NO_DIRECTION = (
     (UNDIRECTED, DIRECTED),
     (UNDIRECTED, BIPARTITE),
 )
-_LABELS = {"b1degree": "b1deg", "b2degree": "b2deg"}
 
 # Each term's builder, and the kinds of network that it suits.
 TERMS: dict[str, tuple[Builder, tuple[str, ...]]] = {}
@@ -49,7 +48,7 @@ def _add_family(names: str, builder: Builder, plain: tuple[str, ...] = _NO_DIREC
     _FAMILIES.append([name for name in names.split() if name != "-"])
     for name, (end, kinds) in zip(names.split(), ends, strict=True):
         if name != "-":
-            _add(name, kinds, builder, _LABELS.get(name, name), end)
+            _add(name, kinds, builder, name, end)
 
 
 def _concurrent(label: str, count: str, context: Context, /) -> list[Statistic]:

@@ -20,7 +20,7 @@ _SHOWN = 8
 
 
 def describe_degeneracy(names: Sequence[str], observed: Floats, simulated: Floats) -> str:
-    low, middle, high = np.quantile(simulated, [0, 0.5, 1], axis=0)
+    low, middle, high = np.quantile(simulated, [0, 0.5, 1], axis=0).round(6) + 0.0
     misses = np.maximum(high - observed, observed - low) / (np.abs(observed) + 1)
     evidence = "; ".join(
         f"{names[k]} {observed[k]:.6g} observed, {middle[k]:.6g} simulated ({low[k]:.6g} to "
