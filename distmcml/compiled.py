@@ -34,7 +34,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     files = sorted(_helper_files(function.__globals__, {_LANES, __file__}))
     digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
     function.__qualname__ += f"_{digest.hexdigest()[:8]}"
-    options |= {"nogil": True, "error_model": "numpy"}
+    # Left unsaid, `_nrt` would be inherited from whichever caller is compiled first.
+    options = {"nogil": True, "error_model": "numpy", "_nrt": True, **options}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # no writable cache folder

@@ -1,7 +1,7 @@
 """Times distmcml beside its peers in one run, and prints the tables that the docs quote.
 
     scripts/setup benchmark
-    .venv/bin/python scripts/benchmark.py [--lattice FILE] [--network FILE] [PART ...]
+    .venv/bin/python scripts/benchmark.py [--lattice FILE] [--network FILE] [--schools DIR] [PART ...]
 
 It needs two otherwise idle cores. The exit code is 1 if a figure misses its target.
 """
@@ -11,10 +11,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import lattices, networks
+from benchmarks import ergms, lattices, networks
 from benchmarks.harness import missed
 
-PARTS = {part.__name__: part for part in (*lattices.PARTS, *networks.PARTS)}
+PARTS = {part.__name__: part for part in (*lattices.PARTS, *networks.PARTS, *ergms.PARTS)}
 
 
 def main():
@@ -24,6 +24,8 @@ def main():
     parser.add_argument("--network", help="a Facebook100 .mat file to walk on")
     parser.add_argument("--edges", type=float, default=2.05e8, help="of the largest graph to pack")
     parser.add_argument("--nodes", type=float, default=2e7, help="of the largest graph to pack")
+    parser.add_argument("--schools", type=Path, help="the folder with faux.*.high.*.csv")
+    parser.add_argument("--seeds", type=int, default=20, help="for the variance of an ERGM's fit")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}")

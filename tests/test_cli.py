@@ -130,11 +130,13 @@ def test_a_terminal_shows_progress_and_ctrl_c_exits_130():
 
 
 def test_the_first_compilation_is_announced_once():
-    from distmcml.compiled import inline, on_first_compilation
+    from numba import njit
+
+    from distmcml.compiled import on_first_compilation
 
     told = []
     with on_first_compilation(lambda: told.append(1)):
-        assert inline(lambda x: x + 1)(1) == inline(lambda x: x * 2)(1)
+        assert njit(lambda x: x + 1)(1) == njit(lambda x: x * 2)(1)
     assert told == [1]
 
 

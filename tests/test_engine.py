@@ -211,7 +211,7 @@ def test_an_idle_worker_starts_on_the_next_round():
                 started.set()
             return {}, control == "second" or index == 0 or started.wait(30)
 
-    pool = Pool(_Threads(Waiting(), 2), chains=2)
+    pool = Pool(_Threads(Waiting(), 2, None), chains=2)
     reports = pool.advance(Order(1, 0, "first"), Order(1, 1, "second"))
     assert [report.batch for report in reports] == [True, True]
 
