@@ -68,6 +68,23 @@ def random_bits(state: Any) -> tuple[Any, Any]:
     return state, bits ^ (bits >> np.uint64(31))
 
 
+@intrinsic
+def _folded_product(_: Any, one: Any, two: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        wide, word = ir.IntType(128), ir.IntType(64)
+        product = builder.mul(*(builder.zext(value, wide) for value in args))
+        return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), word)
+
+    return types.uint64(types.uint64, types.uint64), emit
+
+
+@inline
+def quick_bits(state: Any) -> tuple[Any, Any]:
+    """Wang Yi's wyrand: as `random_bits`, in a third of the instructions."""
+    state += np.uint64(0xA0761D6478BD642F)
+    return state, _folded_product(state, state ^ np.uint64(0xE7037ED1A0B428DB))
+
+
 @inline
 def to_uniform(bits: Any) -> float:
     """A number in [0, 1), from the upper 53 bits."""
@@ -90,6 +107,18 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), emit
+
+
+@intrinsic
+def keep_rolled(_: Any) -> Any:
+    """Stops the loop around it from being unrolled, which only costs where there are few turns."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent",))
+        return context.get_dummy_value()
+
+    return types.void(), emit
 
 
 class _FirstCompilation(event.Listener):

@@ -1,7 +1,7 @@
 """Times distmcml beside its peers in one run, and prints the tables that the docs quote.
 
     scripts/setup benchmark
-    .venv/bin/python scripts/benchmark.py [--lattice FILE] [--network FILE] [--schools DIR] [PART ...]
+    .venv/bin/python scripts/benchmark.py [OPTIONS] [PART ...]
 
 It needs two otherwise idle cores. The exit code is 1 if a figure misses its target.
 """

@@ -45,6 +45,11 @@ def patch(shape, side, strays):
     return grid
 
 
+def graph(edges, formula, **options):
+    return distmcml.ERGM([tuple(edge) for edge in edges.split()], formula, **options)
+
+
+SIX, SEVEN = "01 02 12 34 35 45 23", "01 02 12 13 23 34 45 56"
 CASES = {
     "tiny": lambda _: distmcml.Autologistic([[1, 1, 1], [0, 0, 0], [0, 0, 0]]),
     "hopkins-strip": hopkins_strip,
@@ -55,6 +60,11 @@ CASES = {
     "patch": lambda _: distmcml.Autologistic(patch((10, 10), 2, 0)),
     "patch-ising": lambda _: distmcml.Ising(patch((8, 30), 3, 1)),
     "long-strip": lambda _: simulated(distmcml.Ising, (8, 2500), [0.02, 0.3]),
+    "six": lambda _: graph(SIX, "edges + triangle"),
+    "seven": lambda _: graph(SEVEN, "edges + kstar(2) + gwesp(0.5, fixed=TRUE)"),
+    "arcs": lambda _: graph("01 10 12 02 23 32 34 40", "edges + mutual + ttriple", directed=True),
+    "gaps": lambda _: graph(SEVEN, "edges + triangle", unknown=[*map(tuple, ("03", "46", "15"))]),
+    "curved": lambda _: graph("01 02 03 04 05 12 13 56", "edges + gwdegree"),
     "endive": lambda data: distmcml.Autologistic(data / "endive.grid.csv"),
     "pepper": pepper,
 }

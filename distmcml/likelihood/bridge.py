@@ -23,7 +23,8 @@ _TARGET_PER_EPS = 0.4
 # The bridge may take as many steps as the estimate did, or this much work: over a second.
 _FREE_WORK = 2**27
 _FIRST_PATH = 16
-_FEWEST_PATHS = 128
+# For a given cost, a few long paths say more than many short ones.
+_FEWEST_PATHS = 64
 # Works with more variance than this are too spread out to be averaged as exponentials.
 _MAX_VARIANCE = 1.5
 _STEPS_PER_CALL = 512
@@ -123,8 +124,7 @@ _BRACKET_WARNING = (
 
 
 class Bridge(Stage):
-    """Where the data have gaps, a second part sums over those, and `before` is the first's
-    result."""
+    """Where the data have gaps, a second part sums over those. `before` is what the first found."""
 
     def __init__(
         self, problem: Problem, window: int, before: tuple[float, float] | None = None
@@ -135,10 +135,10 @@ class Bridge(Stage):
         # Paths of length K and K/2, each way, take 3K steps.
         self._longest = max(4 * _FIRST_PATH, budget // (6 * self._passes) * 2)
         self._final: Level | None = None  # the longest paths, while their half is being run
-        self._begin(_FIRST_PATH)
+        self._begin(_FIRST_PATH, self._burn)
 
-    def _begin(self, length: int) -> None:
-        self._length, self._pass, self._time = length, 0, -self._burn
+    def _begin(self, length: int, burn: int = 0) -> None:
+        self._length, self._pass, self._time = length, 0, -burn
         self._works = np.zeros((2, self._passes, self._problem.ensemble.replicas))
 
     def _anneal_from(self, time: int) -> Anneal:

@@ -1,24 +1,24 @@
 """The stages of `auto` and `geyer`: find ψ near the MLE, burn in there, and sample."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distmcml.arrays import Array, Floats, effective_count
+from distmcml.arrays import Floats, effective_count
 from distmcml.likelihood import newton
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import CurvedScores, Scores
-from distmcml.models.base import APART, DATA, Sampler
+from distmcml.likelihood.tally import Tally
+from distmcml.models.base import APART, DATA
 from distmcml.precision.matrices import covariance_of
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
-from distmcml.sampling.chain import deal, stream
+from distmcml.sampling.chain import deal
 from distmcml.sampling.window import Trace, Window
 
 # Distances from ψ to the estimate, in standard errors. Beyond the first, reweighting is hopeless;
@@ -216,31 +216,6 @@ def _stop_for_weights(problem: Problem) -> None:
         "The fixed ψ is too far from the MLE: its draws, reweighted, are worth under "
         f"{_FIXED_EFFICIENCY:.0%} of their number. Start nearer, or use method 'auto'.",
     )
-
-
-class Tally(NamedTuple):
-    """Sample at ψ, and sum the scores at θ."""
-
-    psi: Floats
-    theta: Floats
-    inverse: Floats
-    first: int
-    steps: int
-    block: int
-
-    def run(
-        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
-    ) -> pa.RecordBatch:
-        from distmcml.likelihood.block_sums import BlockSums  # spares the coordinator Numba
-
-        sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
-        moments = np.zeros(())
-        for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
-            if values.shape[1] > len(self.psi):
-                rows = np.insert(values.transpose(0, 2, 1).reshape(-1, values.shape[1]), 0, 1, 1)
-                moments, values = moments + rows.T @ rows, values[:, : len(self.psi)].copy()
-            sums.add(times, values, self.theta - self.psi)
-        return sums.batch(moments=moments) if moments.ndim else sums.batch()
 
 
 class Sample(Stage):

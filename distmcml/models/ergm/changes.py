@@ -8,7 +8,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline
+from distmcml.compiled import inline, keep_rolled
 from distmcml.models.ergm.lists import (
     Lists,
     add_edge,
@@ -89,6 +89,7 @@ class Weights(NamedTuple):
     logs: Floats  # of each class
     odds: Floats
     tables: Floats
+    factors: Floats  # the exponentials of `tables`
     others: Floats  # of each dyadic part, and then each tracked one
 
 
@@ -235,16 +236,27 @@ def _dyadwise(
 
 
 @inline
-def _degree_odds(lists: Lists, tables: Floats, tail: int, head: int, present: int) -> float:
-    out, into = length(lists, tail) - present, length(lists, lists.inward + head) - present
-    if not lists.inward:
-        return tables[2, u(out)] + tables[2, u(into)]
-    total = tables[0, u(out)] + tables[2, u(out + length(lists, lists.inward + tail))]
-    return total + tables[1, u(into)] + tables[2, u(into + length(lists, head))]
+def _joined(one: float, two: float, is_product: bool) -> float:
+    return one * two if is_product else one + two
 
 
 @inline
-def further_log_odds(
+def _degree_odds(
+    lists: Lists, tables: Floats, tail: int, head: int, present: int, is_product: bool
+) -> float:
+    out, into = length(lists, tail) - present, length(lists, lists.inward + head) - present
+    if not lists.inward:
+        return _joined(tables[2, u(out)], tables[2, u(into)], is_product)
+    one, two = out + length(lists, lists.inward + tail), into + length(lists, head)
+    return _joined(
+        _joined(tables[0, u(out)], tables[1, u(into)], is_product),
+        _joined(tables[2, u(one)], tables[2, u(two)], is_product),
+        is_product,
+    )
+
+
+@inline
+def edge_odds(
     rules: Rules,
     lists: Lists,
     caches: Caches,
@@ -253,26 +265,33 @@ def further_log_odds(
     head: int,
     present: int,
     shared: int,
+    is_product: bool,
 ) -> float:
-    """The log-odds of the edge beyond those of its class, after a `survey`."""
-    tables, total = weights.tables, 0.0
+    """The log-odds of the edge, after a `survey`; or with `is_product` its odds, which spares an
+    exponential but leaves out what `has_more` stands for."""
+    tables, which = weights.factors if is_product else weights.tables, dyad_class(rules, tail, head)
+    total = weights.odds[u(which)] if is_product else weights.logs[u(which)]
     levels = DEGREE_TABLES + len(rules.edgewise) + len(rules.dyadwise)
     if rules.inward:
         for count in range(len(rules.edgewise)):
-            total += tables[levels + count, u(caches.sizes[count, 1])]
+            total = _joined(total, tables[levels + count, u(caches.sizes[count, 1])], is_product)
             for index in range(caches.sizes[count, 0]):
                 partners = caches.partners[count, u(caches.touched[count, index])]
-                total += tables[DEGREE_TABLES + count, u(partners - present)]
+                gain = tables[DEGREE_TABLES + count, u(partners - present)]
+                total = _joined(total, gain, is_product)
     elif len(rules.edgewise):
-        total = tables[u(levels), u(shared)]
+        total, gains = (
+            _joined(total, tables[u(levels), u(shared)], is_product),
+            tables[DEGREE_TABLES],
+        )
         for index in range(shared):
-            one = caches.partners[0, u(caches.found[u(2 * index)])]
-            two = caches.partners[0, u(caches.found[u(2 * index + 1)])]
-            total += (
-                tables[DEGREE_TABLES, u(one - present)] + tables[DEGREE_TABLES, u(two - present)]
-            )
+            keep_rolled()
+            one = gains[u(caches.partners[0, u(caches.found[u(2 * index)])] - present)]
+            two = gains[u(caches.partners[0, u(caches.found[u(2 * index + 1)])] - present)]
+            total = _joined(total, _joined(one, two, is_product), is_product)
     if rules.has_degrees:
-        total += _degree_odds(lists, tables, tail, head, present)
+        degrees = _degree_odds(lists, tables, tail, head, present, is_product)
+        total = _joined(total, degrees, is_product)
     if rules.has_more:
         total += _dyadwise(rules, lists, caches, tables, tail, head, present, 0)
         for part in range(len(rules.dyadic)):
@@ -306,5 +325,6 @@ def toggle(
     elif len(rules.edgewise):
         caches.partners[0, u(identity)] = shared
         for index in range(shared):
+            keep_rolled()
             caches.partners[0, u(caches.found[u(2 * index)])] += sign
             caches.partners[0, u(caches.found[u(2 * index + 1)])] += sign

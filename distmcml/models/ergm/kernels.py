@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel, lean, random_bits, to_uniform
+from distmcml.compiled import inline, kernel, lean, quick_bits, to_uniform
 from distmcml.models.ergm.changes import (
     DEGREE_TABLES,
     Caches,
@@ -14,7 +14,7 @@ from distmcml.models.ergm.changes import (
     Weights,
     dyad_class,
     dyadic_value,
-    further_log_odds,
+    edge_odds,
     survey,
     toggle,
 )
@@ -25,42 +25,13 @@ from distmcml.models.ergm.lists import (
     empty_lists,
     has_room,
     length,
-    neighbour,
     u,
 )
+from distmcml.models.ergm.moves import Moves, take_step, weights_at
 from distmcml.models.ergm.parts import CUSTOM
 
-# The kinds of move have chances that are whole numbers out of this.
-MOVE_SCALE = 256
 # Up to this many nodes, every pair's shared partners are cached.
 DENSE_NODES = 1024
-
-
-class Moves(NamedTuple):
-    """The proposals. Each toggles a dyad: a random edge, a dyad from a block, the one that would
-    close a random two-path, or the reverse of a random arc.
-
-    Attributes
-    ----------
-    proposals, most_edges : a step's length, and the edges at which a replica stops for the call.
-    blocks : the first place in `members`, and the number, of each block's tails and of its heads.
-    cuts, aliases : Walker's alias table for the blocks.
-    chances : that of proposing one dyad of each class from its block.
-    fixed, free : how many edges at the front never change; if any dyad is fixed, the others' keys.
-    """
-
-    proposals: int
-    most_edges: int
-    edge_moves: int
-    triad_moves: int
-    reverse_moves: int
-    members: Integers
-    blocks: Integers
-    cuts: Floats
-    aliases: Integers
-    chances: Floats
-    fixed: int
-    free: Integers
 
 
 class Scales(NamedTuple):
@@ -70,12 +41,6 @@ class Scales(NamedTuple):
     rows: Floats
     tables: Floats
     counts: Integers
-
-
-@inline
-def _below(bits: Any, count: int) -> int:
-    """From the lower 32 bits."""
-    return np.int64((bits & u(0xFFFFFFFF)) * u(count) >> u(32))  # type: ignore[return-value]
 
 
 @lean
@@ -171,105 +136,6 @@ def _measure(
             caches.histograms[table, value] = 0
 
 
-@inline
-def _from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
-    place = to_uniform(first) * len(moves.cuts)
-    own = np.int64(place)
-    alias = np.int64(moves.aliases[u(own)])
-    block = u(own if place - own < moves.cuts[u(own)] else alias)
-    tails, heads = moves.blocks[block, 0], moves.blocks[block, 2]
-    is_square = np.int64(tails == heads)
-    tail = _below(second, moves.blocks[block, 1])
-    head = _below(second >> u(32), moves.blocks[block, 3] - is_square)
-    head += is_square & (head >= tail)
-    return np.int64(moves.members[u(tails + tail)]), np.int64(moves.members[u(heads + head)])  # type: ignore[return-value]
-
-
-@inline
-def _along_path(lists: Lists, tail: int, middle: int, bits: Any) -> int:
-    """Where a random step on from `middle` leads. `tail` stands for nowhere."""
-    choices = length(lists, middle) - (lists.inward == 0)
-    if choices == 0:
-        return tail
-    head = neighbour(lists, middle, _below(bits, choices))
-    if lists.inward:
-        return head
-    spare = neighbour(lists, middle, choices)
-    return spare if head == tail else head
-
-
-@inline
-def _is_free(moves: Moves, lists: Lists, tail: int, head: int) -> bool:
-    key = tail * lists.nodes + head if lists.inward or tail < head else head * lists.nodes + tail
-    low, high = 0, len(moves.free) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if moves.free[middle] < key else (low, middle)
-    return moves.free[low] == key
-
-
-@inline
-def _row(weights: Weights, row: int) -> Weights:
-    return Weights(weights.logs[row], weights.odds[row], weights.tables[row], weights.others[row])
-
-
-@lean
-def _step(
-    rules: Rules, lists: Lists, caches: Caches, moves: Moves, series: Weights, step: int, state: Any
-) -> tuple[Any, int]:
-    """Metropolis-Hastings. Gives the generator's state, and how many dyads were weighed.
-
-    A dyad's chance is summed over all the moves that could propose it. So an edge that closes
-    triangles is removed about as readily as the triadic move would put it back.
-    """
-    edges, weights, weighed = lists.edges, _row(series, min(step, len(series.logs) - 1)), 0
-    block_moves = MOVE_SCALE - moves.triad_moves - moves.reverse_moves
-    for _ in range(moves.proposals):
-        state, lot = random_bits(state)
-        state, bits = random_bits(state)
-        move, count = np.int64(lot & u(MOVE_SCALE - 1)), lists.totals[EDGES]
-        if move < moves.edge_moves:
-            if count == moves.fixed:
-                continue
-            place = 4 * (moves.fixed + _below(bits, count - moves.fixed))
-            tail, head = np.int64(edges[u(place)]), np.int64(edges[u(place + 1)])
-            identity = np.int64(edges[u(place + 2)])
-        else:
-            if move < block_moves:
-                state, more = random_bits(state)
-                tail, head = _from_block(moves, bits, more)
-            else:
-                if count == 0:
-                    continue
-                place, flip = 4 * _below(bits, count), np.int64(lot >> u(8)) & (lists.inward == 0)
-                tail, head = np.int64(edges[u(place + flip)]), np.int64(edges[u(place + 1 - flip)])
-                if move < block_moves + moves.triad_moves:
-                    head = _along_path(lists, tail, head, bits >> u(32))
-                else:
-                    tail, head = head, tail
-                if tail == head or (len(moves.free) and not _is_free(moves, lists, tail, head)):
-                    continue
-            identity = edge_id(lists, tail, head)
-
-        present, weighed = np.int64(identity >= 0), weighed + 1
-        shared, closing = survey(rules, lists, caches, tail, head, present)
-        which = u(dyad_class(rules, tail, head))
-        further = further_log_odds(rules, lists, caches, weights, tail, head, present, shared)
-        odds = weights.odds[which] if further == 0 else math.exp(weights.logs[which] + further)
-        via_edges = moves.triad_moves * closing
-        if moves.reverse_moves:
-            via_edges += moves.reverse_moves * (edge_id(lists, head, tail) >= 0)
-        others = count - present
-        birth = moves.chances[which] + via_edges * (1 / max(others, 1))
-        death = moves.chances[which] + moves.edge_moves / (others + 1 - moves.fixed)
-        death = odds * (death + via_edges * (1 / (others + 1)))
-        if to_uniform(lot) * (death if present else birth) < (birth if present else death):
-            toggle(rules, lists, caches, tail, head, identity, shared)
-            if others >= moves.most_edges:
-                break
-    return state, weighed
-
-
 @kernel
 def advance(
     rules: Rules,
@@ -290,7 +156,7 @@ def advance(
             if not has_exploded:
                 if not has_room(lists, moves.proposals):
                     lists, caches = _build(rules, _edges_of(lists), moves.proposals)
-                state, count = _step(rules, lists, caches, moves, weights, step, state)
+                state, count = take_step(rules, lists, caches, moves, weights, step, state)
                 weighed, has_exploded = weighed + count, lists.totals[EDGES] > moves.most_edges
             _measure(rules, lists, caches, scales, tally, out[replica, step])
         graphs.append(_edges_of(lists))
@@ -316,9 +182,9 @@ def _log_odds(
         present = np.int64(edge_id(lists, tail, head) >= 0)
         shared, _ = survey(rules, lists, caches, tail, head, present)
         for column in range(out.shape[1]):
-            now = _row(weights, column)
-            out[row, column] = now.logs[dyad_class(rules, tail, head)] + further_log_odds(
-                rules, lists, caches, now, tail, head, present, shared
+            now = weights_at(weights, column)
+            out[row, column] = edge_odds(
+                rules, lists, caches, now, tail, head, present, shared, False
             )
 
 
@@ -343,7 +209,7 @@ def draw_independent(
         own = weights.logs[0, dyad_class(rules, moves.members[tails], moves.members[heads])]
         rate, place = np.logaddexp(0.0, own + bound), -1.0
         while len(ends) <= 2 * moves.most_edges:
-            state, bits = random_bits(state)
+            state, bits = quick_bits(state)
             place += 1 + np.floor(-math.log1p(-to_uniform(bits)) / rate)
             if not place < np.int64(height) * width:
                 break
@@ -353,23 +219,8 @@ def draw_independent(
             tail, head, logit = moves.members[tails + row], moves.members[heads + column], own
             for part in range(len(rules.dyadic)):
                 logit += weights.others[0, part] * dyadic_value(rules, part, tail, head)
-            state, bits = random_bits(state)
+            state, bits = quick_bits(state)
             if to_uniform(bits) * -math.expm1(-rate) < 1 / (1 + math.exp(-logit)):
                 ends.append(tail)
                 ends.append(head)
     return np.array(ends).reshape(-1, 2)
-
-
-@kernel
-def alias_table(shares: Floats) -> tuple[Floats, Integers]:
-    """Walker's table, for shares whose mean is 1."""
-    cuts, aliases = shares.copy(), np.arange(len(shares))
-    small = [place for place in range(len(cuts)) if cuts[place] < 1]
-    large = [place for place in range(len(cuts)) if cuts[place] >= 1]
-    while small and large:
-        place, donor = small.pop(), large[-1]
-        aliases[place] = donor
-        cuts[donor] -= 1 - cuts[place]
-        if cuts[donor] < 1:
-            small.append(large.pop())
-    return cuts, aliases

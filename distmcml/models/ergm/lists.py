@@ -14,7 +14,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel
+from distmcml.compiled import inline, kernel, prefetch
 
 u = np.uint64
 _WIDTH, _BLOCK = 8, 16
@@ -47,13 +47,15 @@ def _cell(context: Any, builder: Any, pool: Any, args: Any, place: Any) -> Any:
     return builder.gep(context.make_array(pool)(context, builder, args[0]).data, [place])
 
 
-def _equal(builder: Any, block: Any, value: Any) -> Any:
+def _gaps(builder: Any, block: Any, value: Any) -> Any:
+    """Zero for each neighbour in the block that equals `value`."""
     entries = builder.load(builder.bitcast(block, _VECTOR.as_pointer()), align=4)
     one = builder.insert_element(_VECTOR(None), value, _WORD(0))
-    return builder.icmp_signed("==", entries, builder.shuffle_vector(one, one, _VECTOR(None)))
+    return builder.xor(entries, builder.shuffle_vector(one, one, _VECTOR(None)))
 
 
-def _to_bits(builder: Any, flags: Any) -> Any:
+def _zeros(builder: Any, gaps: Any) -> Any:
+    flags = builder.icmp_signed("==", gaps, _VECTOR(None))
     return builder.zext(builder.bitcast(flags, ir.IntType(_WIDTH)), _LONG)
 
 
@@ -63,7 +65,7 @@ def _matches(_: Any, pool: Any, block: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         cell = _cell(context, builder, pool, args, args[1])
-        return _to_bits(builder, _equal(builder, cell, builder.trunc(args[2], _WORD)))
+        return _zeros(builder, _gaps(builder, cell, builder.trunc(args[2], _WORD)))
 
     return types.int64(pool, types.int64, types.int64), emit
 
@@ -74,11 +76,13 @@ def _overlap(_: Any, pool: Any, block: Any, other: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         own, theirs = (_cell(context, builder, pool, args, place) for place in args[1:])
-        flags = None
-        for place in range(_WIDTH):
-            equal = _equal(builder, own, builder.load(builder.gep(theirs, [_LONG(place)])))
-            flags = equal if flags is None else builder.or_(flags, equal)
-        return _to_bits(builder, flags)
+        values = (builder.load(builder.gep(theirs, [_LONG(place)])) for place in range(_WIDTH))
+        gaps = [_gaps(builder, own, value) for value in values]
+        # One comparison of the least gap becomes a bit mask faster than the union of eight does.
+        while len(gaps) > 1:
+            one, two, *gaps = gaps
+            gaps.append(builder.select(builder.icmp_unsigned("<", one, two), one, two))
+        return _zeros(builder, gaps[0])
 
     return types.int64(pool, types.int64, types.int64), emit
 
@@ -95,10 +99,12 @@ def _lowest(_: Any, bits: Any) -> Any:
 def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Lists:
     """With space for `room` edges, most of which the system never has to lend."""
     count = nodes + inward
-    heads, pool = np.zeros(4 * count, np.int32), np.empty(_BLOCK * (count + 1 + 2 * room), np.int32)
-    aligned = (-np.int64(pool.ctypes.data) & 63) // 4
+    size = _BLOCK * (count + 2 * room)
+    heads, spare = np.zeros(4 * count, np.int32), np.empty(size + _BLOCK, np.int32)
+    aligned = (-np.int64(spare.ctypes.data) & 63) // 4
+    pool = spare[aligned : aligned + size]
     for which in range(count):
-        start = aligned + _BLOCK * which
+        start = _BLOCK * which
         heads[4 * which], heads[4 * which + 2] = start, _WIDTH
         for place in range(_WIDTH):
             pool[start + place] = -1 - which
@@ -110,7 +116,7 @@ def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Lists:
         np.empty(4 * room, np.int32),
         np.empty(room, np.int32),
         np.full(count * nodes * is_dense, -1, np.int32),
-        np.array([0, 0, aligned + _BLOCK * count]),
+        np.array([0, 0, _BLOCK * count]),
     )
 
 
@@ -118,9 +124,13 @@ def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Lists:
 def has_room(lists: Lists, more: int) -> bool:
     """For `more` new edges. A list that outgrows its place moves to one of twice the size."""
     edges = lists.totals[EDGES] + more
-    # The offset that aligns the blocks varies from run to run, and must not show.
-    blocks = lists.totals[_POOL_USED] // _BLOCK + 1 + edges
-    return edges < len(lists.places) and blocks < len(lists.pool) // _BLOCK
+    return edges < len(lists.places) and lists.totals[_POOL_USED] + _BLOCK * edges < len(lists.pool)
+
+
+@inline
+def expect(lists: Lists, which: int) -> None:
+    """Starts to load a list from where it began. Most lists are short, and never move."""
+    prefetch(lists.pool, _BLOCK * which)
 
 
 @inline

@@ -200,7 +200,7 @@ class Program:
                 place = len(self._counts) + count - len(DEGREES)
                 mixed[:, place] += counted[:, row, None] * tables.scales.tables[row]
         with np.errstate(over="ignore"):
-            return read_only(Weights(logs, np.exp(logs), mixed, others))
+            return read_only(Weights(logs, np.exp(logs), mixed, np.exp(mixed), others))
 
     def loose_bound(self, weights: Weights) -> float:
         """The most that the dyadic parts outside the classes can add to a log-odds."""

@@ -11,6 +11,7 @@ from distmcml.models.base import DATA, EMPTY, FULL, Rival, Sampler
 from distmcml.models.ergm import kernels, parts
 from distmcml.models.ergm.census import DYADWISE, EDGEWISE
 from distmcml.models.ergm.changes import Weights
+from distmcml.models.ergm.moves import MOVE_SCALE, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.program import Blocks, Program, Tables, as_pairs, read_only
 
@@ -20,6 +21,8 @@ _PROPOSALS_PER_EDGE, _FEWEST_PROPOSALS = 4, 32
 _REPLICAS, _FEW_REPLICAS, _LONG_STEP = 8, 2, 50_000
 # A replica has exploded at this many times the edges expected, unless the graph is small anyway.
 _EXPLOSION, _SMALL = 6, 5000
+# Out of MOVE_SCALE. Measured on school networks, where the optimum is broad.
+_EDGE_MOVES, _TRIAD_MOVES, _REVERSE_MOVES = 112, 64, 32
 _UNIFORM_SHARE = 0.05
 _WEIGHTS_AT_ONCE, _STEPS_PER_TABLE = 1 << 20, 128
 _LARGEST_PROPOSAL = 50_000
@@ -79,11 +82,7 @@ class GraphSampler(Sampler):
         is_mutual = any(
             isinstance(p, parts.Tracked) and p.kind == parts.MUTUAL for p in program.parts
         )
-        self._shares = (
-            96,
-            96 * (EDGEWISE in kinds) - 32 * (is_mutual and EDGEWISE in kinds),
-            32 * is_mutual,
-        )
+        self._shares = _EDGE_MOVES, _TRIAD_MOVES * (EDGEWISE in kinds), _REVERSE_MOVES * is_mutual
         self._latest: tuple[list[float], Tables, Floats] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,7 +97,7 @@ class GraphSampler(Sampler):
             self._latest = latest
         return latest[1:]
 
-    def _moves(self, part: int, logs: Floats) -> kernels.Moves:
+    def _moves(self, part: int, logs: Floats) -> Moves:
         """Blocks are proposed about as often as the independent terms would fill them."""
         blocks, network = self._blocks[part], self._program.network
         classes = self._program.classes_of(blocks.examples())
@@ -109,8 +108,8 @@ class GraphSampler(Sampler):
         chances = (1 - _UNIFORM_SHARE) * chances / (
             chances[classes] @ blocks.sizes
         ) + _UNIFORM_SHARE / total
-        cuts, aliases = kernels.alias_table(chances[classes] * blocks.sizes * len(classes))
-        moves = kernels.Moves(
+        cuts, aliases = alias_table(chances[classes] * blocks.sizes * len(classes))
+        moves = Moves(
             self.proposals[part],
             self.most_edges,
             *self._shares,
@@ -118,7 +117,7 @@ class GraphSampler(Sampler):
             blocks.table,
             cuts,
             aliases,
-            chances * (kernels.MOVE_SCALE - sum(self._shares)),
+            chances * (MOVE_SCALE - sum(self._shares)),
             len(network.edges) * part,
             network.keys(network.unknown[: part * len(network.unknown)]),
         )

@@ -1,0 +1,236 @@
+"""The Metropolis-Hastings moves on a graph."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers
+from distmcml.compiled import inline, kernel, lean, quick_bits, to_uniform
+from distmcml.models.ergm.changes import (
+    Caches,
+    Rules,
+    Weights,
+    dyad_class,
+    edge_odds,
+    survey,
+    toggle,
+)
+from distmcml.models.ergm.lists import (
+    EDGES,
+    Lists,
+    edge_id,
+    expect,
+    length,
+    neighbour,
+    u,
+)
+
+# The kinds of move have chances that are whole numbers out of this.
+MOVE_SCALE = 256
+
+
+class Moves(NamedTuple):
+    """The proposals. Each toggles a dyad: a random edge, a dyad from a block, the one that would
+    close a random two-path, or the reverse of a random arc.
+
+    Attributes
+    ----------
+    proposals, most_edges : a step's length, and the edges at which a replica stops for the call.
+    blocks : the first place in `members`, and the number, of each block's tails and of its heads.
+    cuts, aliases : Walker's alias table for the blocks, with chances out of 2^32.
+    chances : that of proposing one dyad of each class from its block.
+    fixed, free : how many edges at the front never change; if any dyad is fixed, the others' keys.
+    """
+
+    proposals: int
+    most_edges: int
+    edge_moves: int
+    triad_moves: int
+    reverse_moves: int
+    members: Integers
+    blocks: Integers
+    cuts: Integers
+    aliases: Integers
+    chances: Floats
+    fixed: int
+    free: Integers
+
+
+@inline
+def _below(bits: Any, count: int) -> int:
+    """From the lower 32 bits."""
+    return np.int64((bits & u(0xFFFFFFFF)) * u(count) >> u(32))  # type: ignore[return-value]
+
+
+@inline
+def _from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
+    own = u(_below(first, len(moves.cuts)))
+    # By arithmetic: a branch here would be guessed wrong too often.
+    is_alias = np.int64(moves.cuts[own] - np.int64(first >> u(32)) - 1) >> 63
+    block = own ^ u((np.int64(own) ^ moves.aliases[own]) & is_alias)
+    tails, heads = moves.blocks[block, 0], moves.blocks[block, 2]
+    is_square = np.int64(tails == heads)
+    tail = _below(second, moves.blocks[block, 1])
+    head = _below(second >> u(32), moves.blocks[block, 3] - is_square)
+    head += is_square & (head >= tail)
+    return np.int64(moves.members[u(tails + tail)]), np.int64(moves.members[u(heads + head)])  # type: ignore[return-value]
+
+
+@inline
+def _along_path(lists: Lists, tail: int, middle: int, bits: Any) -> int:
+    """Where a random step on from `middle` leads. `tail` stands for nowhere."""
+    choices = length(lists, middle) - (lists.inward == 0)
+    if choices == 0:
+        return tail
+    head = neighbour(lists, middle, _below(bits, choices))
+    if lists.inward:
+        return head
+    return head + (neighbour(lists, middle, choices) - head) * (head == tail)
+
+
+@inline
+def _is_free(moves: Moves, lists: Lists, tail: int, head: int) -> bool:
+    key = tail * lists.nodes + head if lists.inward or tail < head else head * lists.nodes + tail
+    low, high = 0, len(moves.free) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if moves.free[middle] < key else (low, middle)
+    return moves.free[low] == key
+
+
+@inline
+def weights_at(weights: Weights, row: int) -> Weights:
+    return Weights(
+        weights.logs[row],
+        weights.odds[row],
+        weights.tables[row],
+        weights.factors[row],
+        weights.others[row],
+    )
+
+
+@inline
+def _weigh(
+    rules: Rules,
+    lists: Lists,
+    caches: Caches,
+    moves: Moves,
+    weights: Weights,
+    dyad: tuple[int, int, int],
+    present: int,
+    lot: Any,
+    is_plain: bool,
+) -> None:
+    """Toggles the dyad or not, by the Metropolis-Hastings rule.
+
+    Its chance is summed over all the moves that could propose it. So an edge that closes
+    triangles is removed about as readily as the triadic move would put it back.
+    """
+    (tail, head, identity), shared, closing = dyad, 0, 0.0
+    if not (is_plain and present and len(rules.edgewise) and caches.partners[0, u(identity)] == 0):
+        shared, closing = survey(rules, lists, caches, tail, head, present)
+    odds = edge_odds(rules, lists, caches, weights, tail, head, present, shared, is_plain)
+    odds = odds if is_plain else math.exp(odds)
+    via_edges = moves.triad_moves * closing
+    if moves.reverse_moves:
+        via_edges += moves.reverse_moves * (edge_id(lists, head, tail) >= 0)
+    others = lists.totals[EDGES] - present
+    chance = moves.chances[u(dyad_class(rules, tail, head))]
+    birth, death = chance, chance + moves.edge_moves / (others + 1 - moves.fixed)
+    if shared or moves.reverse_moves:
+        birth, death = birth + via_edges / max(others, 1), death + via_edges / (others + 1)
+    death *= odds
+    if to_uniform(lot) * (death if present else birth) < (birth if present else death):
+        toggle(rules, lists, caches, tail, head, identity if present else -1, shared)
+
+
+@inline
+def _propose_all(
+    rules: Rules,
+    lists: Lists,
+    caches: Caches,
+    moves: Moves,
+    weights: Weights,
+    state: Any,
+    is_plain: bool,
+) -> tuple[Any, int]:
+    """Gives the generator's state, and how many dyads were weighed."""
+    edges, weighed = lists.edges, 0
+    block_moves = MOVE_SCALE - moves.triad_moves - moves.reverse_moves
+    for _ in range(moves.proposals):
+        state, lot = quick_bits(state)
+        state, bits = quick_bits(state)
+        move, count = np.int64(lot & u(MOVE_SCALE - 1)), lists.totals[EDGES]
+        if move < moves.edge_moves:
+            if count == moves.fixed:
+                continue
+            place = 4 * (moves.fixed + _below(bits, count - moves.fixed))
+            tail, head = np.int64(edges[u(place)]), np.int64(edges[u(place + 1)])
+            expect(lists, tail)
+            expect(lists, lists.inward + head)
+            identity = np.int64(edges[u(place + 2)])
+        else:
+            if move < block_moves:
+                state, more = quick_bits(state)
+                tail, head = _from_block(moves, bits, more)
+            else:
+                if count == 0:
+                    continue
+                place, flip = 4 * _below(bits, count), np.int64(lot >> u(8)) & (lists.inward == 0)
+                tail, head = np.int64(edges[u(place + flip)]), np.int64(edges[u(place + 1 - flip)])
+                expect(lists, head)
+                expect(lists, tail)
+                if move < block_moves + moves.triad_moves:
+                    head = _along_path(lists, tail, head, bits >> u(32))
+                    expect(lists, lists.inward + head)
+                else:
+                    tail, head = head, tail
+                if tail == head or (len(moves.free) and not _is_free(moves, lists, tail, head)):
+                    continue
+            identity = edge_id(lists, tail, head)
+
+        # On paths of their own, a birth and a death need not wait for the search for the edge.
+        dyad, weighed = (tail, head, identity), weighed + 1
+        if is_plain and identity >= 0:
+            _weigh(rules, lists, caches, moves, weights, dyad, 1, lot, True)
+            continue
+        present = 0 if is_plain else np.int64(identity >= 0)
+        _weigh(rules, lists, caches, moves, weights, dyad, present, lot, is_plain)
+        if lists.totals[EDGES] > moves.most_edges:
+            break
+    return state, weighed
+
+
+@lean
+def take_step(
+    rules: Rules, lists: Lists, caches: Caches, moves: Moves, series: Weights, step: int, state: Any
+) -> tuple[Any, int]:
+    weights = weights_at(series, min(step, len(series.logs) - 1))
+    # The compiler carries these tests into the first call, and drops all that they rule out.
+    if (
+        rules.inward == 0
+        and lists.inward == 0
+        and not rules.has_more
+        and len(lists.ids) == 0
+        and len(moves.free) == 0
+        and moves.fixed == 0
+        and moves.reverse_moves == 0
+    ):
+        return _propose_all(rules, lists, caches, moves, weights, state, True)
+    return _propose_all(rules, lists, caches, moves, weights, state, False)
+
+
+@kernel
+def alias_table(shares: Floats) -> tuple[Integers, Integers]:
+    """Walker's table, for shares whose mean is 1."""
+    cuts, aliases = shares.copy(), np.arange(len(shares))
+    small = [place for place in range(len(cuts)) if cuts[place] < 1]
+    large = [place for place in range(len(cuts)) if cuts[place] >= 1]
+    while small and large:
+        place, donor = small.pop(), large[-1]
+        aliases[place] = donor
+        cuts[donor] -= 1 - cuts[place]
+        if cuts[donor] < 1:
+            small.append(large.pop())
+    return (cuts * 2.0**32).astype(np.int64), aliases
