@@ -160,6 +160,26 @@ def test_gaps_bounds_and_offsets_agree_with_enumeration(case):
     assert result.aic == pytest.approx(2 * np.count_nonzero(result.bse) - 2 * result.llf)
 
 
+def test_an_estimated_decay_agrees_with_enumeration():
+    """So small a model is far from linear: a long last Newton step would miss badly."""
+    edges = [
+        (int(a), int(b)) for a, b in ["01", "02", "04", "12", "13", "14", "15", "24", "25", "45"]
+    ]
+    partners = np.triu(SIX @ SIX, 1)
+
+    def log_weights(theta):
+        return theta[0] * COLUMNS[:, 0] + theta[1] * oracle.total(
+            oracle.weighted(partners, theta[2])
+        )
+
+    params, llf = maximise(log_weights, agreeing(SIX, matrix_of(edges, 6)), [-3, 1, 1])
+    model = ERGM(edges, "edges + gwdsp")
+    exact, result = fit(model, "exact"), fit(model, seed=21)
+    assert (*exact.params, exact.llf) == pytest.approx((*params, llf), abs=1e-4)
+    assert result.mc_region(0.001).contains(params)
+    assert abs(result.llf - llf) < 4 * result.llf_mcse
+
+
 def test_a_model_without_dependence_is_solved_exactly():
     result = fit(ERGM([(0, 1), (1, 0), (1, 1)], nodes=4))
     assert (result.method, result.params[0]) == ("exact", pytest.approx(math.log(1 / 5)))

@@ -160,11 +160,24 @@ class CurvedScores(Scores):
         super().add(batches, steps, theta)
         self._moments = self._moments + sum(column(batch, "moments")[0] for batch in batches)
 
+    def _covariance_and_hessian(self) -> tuple[Floats, Floats]:
+        moments = self._moments / self.draws
+        cov = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
+        return cov, self._curvature.information(cov) + self._curvature.bend(moments[0, 1:])
+
+    def bias(self, precision: Precision) -> float:
+        """About how far the one Newton step may miss, in Monte Carlo errors."""
+        (cov, hessian), step = self._covariance_and_hessian(), precision.mean - self._anchor
+        swerve = np.linalg.solve(hessian, self._curvature.swerve(cov, step))
+        information = np.linalg.inv(precision.cov)
+        error = (np.sum(information * precision.mc_cov) / len(step)) ** 0.5
+        # The statistics' skewness is not measured, and is taken to be 1.
+        skew = step @ information @ step / 2 / error
+        return float((swerve @ np.linalg.solve(precision.mc_cov, swerve)) ** 0.5 + skew)
+
     def precision(self) -> Precision | None:
-        plain, moments = super().precision(), self._moments / self.draws
-        mean = moments[0, 1:]
-        information = self._curvature.information(moments[1:, 1:] - np.outer(mean, mean))
-        hessian = information + self._curvature.bend(mean)
+        plain, (cov, hessian) = super().precision(), self._covariance_and_hessian()
+        information = self._curvature.information(cov)
         if plain is None or is_singular(information) or is_singular(hessian):
             return None
         to_estimate = np.linalg.solve(hessian, self.information)

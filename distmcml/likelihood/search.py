@@ -34,6 +34,8 @@ _BURN_IN_GROWTH = 8
 _DISAGREEMENT_LEVEL = 1e-4
 # A pilot run ends when the precision wanted needs no more than this many times its draws.
 _PILOT_SHORTFALL = 8
+# In Monte Carlo errors.
+_MOST_BIAS = 0.5
 
 
 def _survey(
@@ -341,6 +343,13 @@ class Recentre(Sample):
     def _interrupt(self, precision: Precision) -> Stage | None:
         problem, information = self._problem, np.linalg.inv(precision.cov)
         shortfall = (problem.achieved() / problem.rule.eps) ** 2
+        assert isinstance(self._scores, CurvedScores)
+        if shortfall <= 1 and not self._is_pilot and self._scores.bias(precision) > _MOST_BIAS:
+            # A longer run each time, so that the next step's square falls faster than its error.
+            problem.findings.move_to(precision.mean)
+            return Recentre(
+                problem, precision.mean, information, 5 * self._time // 4, is_pilot=False
+            )
         # The lengths of step that chance gives: now, and after a pilot.
         noise = float(np.sum(information * precision.mc_cov)) ** 0.5
         after_pilot = noise * (_PILOT_SHORTFALL / shortfall) ** 0.5

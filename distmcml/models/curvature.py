@@ -62,6 +62,12 @@ class Curvature:
         mixed = (self.loadings.T * mean[p : p + count]) @ axes
         return mixed + mixed.T + (axes.T * mean[p + count : p + 2 * count]) @ axes
 
+    def swerve(self, cov: Floats, step: Floats) -> Floats:
+        """The part of the score after a `step` that is of second order because decays curve."""
+        with_scores = cov[:, : self.parameters]
+        turned = np.array([step @ self.bend(column) @ step for column in with_scores.T])
+        return self.bend(with_scores @ step) @ step + turned / 2
+
     def steering(self, mean: Floats, cov: Floats) -> Floats:
         """The nearest thing to the Hessian that is safe for a step from far off."""
         p, count = self.parameters, len(self.starts)
