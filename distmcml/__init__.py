@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     from distmcml.models.ergm.custom import Term
     from distmcml.models.ergm.model import ERGM
     from distmcml.models.lattice.field import Autologistic, Ising
+    from distmcml.posterior.bayes import bayes
+    from distmcml.posterior.factor import BayesFactor, bayes_factor
+    from distmcml.posterior.predictive import predictive
+    from distmcml.posterior.priors import Prior
+    from distmcml.posterior.result import BayesResult
+    from distmcml.posterior.settings import AMCMH, MCMH, WangLandau
     from distmcml.progress import Progress
     from distmcml.sampling.simulate import Simulation, simulate, statistics
     from distmcml.walks.crawl import Crawl
@@ -30,8 +36,11 @@ if TYPE_CHECKING:
 
 # Imported on first use: the command line's help and the coordinator actor need no Numba.
 _HOMES = {
+    "AMCMH": "posterior.settings",
     "AdapIS": "likelihood.settings",
     "Autologistic": "models.lattice.field",
+    "BayesFactor": "posterior.factor",
+    "BayesResult": "posterior.result",
     "Comparison": "likelihood.compare",
     "Crawl": "walks.crawl",
     "Diagnosis": "diagnosis.result",
@@ -41,17 +50,23 @@ _HOMES = {
     "Graph": "graphs.graph",
     "ISReMC": "likelihood.settings",
     "Ising": "models.lattice.field",
+    "MCMH": "posterior.settings",
     "Node": "walks.views",
+    "Prior": "posterior.priors",
     "Progress": "progress",
     "Simulation": "sampling.simulate",
     "Term": "models.ergm.custom",
     "WalkResult": "walks.result",
+    "WangLandau": "posterior.settings",
     "Younes": "likelihood.settings",
+    "bayes": "posterior.bayes",
+    "bayes_factor": "posterior.factor",
     "compare": "likelihood.compare",
     "diagnose": "diagnosis.diagnose",
     "fit": "likelihood.fit",
     "gof": "likelihood.goodness",
     "pack_graph": "graphs.pack",
+    "predictive": "posterior.predictive",
     "read_graph": "graphs.read",
     "simulate": "sampling.simulate",
     "statistics": "sampling.simulate",
@@ -59,9 +74,13 @@ _HOMES = {
 }
 
 __all__ = [
+    "AMCMH",
     "ERGM",
+    "MCMH",
     "AdapIS",
     "Autologistic",
+    "BayesFactor",
+    "BayesResult",
     "Comparison",
     "ConvergenceWarning",
     "Crawl",
@@ -73,18 +92,23 @@ __all__ = [
     "InputError",
     "Ising",
     "Node",
+    "Prior",
     "Progress",
     "Simulation",
     "Term",
     "WalkResult",
+    "WangLandau",
     "Younes",
     "__version__",
+    "bayes",
+    "bayes_factor",
     "compare",
     "diagnose",
     "fit",
     "gof",
     "pack_graph",
     "precision",
+    "predictive",
     "read_graph",
     "simulate",
     "statistics",

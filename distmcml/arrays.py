@@ -1,9 +1,10 @@
 """Array types and the few array helpers that every layer uses."""
 
+import hashlib
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
@@ -25,6 +26,14 @@ def frozen(array: _A) -> _A:
 def as_objects(items: Any) -> Array:
     """A one-dimensional array of `items`, even if they are arrays of one shape."""
     return np.fromiter(items, object, len(items))
+
+
+def digest(*parts: ArrayLike) -> str:
+    """Of numbers, to single precision and seven decimals, so that rounding errors seldom show."""
+    found = hashlib.sha256()
+    for part in parts:
+        found.update((np.round(np.asarray(part, float), 7) + 0.0).astype("<f4").tobytes())
+    return found.hexdigest()[:16]
 
 
 def log_sum_exp(values: Floats) -> float:

@@ -38,6 +38,13 @@ def _as_text(name: object) -> object:
     return f"'{text}" if is_risky else name
 
 
+def write_posterior(stream: TextIO, result: Any) -> None:
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(["chain", *map(_as_text, result.names)])
+    for chain, rows in enumerate(result.chains.tolist(), 1):
+        writer.writerows([chain, *row] for row in rows)
+
+
 def write_draws(stream: TextIO, draws: Array, model: Any) -> None:
     (_write_graphs if draws.dtype == object else _write_fields)(stream, draws, model)
 

@@ -1,6 +1,7 @@
 """The commands that take a model."""
 
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,8 +9,11 @@ import click
 import distmcml
 from distmcml.cli import options, output
 from distmcml.cli.model_options import MODELS, ModelEntry
-from distmcml.errors import printable
+from distmcml.errors import InputError, printable
 from distmcml.likelihood.settings import METHODS
+from distmcml.posterior.settings import METHODS as POSTERIOR_METHODS
+
+_RUNNING = "chains", "workers", "engine", "address"
 
 
 class _ModelGroup(click.Group):
@@ -63,6 +67,48 @@ def _fit(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
     return output.print_result(result, as_json)
 
 
+@_for_each_model("bayes", "Find the posterior and the evidence.")
+@click.argument("data")
+@click.option("--method", type=click.Choice(POSTERIOR_METHODS), help="[default: auto]")
+@click.option(
+    "--prior",
+    help='As "uniform(-1,1),normal(0,10)" or "flat": one for each parameter, or one for all.  '
+    "[default: normal(0,10)]",
+)
+@click.option("--eps", type=float, help="Precision, in posterior SDs.  [default: 0.05]")
+@click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
+@click.option("--save-surface", metavar="FILE", help="Write log Z to a new Parquet file.")
+@click.option("--surface", metavar="FILE", help="Use a saved log Z, and sample nothing.")
+@click.option("--predictive", is_flag=True, help="Add a posterior predictive check.")
+@options.rule
+@options.sampling
+def _bayes(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
+    from distmcml.cli import display, draws
+
+    save, surface, checks = (given.pop(k, None) for k in ("save", "save_surface", "predictive"))
+    if surface and given.get("method", "auto") not in ("auto", "wang-landau"):
+        raise InputError("Only the methods auto and wang-landau have a surface to save.")
+    with draws.new_file(surface):
+        pass
+    if surface:
+        Path(surface).unlink()
+    with draws.new_file(save) as stream:
+        with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
+            model = entry.build(given)
+            shown: Any = distmcml.bayes(model, progress=progress, **given)
+            result, running = shown, {key: given[key] for key in _RUNNING if key in given}
+            if checks and result.converged:
+                running["seed"] = result.run.seed
+                check = distmcml.predictive(model, result, progress=progress, **running)
+                shown = output.WithCheck(result, check)
+        if save:
+            draws.write_posterior(stream, result)
+    code = output.print_result(shown, as_json)
+    if surface and result.converged:
+        result.save_surface(surface)
+    return code
+
+
 @_for_each_model("statistics", "Print the sufficient statistics of the data.")
 @click.argument("data")
 @options.as_json
@@ -90,6 +136,7 @@ def _statistics(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> 
     "--params", type=options.Numbers(), required=True, help="In the order that 'fit' prints."
 )
 @click.option("--draws", type=int, help="[default: 1]")
+@click.option("--perfect", is_flag=True, help="Exact draws of a field, by coupling from the past.")
 @click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
 @click.option("--eps", type=float, help="Draw until the mean statistics have this precision.")
 @options.sampling
@@ -147,4 +194,14 @@ def _compare(fits: tuple[str, ...], as_json: bool) -> int:
     return 0
 
 
-COMMANDS = _fit, _statistics, _simulate, _gof, _compare
+@click.command("bayes-factor", short_help="The Bayes factor of one model against another.")
+@click.argument("first", metavar="FIRST.json")
+@click.argument("second", metavar="SECOND.json")
+@options.as_json
+def _bayes_factor(first: str, second: str, as_json: bool) -> int:
+    """Compare two models of the same data, each saved by 'distmcml bayes ... --json'."""
+    output.print_summary(distmcml.bayes_factor(first, second), as_json)
+    return 0
+
+
+COMMANDS = _fit, _bayes, _statistics, _simulate, _gof, _compare, _bayes_factor

@@ -11,6 +11,20 @@ from distmcml.errors import printable
 BAD_INPUT, NOT_TRUSTWORTHY, INTERRUPTED = 2, 3, 130
 
 
+class WithCheck:
+    """A posterior and its predictive check, printed as one result."""
+
+    def __init__(self, result: Any, check: Any) -> None:
+        self._result, self._check = result, check
+        self.stop, self.converged, self.warnings = result.stop, result.converged, result.warnings
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**self._result.to_dict(), "predictive": self._check.to_dict()}
+
+    def summary(self) -> str:
+        return f"{self._result.summary()}\n\n{self._check.summary()}"
+
+
 def print_json(document: dict[str, Any]) -> None:
     click.echo(json.dumps(document, allow_nan=False, indent=2))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distmcml.arrays import Floats, as_objects, frozen
+from distmcml.arrays import Array, Floats, as_objects, frozen
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo
 from distmcml.errors import InputError, printable, require_count
@@ -37,7 +37,7 @@ class FitTable:
     p: Floats
 
 
-def _table(values: list[str], observed: Floats, simulated: Floats) -> FitTable:
+def fit_table(values: list[str], observed: Floats, simulated: Floats) -> FitTable:
     ties = np.isclose(simulated, observed, 1e-9, 1e-9)
     sides = [
         ((beyond | ties).sum(axis=0) + 1) / (len(ties) + 1)
@@ -50,12 +50,16 @@ def _table(values: list[str], observed: Floats, simulated: Floats) -> FitTable:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Goodness:
-    """`tables` has one for each distribution, and "model" for the formula's own statistics."""
+    """`tables` has one for each distribution, and "model" for the formula's own statistics.
+
+    `replicates` are the data sets of a predictive check, as `simulate` gives them.
+    """
 
     tables: dict[str, FitTable]
     stop: Stop
     warnings: tuple[str, ...]
     run: RunInfo
+    replicates: Array | None = None
 
     @property
     def converged(self) -> bool:
@@ -96,7 +100,7 @@ class Goodness:
         return self.summary()
 
 
-def _distribution(name: str, observed: Floats, simulated: list[Floats]) -> FitTable:
+def distribution_table(name: str, observed: Floats, simulated: list[Floats]) -> FitTable:
     width = 1 + max(np.flatnonzero(each).max(initial=0) for each in [observed, *simulated])
     counts = np.array(
         [np.pad(each[:width], (0, max(0, width - len(each)))) for each in [observed, *simulated]]
@@ -104,7 +108,7 @@ def _distribution(name: str, observed: Floats, simulated: list[Floats]) -> FitTa
     values = list(map(str, range(width)))
     if name == shapes.DISTANCE:
         counts, values = np.roll(counts, -1, axis=1), [*values[1:], "Inf"]
-    return _table(values, counts[0], counts[1:])
+    return fit_table(values, counts[0], counts[1:])
 
 
 def gof(
@@ -143,14 +147,14 @@ def gof(
     if len(found.draws):
         observed = shapes.shapes(network, network.edges)
         for place, name in enumerate(shapes.names(network)):
-            tables[name] = _distribution(
+            tables[name] = distribution_table(
                 name, observed[place], [each[place] for each in found.draws]
             )
         if len(network.unknown):
             notes.append("Unknown dyads count as absent, in the data and the simulations alike.")
         else:
             own = source.restore(np.zeros(len(source.names)))
-            tables["model"] = _table(list(source.names), own, found.statistics)
+            tables["model"] = fit_table(list(source.names), own, found.statistics)
     if network.size > shapes.MOST_SOURCES:
         notes.append(f"Distances are scaled up from those of {shapes.MOST_SOURCES:,} nodes.")
     return Goodness(tables, found.stop, tuple(notes), found.run)

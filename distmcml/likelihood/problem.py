@@ -67,6 +67,9 @@ class Problem:
     curvature: Curvature | None = None
     rival: Rival | None = None
     latest: tuple[Floats, Floats] | None = None  # the θ and statistics of the last window
+    # A search for `bayes` ends after its burn-in, and leaves the likelihood there and the window.
+    only_settles: bool = False
+    settled: tuple[Point, int] | None = None
     steps: int = 0  # taken by each replica so far, in all stages
 
     def achieved(self) -> float:

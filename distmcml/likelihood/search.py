@@ -38,8 +38,8 @@ _PILOT_SHORTFALL = 8
 _MOST_BIAS = 0.5
 
 
-def _survey(
-    problem: Problem, series: Floats, psi: Floats, efficiency: float
+def survey(
+    problem: Problem, series: Floats, psi: Floats, efficiency: float = _STEP_EFFICIENCY
 ) -> tuple[Point, Floats | None]:
     """The likelihood's slope at ψ, and its maximum if reweighting the window can find that."""
     problem.latest, rows = (psi, series), series.reshape(-1, series.shape[2])
@@ -108,7 +108,7 @@ class Search(Stage):
         series = self._window.absorb(batches)
         if series is None:
             return self
-        here, top = _survey(self._problem, series, self._window.theta, _STEP_EFFICIENCY)
+        here, top = survey(self._problem, series, self._window.theta, _STEP_EFFICIENCY)
         base = self._base
         if base is None and self._start is not None:
             self._base = here
@@ -194,7 +194,7 @@ class Settle(Stage):
                 return Search.again(problem, psi, self._longest)
             return None if problem.stop_if_hopeless(length) else self
 
-        here, top = _survey(
+        here, top = survey(
             problem, series, psi, _FIXED_EFFICIENCY if self._fixed else _STEP_EFFICIENCY
         )
         if self._fixed and top is None:
@@ -203,6 +203,9 @@ class Settle(Stage):
         if top is None or (here.distance() > _AT and not self._fixed):
             return Search.again(problem, psi if top is None else top, length)
         problem.findings.move_to(top)
+        if problem.only_settles:
+            problem.settled = here, length
+            return None
         if problem.steps_allowed(0) < 1:
             problem.stop_for_budget("max-draws")
             return None

@@ -66,6 +66,9 @@ class Sampler(Protocol):
     # of CPU time, though never before the first of these numbers of steps, nor after the second.
     patience: tuple[int, int, int] = 2**34, 2**12, 2**20
 
+    # Whether `draw_perfectly` is offered.
+    is_monotone: bool = False
+
     def start(self, places: Integers, theta: Floats) -> Array:
         """A state whose replicas are each EMPTY, FULL, the DATA or LEANING."""
 
@@ -117,6 +120,49 @@ class Sampler(Protocol):
         thetas = bottom + np.outer(fractions, top - bottom)
         statistics = self.advance(state, thetas[:-1], len(thetas) - 1, rng)
         return (thetas[1] - thetas[0]) @ statistics.sum(axis=0)
+
+    @property
+    def crowd(self) -> int:
+        """The replicas in a state for `advance_apart`."""
+        return self.replicas
+
+    @property
+    def crowd_cost(self) -> int:
+        return self.cost * self.replicas
+
+    def advance_apart(
+        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        """Move each replica at its own row of `thetas`. Gives a row of last statistics for each."""
+        if len(thetas) == 1:
+            return self.advance(state, thetas, steps, rng)[-1].T
+        rows = np.empty(thetas.shape)
+        for replica, theta in enumerate(thetas):
+            moved = state.copy()
+            rows[replica] = self.advance(moved, theta[None], steps, rng)[-1, :, replica]
+            self.copy_replica(moved, replica, state, replica)
+        return rows
+
+    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
+        """Those where `chosen` is true, each to its own place."""
+        for replica in np.flatnonzero(chosen).tolist():
+            self.copy_replica(source, replica, target, replica)
+
+    def draw_perfectly(
+        self, thetas: Floats, past: int, rng: np.random.Generator
+    ) -> tuple[Array, Floats, int] | None:
+        """An exact draw at each row of `thetas`: the state, the rows of statistics, and how far
+        back it had to start, at least `past` steps. None if that was too far."""
+        return None
+
+    def restarted(self, data: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Array:
+        """A copy of the state `data`, whose gaps are first filled anew at `thetas`."""
+        return data.copy()
+
+    def rise(self, state: Array, data: Array, rows: Floats, old: Floats, new: Floats) -> Floats:
+        """What going from the `old` θ to the `new` adds to the log-density of each replica, less
+        what it adds to that of its `data`. `rows` are the replicas' statistics."""
+        return ((new - old) * rows).sum(axis=1)
 
 
 class Source(NamedTuple):
@@ -205,6 +251,11 @@ class Model(Protocol):
     def fingerprint(self) -> str:
         """The same for models of the same data, whose likelihoods can be compared."""
         return f"{self.size} observations"
+
+    @property
+    def layout_fingerprint(self) -> str:
+        """The same for models that differ in their data alone, and so have the same constant."""
+        return f"{self.names} on {self.size} observations"
 
     def metric(self, toggles: Toggles) -> Floats:
         """M such that √(δᵀMδ) is about the typical change that δ makes to a conditional

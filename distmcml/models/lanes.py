@@ -90,8 +90,9 @@ def store(_: Any, array: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def _load_generators(_: Any, array: Any) -> Any:
-    kind = _Vector(types.uint64, GENERATORS)
+def load(_: Any, array: Any) -> Any:
+    """The first 64 bytes of a contiguous array: a byte for each lane, or the generators' words."""
+    kind = _Vector(array.dtype, LANES * 8 // array.dtype.bitwidth)
     return kind(array), lambda context, builder, _, args: builder.load(
         _address(context, builder, args[0], array, kind), align=8
     )
@@ -145,10 +146,10 @@ _define(operator.eq, _comparison("=="), compares=True)
 def load_random(seeds: Any) -> Any:
     """Generators from a (4, GENERATORS) array of uint64."""
     return (
-        _load_generators(seeds[0]),
-        _load_generators(seeds[1]),
-        _load_generators(seeds[2]),
-        _load_generators(seeds[3]),
+        load(seeds[0]),
+        load(seeds[1]),
+        load(seeds[2]),
+        load(seeds[3]),
     )
 
 

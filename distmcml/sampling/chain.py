@@ -54,10 +54,13 @@ class Ensemble:
     patience: int
 
     @classmethod
-    def of(cls, chains: int, sampler: Sampler) -> "Ensemble":
+    def of(cls, chains: int, sampler: Sampler, *, apart: bool = False) -> "Ensemble":
+        """With `apart`, each replica has its own θ."""
         work, fewest, most = sampler.patience
-        patience = min(max(work // (sampler.cost * chains), fewest), most)
-        return cls(chains, sampler.replicas, sampler.cost, patience)
+        replicas, cost = (
+            (sampler.crowd, sampler.crowd_cost) if apart else (sampler.replicas, sampler.cost)
+        )
+        return cls(chains, replicas, cost, min(max(work // (cost * chains), fewest), most))
 
     @property
     def replicas(self) -> int:

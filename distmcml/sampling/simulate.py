@@ -13,7 +13,7 @@ from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
-from distmcml.errors import ConvergenceWarning, require_count
+from distmcml.errors import ConvergenceWarning, InputError, require_count
 from distmcml.models.base import EMPTY, FULL, LEANING, Model, Sampler, Source, require_model
 from distmcml.precision.rules import minimum_ess
 from distmcml.progress import Listener, Progress
@@ -51,6 +51,13 @@ class Simulation:
         }
 
 
+def _first_draws(
+    sampler: Sampler, index: int, wanted: int, field: Array, rows: Floats
+) -> pa.RecordBatch:
+    count = min(max(wanted - index * sampler.replicas, 0), sampler.replicas)
+    return to_batch(statistics=rows[:count], draw=sampler.export(field, max(count, 1))[:count])
+
+
 class Snapshot(NamedTuple):
     """Take `steps` steps, then return the first `wanted` replicas of all chains: a row each.
 
@@ -70,22 +77,43 @@ class Snapshot(NamedTuple):
             )
         else:
             state["field"], last = sampler.draw_exactly(self.theta, rng)
-        count = min(max(self.wanted - index * sampler.replicas, 0), sampler.replicas)
-        return to_batch(
-            statistics=last.T[:count], draw=sampler.export(state["field"], max(count, 1))[:count]
-        )
+        return _first_draws(sampler, index, self.wanted, state["field"], last.T)
+
+
+class Coupling(NamedTuple):
+    """As `Snapshot`, by coupling from the past. The batch is empty if that fails."""
+
+    theta: Floats
+    wanted: int
+    steps: int = 0
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        thetas = np.tile(self.theta, (sampler.replicas, 1))
+        found = sampler.draw_perfectly(thetas, int(state.get("past", 8)), rng)
+        if found is None:
+            return to_batch()
+        state["past"] = np.array(found[2])
+        return _first_draws(sampler, index, self.wanted, found[0], found[1])
 
 
 class _Coordinator:
     """Burns in, then takes a draw from every replica each time a burn-in window has passed."""
 
     def __init__(
-        self, ensemble: Ensemble, theta: Floats, draws: int, limit: float, is_exact: bool
+        self,
+        ensemble: Ensemble,
+        theta: Floats,
+        draws: int,
+        limit: float,
+        is_exact: bool,
+        couples: bool,
     ) -> None:
         self._ensemble, self._theta, self._wanted, self._limit = ensemble, theta, draws, limit
         self._burn_in = BurnIn(ensemble, theta, SHORTEST_WINDOW, (EMPTY, FULL, LEANING))
-        self._is_exact = is_exact
-        self._steps_to_draw = 1 if is_exact else None
+        self._is_exact, self._couples = is_exact or couples, couples
+        self._steps_to_draw = 1 if self._is_exact else None
         self._gave_up = False
         self._batches: list[pa.RecordBatch] = []
         self._draws = 0
@@ -93,8 +121,10 @@ class _Coordinator:
     def control(self) -> Control | None:
         if self._steps_to_draw is None:
             return self._burn_in.control()
-        if self._draws == self._wanted or (self._gave_up and self._draws):
+        if self._draws == self._wanted or (self._gave_up and (self._draws or self._couples)):
             return None
+        if self._couples:
+            return Coupling(self._theta, self._wanted - self._draws)
         steps = min(self._steps_to_draw, self._ensemble.steps_per_round)
         due = steps == self._steps_to_draw
         return Snapshot(
@@ -111,6 +141,9 @@ class _Coordinator:
             if passed or self._gave_up:
                 self._steps_to_draw = 1
             return
+        if not all(batch.num_columns for batch in batches):
+            self._gave_up, self._batches, self._draws = True, [], 0
+            return
         self._steps_to_draw -= min(self._steps_to_draw, self._ensemble.steps_per_round)
         if not self._steps_to_draw:
             self._batches += batches
@@ -124,7 +157,13 @@ class _Coordinator:
 
     def finish(self, out_of_time: bool) -> tuple[list[pa.RecordBatch], Stop]:
         length = self._burn_in.window.length
-        if self._gave_up:
+        if self._gave_up and self._couples:
+            reason = "no-coalescence"
+            message = (
+                "Coupling from the past did not coalesce: the dependence is too strong for perfect "
+                "samples. Simulate without asking for them."
+            )
+        elif self._gave_up:
             reason = "slow-mixing"
             message = (
                 f"Chains that started apart still disagree after {length:,} steps, so these are "
@@ -144,6 +183,7 @@ def simulate(
     params: ArrayLike,
     draws: int | None = None,
     *,
+    perfect: bool = False,
     eps: float | None = None,
     alpha: float = 0.05,
     seed: int | None = None,
@@ -158,12 +198,16 @@ def simulate(
     """Nearly independent draws from `model` at `params`, after a burn-in of measured length.
 
     The default is one draw or, if `eps` is given, as many as it takes to know the mean of the
-    statistics to that precision. The other arguments are those of `fit`; by default only as many
-    chains run as the draws need.
+    statistics to that precision. With `perfect`, the draws of a field are exact, by coupling from
+    the past. The other arguments are those of `fit`; by default only as many chains run as the
+    draws need.
     """
     require_model(model)
     source = model.source(params)
     sampler, theta = source.sampler, source.theta
+    couples = bool(perfect) and not source.is_independent
+    if couples and not sampler.is_monotone:
+        raise InputError("Perfect samples of this model are not offered. Simulate without them.")
     if draws is None:
         draws = 1 if eps is None else max(1, minimum_ess(len(theta), eps, alpha))
     require_count("draws", draws)
@@ -173,16 +217,21 @@ def simulate(
     if chains is None:
         chains = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
-    return draw_from(source, draws, allowed, options, progress)
+    return draw_from(source, draws, allowed, options, progress, couples)
 
 
 def draw_from(
-    source: Source, draws: int, allowed: int, options: RunOptions, progress: Listener | None
+    source: Source,
+    draws: int,
+    allowed: int,
+    options: RunOptions,
+    progress: Listener | None,
+    couples: bool = False,
 ) -> Simulation:
     sampler, theta = source.sampler, source.theta
     ensemble = Ensemble.of(options.chains, sampler)
     limit = math.inf if options.max_time else ensemble.patience
-    coordinator = _Coordinator(ensemble, theta, allowed, limit, source.is_independent)
+    coordinator = _Coordinator(ensemble, theta, allowed, limit, source.is_independent, couples)
     (batches, stop), info = run(ModelChain(sampler, len(theta)), coordinator, options, progress)
 
     if stop.converged and allowed < draws:

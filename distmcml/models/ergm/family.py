@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distmcml.arrays import Array, Floats, Integers, as_objects, frozen
+from distmcml.arrays import Array, Floats, Integers, as_objects, digest, frozen
 from distmcml.errors import InputError, join_names
 from distmcml.models.base import Model, Moments, Rival, Source, Toggles, require_params
 from distmcml.models.curvature import DECAY_RANGE, Curvature
@@ -85,6 +85,16 @@ class GraphFamily(Model):
     @property
     def fingerprint(self) -> str:
         return verdicts.fingerprint(self._network, self._constraints)
+
+    @property
+    def layout_fingerprint(self) -> str:
+        """From the statistics of some random graphs."""
+        network, program = self._network, self._program
+        tables, rng = program.tables(), np.random.default_rng(0)
+        wide = network.dyads_of(rng.integers(network.size, size=(8 * network.size, 2)))
+        graphs = [wide, *(edges for edges, _ in dyads.probe_graphs(network))]
+        columns = [program.trace(tables, edges) for edges in graphs]
+        return digest([network.size, network.dyad_count], self._fixed, *columns)
 
     def _require_data(self) -> None:
         if not self.has_data:

@@ -145,9 +145,13 @@ def advance(
     edges: Integers,
     bounds: Integers,
     seeds: Any,
+    is_apart: bool,
     out: Floats,
 ) -> tuple[list[Integers], int]:
-    """Each replica's new edges, and the dyads weighed. `out` is (replicas, steps, measures)."""
+    """Each replica's new edges, and the dyads weighed. `out` is (replicas, steps, measures).
+
+    `weights` has one row for all; or one for each step or, with `is_apart`, for each replica.
+    """
     graphs, weighed, tally = [], 0, np.zeros(len(scales.rows), np.int64)
     for replica in range(len(seeds)):
         state, has_exploded = seeds[replica], False
@@ -156,7 +160,8 @@ def advance(
             if not has_exploded:
                 if not has_room(lists, moves.proposals):
                     lists, caches = _build(rules, _edges_of(lists), moves.proposals)
-                state, count = take_step(rules, lists, caches, moves, weights, step, state)
+                row = replica if is_apart else step
+                state, count = take_step(rules, lists, caches, moves, weights, row, state)
                 weighed, has_exploded = weighed + count, lists.totals[EDGES] > moves.most_edges
             _measure(rules, lists, caches, scales, tally, out[replica, step])
         graphs.append(_edges_of(lists))

@@ -19,6 +19,8 @@ from distmcml.models.ergm.program import Blocks, Program, Tables, as_pairs, read
 _PROPOSALS_PER_EDGE, _FEWEST_PROPOSALS = 4, 32
 # Every replica pays its own burn-in, so a graph with more proposals in a step gets fewer.
 _REPLICAS, _FEW_REPLICAS, _LONG_STEP = 8, 2, 50_000
+# Replicas with their own θ return after a few steps, so a call needs more of them to be worth it.
+_CROWD_PROPOSALS = 32_000
 # A replica has exploded at this many times the edges expected, unless the graph is small anyway.
 _EXPLOSION, _SMALL = 6, 5000
 # Out of MOVE_SCALE. Measured on school networks, where the optimum is broad.
@@ -145,22 +147,80 @@ class GraphSampler(Sampler):
         rng: np.random.Generator,
     ) -> Floats:
         """The columns less the data's, of shape (replicas, steps, columns)."""
-        program, (tables, observed), found = self._program, self.tables_at(theta), []
-        for weights, count in self._pieces(tables, etas, steps):
-            out = program.blank(len(graphs), count)
-            moved, self.weighed = kernels.advance(
-                program.rules,
-                self._moves(part, weights.logs[len(weights.logs) // 2]),
-                weights,
-                tables.scales,
-                as_pairs(np.concatenate(list(graphs))),
-                np.cumsum([0, *map(len, graphs)]),
-                rng.bit_generator.random_raw(len(graphs)),
-                out,
-            )
-            graphs[:] = as_objects(moved)
-            found.append(program.to_columns(out) - observed)
-        return np.concatenate(found, axis=1)
+        tables, observed = self.tables_at(theta)
+        pieces = self._pieces(tables, etas, steps)
+        found = [self._call(graphs, part, tables, *piece, False, rng) for piece in pieces]
+        return np.concatenate(found, axis=1) - observed
+
+    def _call(
+        self,
+        graphs: Array,
+        part: int,
+        tables: Tables,
+        weights: Weights,
+        steps: int,
+        is_apart: bool,
+        rng: np.random.Generator,
+    ) -> Floats:
+        out = self._program.blank(len(graphs), steps)
+        moved, self.weighed = kernels.advance(
+            self._program.rules,
+            self._moves(part, weights.logs[len(weights.logs) // 2]),
+            weights,
+            tables.scales,
+            as_pairs(np.concatenate(list(graphs))),
+            np.cumsum([0, *map(len, graphs)]),
+            rng.bit_generator.random_raw(len(graphs)),
+            is_apart,
+            out,
+        )
+        graphs[:] = as_objects(moved)
+        return self._program.to_columns(out)
+
+    @property
+    def crowd(self) -> int:
+        return int(np.clip(_CROWD_PROPOSALS // self.proposals[0] // _REPLICAS, 1, 4) * _REPLICAS)
+
+    @property
+    def crowd_cost(self) -> int:
+        return self.cost * self.crowd // self.replicas
+
+    def _move_apart(
+        self, graphs: Array, part: int, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        if len(self._parameters.curved) and len(graphs) > 1:  # each needs its own tables
+            ones = zip(graphs[:, None], thetas[:, None], strict=True)
+            return np.concatenate([self._move_apart(g, part, t, steps, rng) for g, t in ones])
+        tables, observed = self.tables_at(thetas[0])
+        weights = self._program.weights(tables, self._parameters.etas(thetas))
+        columns = self._call(graphs, part, tables, weights, steps, True, rng)[:, -1]
+        return self._parameters.scores(thetas[0], columns - observed)[0]
+
+    def advance_apart(
+        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        return self._move_apart(state[0], 0, thetas, steps, rng)
+
+    def restarted(self, data: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Array:
+        if self.parts > 1:
+            self._move_apart(data[1], 1, thetas, steps, rng)
+        return data[-1:].copy()
+
+    def rise(self, state: Array, data: Array, rows: Floats, old: Floats, new: Floats) -> Floats:
+        if self.parts == 1 and not len(self._parameters.curved):
+            return super().rise(state, data, rows, old, new)
+        rises = np.zeros(len(rows))
+        for sign, thetas in ((1, new), (-1, old)):
+            for replica, theta in enumerate(thetas):
+                tables, observed = self.tables_at(theta)
+                if self.parts > 1:
+                    observed = self._program.trace(tables, data[1, replica])[0]
+                columns = self._program.trace(tables, state[0, replica])[0] - observed
+                rises[replica] += sign * columns @ self._parameters.etas(theta)
+        return rises
+
+    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
+        target[:, chosen] = source[:, chosen]
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         parameters, theta = self._parameters, thetas[0]

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
+from distmcml.arrays import Array, Floats, Integers, digest, distinct_rows, frozen
 from distmcml.errors import InputError, require_choice
 from distmcml.files.table import Table
 from distmcml.graphs.adjacency import Adjacency
@@ -164,6 +164,19 @@ class BinaryField(Model):
     @property
     def fingerprint(self) -> str:
         return hashlib.sha256(self._data().tobytes()).hexdigest()[:16]
+
+    @property
+    def layout_fingerprint(self) -> str:
+        graph, design = self._graph, self._design @ np.linalg.inv(self._basis[:-1, :-1])
+        weights = np.ones(0) if graph.weights is None else graph.weights
+        parts = (
+            graph.starts,
+            graph.neighbours,
+            weights,
+            design,
+            [self._coding.low, self._basis[-1, -1]],
+        )
+        return digest(*parts)
 
     def explain_unsettled(self, steps: int, theta: Floats, rows: Floats) -> tuple[str, str]:
         return "slow-mixing", (

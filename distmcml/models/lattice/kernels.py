@@ -92,14 +92,14 @@ def _tabulate(layout: Layout, natural: Floats, table: Array) -> None:
 
 
 @kernel
-def _uniforms(seeds: Array, out: Floats) -> None:
+def uniforms(seeds: Array, out: Floats) -> None:
     """A 32-bit uniform in (0, 1) for each lane."""
     random = load_random(seeds)
-    uniforms = splat(0.5)
+    lots = splat(0.5)
     for _ in range(_BYTES):
         byte, random = draw(random)
-        uniforms = (uniforms + widen(byte)) * (1 / 256)
-    store(out, uniforms)
+        lots = (lots + widen(byte)) * (1 / 256)
+    store(out, lots)
     save_random(seeds, random)
 
 
@@ -108,8 +108,8 @@ def _break_ties(
     neighbours: Array, table: Array, field: Array, tied: Any, old: Any, seeds: Array
 ) -> Any:
     """The tied lanes that become 1, by the last two bytes. `table` starts at the site's kind."""
-    uniforms = np.empty(LANES)
-    _uniforms(seeds, uniforms)
+    lots = np.empty(LANES)
+    uniforms(seeds, lots)
     won = np.uint64(0)
     for lane in range(LANES):
         bit = np.uint64(1) << np.uint64(lane)
@@ -117,7 +117,7 @@ def _break_ties(
             count, was = 0, int(old & bit != 0)
             for neighbour in neighbours:
                 count += field[neighbour] & bit != 0
-            if uniforms[lane] * 65536 < table[2, was, count] * 256.0 + table[3, was, count]:
+            if lots[lane] * 65536 < table[2, was, count] * 256.0 + table[3, was, count]:
                 won |= bit
     return won
 
@@ -219,7 +219,7 @@ def _scan_weighted(layout: Layout, natural: Floats, field: Array, seeds: Array) 
             pull = weights[entry] * natural[-1]
             log_odds = choose(field[neighbours[entry]], log_odds + pull, log_odds)
         store(scratch[1], log_odds)
-        _uniforms(seeds[0], scratch[0])
+        uniforms(seeds[0], scratch[0])
         new = np.uint64(0)
         for lane in range(LANES):
             bit = np.uint64(1) << np.uint64(lane)
@@ -263,7 +263,7 @@ def _swap(
     """
     totals = layout.totals
     all_pairs = totals[-1] / 2
-    _uniforms(seeds[0], scratch[0])
+    uniforms(seeds[0], scratch[0])
     swapped = np.uint64(0)
     for lane in range(LANES):
         extra_pairs = all_pairs - raw[-2, lane]

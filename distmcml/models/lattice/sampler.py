@@ -8,7 +8,7 @@ from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.base import DATA, FULL, LEANING, Sampler
 from distmcml.models.lanes import GENERATORS, LANES
-from distmcml.models.lattice import kernels
+from distmcml.models.lattice import apart, kernels
 from distmcml.models.lattice.coding import Coding
 
 _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
@@ -17,6 +17,9 @@ _LEANING_LEVELS = np.outer(np.geomspace(0.02, 2, 8), [-1, 1]).ravel()
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
+_APART_COST = 3
+# Coupling from the past gives up after this much work, some ten seconds, or within these scans.
+_COUPLING_WORK, _COUPLING_SCANS = 2**28, (2**10, 2**17)
 
 
 def _scan_order(graph: Adjacency) -> Integers:
@@ -91,7 +94,7 @@ def _seeds(rng: np.random.Generator) -> Array:
 class FieldSampler(Sampler):
     """64 replicas of a binary field. One step is a scan of all sites and a symmetry swap."""
 
-    replicas = LANES
+    replicas, is_monotone = LANES, True
 
     def __init__(
         self,
@@ -136,6 +139,52 @@ class FieldSampler(Sampler):
         kernels.advance(self._layout, thetas @ self._layout.recode, state, _seeds(rng), out)
         return out
 
+    @property
+    def crowd_cost(self) -> int:
+        return _APART_COST * self.cost
+
+    def _raw(self, state: Array) -> Floats:
+        raw = np.empty((len(self._layout.totals) + 1, LANES))
+        kernels.measure(self._layout, state, raw)
+        return raw
+
+    def advance_apart(
+        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        layout = self._layout
+        naturals = thetas @ layout.recode
+        table = apart.tabulate(layout, naturals)
+        apart.scan(layout, naturals, table, state[None], _seeds(rng), steps)
+        raw = self._raw(state).T
+        if layout.swap:
+            extra_pairs = layout.totals[-1] / 2 - raw[:, -2]
+            changes = np.column_stack([layout.totals - 2 * raw[:, :-1], extra_pairs])
+            is_swapped = (naturals * changes).sum(axis=1) > rng.logistic(size=LANES)
+            state ^= _BITS[is_swapped].sum()
+            raw += changes * is_swapped[:, None]
+        return raw @ layout.recode.T + layout.shift
+
+    def draw_perfectly(
+        self, thetas: Floats, past: int, rng: np.random.Generator
+    ) -> tuple[Array, Floats, int] | None:
+        """Propp and Wilson's coupling from the past."""
+        layout, stretches = self._layout, [(_seeds(rng), past)]
+        naturals = thetas @ layout.recode
+        table = apart.tabulate(layout, naturals)
+        while past <= np.clip(_COUPLING_WORK // (4 * self.crowd_cost), *_COUPLING_SCANS):
+            fields = np.outer([_BITS.sum(), np.uint64(0)], np.ones(len(self._data), np.uint64))
+            for seeds, scans in reversed(stretches):
+                apart.scan(layout, naturals, table, fields, seeds.copy(), scans)
+                fields = fields[:1] if (fields[0] == fields[-1]).all() else fields
+            if len(fields) == 1:
+                return fields[0], self._raw(fields[0]).T @ layout.recode.T + layout.shift, past
+            stretches.append((_seeds(rng), past))
+            past *= 2
+        return None
+
+    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
+        target ^= (target ^ source) & _BITS[chosen].sum()
+
     def propose(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats, Floats]:
         """Independent sites, each given its observed neighbours: the pseudo-likelihood."""
         layout = self._layout
@@ -144,10 +193,9 @@ class FieldSampler(Sampler):
         log_normalisers = np.logaddexp(0, log_odds)
         state = np.empty(len(log_odds), np.uint64)
         kernels.draw_independent(np.exp(log_odds - log_normalisers), state, _seeds(rng))
-        raw, log_density = np.empty((len(natural), LANES)), np.empty(LANES)
-        kernels.measure(layout, state, raw)
+        log_density = np.empty(LANES)
         kernels.sum_where_one(state, log_odds, log_density)
-        statistics = layout.recode @ raw + layout.shift[:, None]
+        statistics = layout.recode @ self._raw(state) + layout.shift[:, None]
         return state, statistics, log_density - log_normalisers.sum()
 
     def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:

@@ -1,0 +1,1 @@
+"""Posteriors and evidence, without the normalising constant."""

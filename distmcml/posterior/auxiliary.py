@@ -1,0 +1,164 @@
+"""Acceptance ratios in which draws from the model stand in for its normalising constant.
+
+Each replica has its own θ chain. Statistics u are less those of the data.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.models.base import DATA, Sampler
+from distmcml.posterior.settings import AMCMH, MCMH
+
+State = dict[str, Array]
+
+
+class NoCoalescence(Exception):
+    pass
+
+
+class Ratio(Protocol):
+    """`state` has each replica's "theta". Steps of the model are added to its "work"."""
+
+    def begin(self, sampler: Sampler, state: State, rng: np.random.Generator) -> None: ...
+
+    def log_ratio(
+        self, sampler: Sampler, state: State, proposed: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """What stands for the log of the likelihood ratio."""
+
+    def take(
+        self, sampler: Sampler, state: State, is_taken: Array, rng: np.random.Generator
+    ) -> None:
+        """After those replicas have moved."""
+
+
+def _dot(one: Floats, two: Floats) -> Floats:
+    return (one * two).sum(axis=-1)
+
+
+class Exchange(NamedTuple):
+    """Murray's exchange ratio or, with `is_moller`, that of Møller et al., whose auxiliary density
+    is the model at `centre`.
+
+    With no `steps` the auxiliary draws are perfect. Otherwise they end a chain of twice that many
+    steps from the data, and "drift" sums what its second half still changed.
+    """
+
+    centre: Floats
+    steps: int
+    is_moller: bool
+
+    def _draw(
+        self, sampler: Sampler, state: State, thetas: Floats, rng: np.random.Generator
+    ) -> Floats:
+        if not self.steps:
+            found = sampler.draw_perfectly(thetas, int(state["past"]), rng)
+            if found is None:
+                raise NoCoalescence
+            state["crowd"], rows, past = found
+            state["work"] += 2 * past
+            state["past"] = np.array(past if past > state["past"] else max(2, 0.9 * past))
+            return rows
+        state["crowd"] = sampler.restarted(state["data"], state["theta"], self.steps, rng)
+        first, last = (sampler.advance_apart(state["crowd"], thetas, self.steps, rng) for _ in "12")
+        state["drift"] += _dot(thetas - self.centre, last - first) / len(self.centre)
+        state["work"] += 2 * self.steps
+        return last
+
+    def begin(self, sampler: Sampler, state: State, rng: np.random.Generator) -> None:
+        state["data"] = sampler.start(np.full(sampler.crowd, DATA), self.centre)
+        state["past"] = np.array(4)
+        if self.is_moller:
+            state["held"] = self._draw(sampler, state, state["theta"], rng)
+
+    def log_ratio(
+        self, sampler: Sampler, state: State, proposed: Floats, rng: np.random.Generator
+    ) -> Floats:
+        rows = state["offered"] = self._draw(sampler, state, proposed, rng)
+        if self.is_moller:
+            held = _dot(self.centre - state["theta"], state["held"])
+            return _dot(self.centre - proposed, rows) - held
+        return sampler.rise(state["crowd"], state["data"], rows, proposed, state["theta"])
+
+    def take(
+        self, sampler: Sampler, state: State, is_taken: Array, rng: np.random.Generator
+    ) -> None:
+        if self.is_moller:
+            state["held"][is_taken] = state["offered"][is_taken]
+
+
+def _choose(log_weights: Floats, count: int, rng: np.random.Generator) -> Array:
+    """`count` places along the last axis, with chances in proportion to the weights."""
+    levels = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True)).cumsum(axis=-1)
+    cuts = rng.random((*levels.shape[:-1], count)) * levels[..., -1:]
+    return (levels[..., None, :-1] < cuts[..., None]).sum(axis=-1)
+
+
+def _log_mean(exponents: Floats, is_used: Array | bool = True) -> Floats:
+    """Of the exponentials, for each replica."""
+    used = np.broadcast_to(is_used, exponents.shape).reshape(len(exponents), -1)
+    flat = np.where(used, exponents.reshape(used.shape), -np.inf)
+    top = flat.max(axis=1)
+    return top + np.log(np.exp(flat - top[:, None]).sum(axis=1) / used.sum(axis=1))
+
+
+class Liang(NamedTuple):
+    """MCMH and AMCMH. A replica's "rows" are the draws at each θ that it remembers, newest first,
+    and "samples" the configurations of the newest."""
+
+    settings: MCMH
+    stride: int
+    burn: int
+    white: Floats
+
+    def _sample(
+        self, sampler: Sampler, state: State, field: Array, rng: np.random.Generator
+    ) -> tuple[Floats, Array]:
+        rows, samples = [], []
+        for _ in range(self.settings.m):
+            rows.append(sampler.advance_apart(field, state["theta"], self.stride, rng))
+            samples.append(field.copy())
+        state["work"] += self.settings.m * self.stride
+        return np.stack(rows, axis=1), np.stack(samples)
+
+    def begin(self, sampler: Sampler, state: State, rng: np.random.Generator) -> None:
+        thetas = state["theta"]
+        field = sampler.start(np.full(sampler.crowd, DATA), thetas.mean(axis=0))
+        sampler.advance_apart(field, thetas, self.burn, rng)
+        rows, state["samples"] = self._sample(sampler, state, field, rng)
+        memory = self.settings.memory if isinstance(self.settings, AMCMH) else 1
+        state["rows"] = np.repeat(rows[:, None], memory, axis=1)
+        state["visited"] = np.repeat(thetas[:, None], memory, axis=1)
+        state["count"] = np.ones(len(thetas), int)
+
+    def log_ratio(
+        self, sampler: Sampler, state: State, proposed: Floats, rng: np.random.Generator
+    ) -> Floats:
+        rows, offsets = state["rows"], proposed[:, None] - state["visited"]
+        tilts = (rows @ offsets[..., None])[..., 0]
+        if not isinstance(self.settings, AMCMH):
+            return -_log_mean(tilts)
+        ages = np.arange(rows.shape[1])
+        is_near = ((offsets @ self.white.T) ** 2).mean(axis=2) <= self.settings.eta**2
+        is_used = (ages == 0) | (is_near & (ages < state["count"][:, None]))
+        returns = -(rows @ offsets[:, :1, :, None])[..., 0]
+        chosen = np.take_along_axis(returns, _choose(tilts, self.settings.m0, rng), axis=2)
+        return _log_mean(chosen, is_used[..., None])
+
+    def take(
+        self, sampler: Sampler, state: State, is_taken: Array, rng: np.random.Generator
+    ) -> None:
+        offsets = state["theta"] - state["visited"][:, 0]
+        starts = _choose(_dot(state["rows"][:, 0], offsets[:, None]), 1, rng)[:, 0]
+        field = state["samples"][0].copy()
+        for place, sample in enumerate(state["samples"]):
+            sampler.copy_replicas(sample, starts == place, field)
+        rows, samples = self._sample(sampler, state, field, rng)
+        for new, old in zip(samples, state["samples"], strict=True):
+            sampler.copy_replicas(new, is_taken, old)
+        for name, newest in (("rows", rows), ("visited", state["theta"])):
+            joined = np.concatenate([newest[:, None], state[name][:, :-1]], axis=1)
+            state[name][is_taken] = joined[is_taken]
+        state["count"] += is_taken

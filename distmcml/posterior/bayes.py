@@ -1,0 +1,271 @@
+"""`bayes`: checks the request, runs the chosen method, and looks at what the prior did."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from distmcml.arrays import Floats
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.run import RunInfo, run
+from distmcml.errors import (
+    ConvergenceWarning,
+    InputError,
+    require_choice,
+    require_count,
+    require_function,
+)
+from distmcml.likelihood import existence
+from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
+from distmcml.likelihood.problem import Findings, Problem, Stage
+from distmcml.likelihood.settings import Settings
+from distmcml.models.base import DATA, Model, Sampler, require_model
+from distmcml.models.curvature import DECAY_RANGE
+from distmcml.posterior import priors, settings
+from distmcml.posterior.locate import first_stage, rough_posterior
+from distmcml.posterior.pressing import check_bounds
+from distmcml.posterior.result import BayesResult
+from distmcml.posterior.reuse import from_surface
+from distmcml.posterior.spread import Spread, after_bridge
+from distmcml.posterior.surface import Terms
+from distmcml.posterior.surface_file import SavedSurface
+from distmcml.posterior.task import BayesCoordinator, Task
+from distmcml.posterior.theta_chains import Roaming
+from distmcml.posterior.wang_landau import Placing
+from distmcml.precision.rules import RULES, Rule
+from distmcml.progress import Listener
+from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.stop import Stop
+
+# With more parameters, too few of the draws at any particles bear on Z at a given θ.
+_MOST_FOR_A_SURFACE = 10
+_REPLICAS_PER_PARAMETER = 2
+
+
+class _BayesChain(ModelChain):
+    def prepare(self) -> None:
+        super().prepare()
+        sampler, rng = self._sampler, np.random.default_rng(0)
+        thetas = np.zeros((sampler.crowd, self._parameters))
+        sampler.advance_apart(
+            sampler.start(np.full(sampler.crowd, DATA), thetas[0]), thetas, 1, rng
+        )
+
+
+def bayes(
+    model: Model,
+    method: str | Settings = "auto",
+    *,
+    prior: Any = priors.DEFAULT,
+    surface: str | os.PathLike[str] | None = None,
+    eps: float = 0.05,
+    alpha: float = 0.05,
+    rule: str = "volume",
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+) -> BayesResult:
+    """The posterior of `model`, and its evidence.
+
+    Parameters
+    ----------
+    method : auto, wang-landau, exchange, moller, mcmh or amcmh; or `WangLandau`, `MCMH` or `AMCMH`
+        settings.
+    prior : text such as "uniform(-1,1),normal(0,10)" or "flat", with one part for each parameter
+        or one for all; SciPy distributions, likewise; or a `Prior`.
+    surface : a file from `BayesResult.save_surface`, to use in place of sampling.
+    eps : the size of the Monte Carlo region of the means, in posterior standard deviations.
+
+    The other arguments are those of `fit`. A result that cannot be trusted has `converged` false,
+    and comes with a `ConvergenceWarning`.
+    """
+    began = time.perf_counter()
+    require_model(model)
+    name, tuning = settings.resolve(method)
+    require_choice("rule", rule, RULES)
+    require_function("progress", progress or print)
+    stopping_rule = RULES[rule](eps, alpha)
+    if max_draws is not None:
+        require_count("max_draws", max_draws)
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    working_prior = _prior_of(model, prior)
+    if model.curvature and (surface or name not in ("auto", "exchange")):
+        raise InputError(
+            "With estimated decays or unknown dyads, the method must be auto or exchange, and "
+            "there is no surface."
+        )
+    if name == "auto" and (model.curvature or len(working_prior.names) > _MOST_FOR_A_SURFACE):
+        name = "exchange"
+    saved = None if surface is None else SavedSurface.read(surface)
+
+    with threadpool_limits(1):
+        ground, sampler = lay_groundwork(model, thorough=False), model.sampler()
+        task = _task(model, sampler, ground, working_prior, stopping_rule, options, max_draws)
+        info, findings = RunInfo(seed=options.seed), task.problem.findings
+        if ground.escape is not None and not working_prior.is_proper:
+            findings.reason = "no-finite-estimate"
+            findings.message = existence.describe_escape(model.names, ground.escape)
+            findings.message += " The posterior needs a proper prior."
+        elif saved:
+            name = "surface"
+            from_surface(task, *saved.for_data(model), saved.anchor_mcse)
+    if not findings.reason:
+        first = first_stage(task, ground.escape is None, _method(name, tuning, sampler))
+        chain = _BayesChain(sampler, len(ground.guess))
+        task, info = run(chain, BayesCoordinator(task, first), options, progress)
+        if evidence := (findings := task.problem.findings).evidence:
+            findings.reason, findings.message = model.explain_unsettled(*evidence)
+            task.posterior = None
+    check_bounds(task)
+    if ground.escape is not None and working_prior.is_proper:
+        task.notes.append("The likelihood has no maximum, so the prior alone bounds the posterior.")
+
+    is_approximate = name.endswith("mcmh") or (
+        name in ("exchange", "moller") and not sampler.is_monotone
+    )
+    info = replace(info, seconds=time.perf_counter() - began)
+    result = _to_result(model, name, is_approximate, task, info)
+    if not result.converged:
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _prior_of(model: Model, given: Any) -> priors.WorkingPrior:
+    is_free = np.array(model.basis.any(axis=1))
+    names = np.array(model.names)[is_free].tolist()
+    prior = priors.read_prior(given, names, model.origin[is_free], model.basis[is_free])
+    for decay in model.curvature.names if model.curvature else ():
+        place = names.index(decay)
+        low, high = max(prior.low[place], DECAY_RANGE[0]), min(prior.high[place], DECAY_RANGE[1])
+        if not low < high:
+            raise InputError(
+                f"The prior of {decay} must allow some of the values from {DECAY_RANGE[0]:g} to "
+                f"{DECAY_RANGE[1]:g}."
+            )
+        prior.low[place], prior.high[place] = low, high
+    return prior
+
+
+def _task(
+    model: Model,
+    sampler: Sampler,
+    ground: Groundwork,
+    prior: priors.WorkingPrior,
+    rule: Rule,
+    options: RunOptions,
+    max_draws: int | None,
+) -> Task:
+    parameters, rival = len(ground.guess), model.rival
+    crowd = Ensemble.of(options.chains, sampler, apart=True)
+    if crowd.replicas < (fewest := _REPLICAS_PER_PARAMETER * (parameters + 2)):
+        needed = -(-fewest // crowd.replicas_per_chain)
+        raise InputError(f"The errors of {parameters} parameter(s) need at least {needed} chains.")
+    centre = ground.reference
+    if ground.escape is not None:
+        zeros = np.zeros(parameters)
+        centre = centre._replace(theta=zeros, gradient=zeros, information=ground.metric)
+    rng = np.random.default_rng(options.seed)
+    envelope = rough_posterior(centre, ground.metric, prior, rng)
+    if envelope is None:
+        raise InputError(
+            f"The prior of {', '.join(prior.names)} seems to have empty support: its log density "
+            "was -inf wherever it was tried. If the support is small, give it as the bounds."
+        )
+    problem = Problem(
+        ensemble=Ensemble.of(options.chains, sampler),
+        rule=rule,
+        start=ground.guess,
+        reference=ground.reference,
+        metric=ground.metric,
+        max_draws=max_draws,
+        has_budget=bool(options.max_time or max_draws),
+        findings=Findings(ground.guess),
+        parts=sampler.parts,
+        curvature=model.curvature,
+        rival=rival,
+        only_settles=True,
+    )
+    rows = np.array([[*rival.statistics, rival.offset]] if rival else []).reshape(
+        -1, parameters + 1
+    )
+    return Task(
+        problem=problem,
+        prior=prior,
+        crowd=crowd,
+        floor=-math.inf if (np.isfinite(model.origin) & (model.origin != 0)).any() else 0.0,
+        centre=centre,
+        envelope=envelope,
+        rng=rng,
+        witnesses=Terms(rows[:, :-1], rows[:, -1]),
+    )
+
+
+def _method(name: str, tuning: Settings | None, sampler: Sampler) -> Callable[[Task], Stage]:
+    if name == "auto":
+        return partial(after_bridge, follow=Spread)
+    if isinstance(tuning, settings.WangLandau):
+        return partial(after_bridge, follow=partial(Placing, settings=tuning))
+    liang = tuning if isinstance(tuning, settings.MCMH) else None
+    return partial(Roaming, name=name, settings=liang, is_perfect=sampler.is_monotone)
+
+
+def _to_result(
+    model: Model, method: str, is_approximate: bool, task: Task, info: RunInfo
+) -> BayesResult:
+    basis, findings, posterior = model.basis, task.problem.findings, task.posterior
+    precision, is_free = findings.precision, np.array(basis.any(axis=1))
+    if precision is None or precision.undefined or posterior is None:
+        precision = posterior = None
+    cov = mc_cov = np.full((len(basis),) * 2, math.nan)
+    rhat, chains = np.full(len(basis), math.nan), np.zeros((1, 0, len(basis)))
+    points, evidence, surface = chains[0], (math.nan, math.nan), None
+    weights: Floats = np.zeros(0)
+    if precision and posterior:
+        cov, mc_cov = basis @ precision.cov @ basis.T, basis @ precision.mc_cov @ basis.T
+        chains, points = (model.origin + t @ basis.T for t in (posterior.draws, posterior.points))
+        rhat[is_free], weights = posterior.rhat, posterior.weights
+        if task.prior.has_evidence:
+            evidence = posterior.log_evidence, posterior.log_evidence_mcse
+        if posterior.terms is not None:
+            witnesses, anchor = np.column_stack(task.witnesses), task.centre.theta
+            surface = SavedSurface.of(
+                model, posterior.terms, witnesses, anchor, findings.loglik_mcse
+            )
+    ess = precision.ess if precision else math.nan
+    return BayesResult(
+        names=model.names,
+        params=model.origin
+        + np.where(is_free, basis @ findings.theta if precision else math.nan, 0),
+        chains=chains,
+        rhat=rhat,
+        log_evidence=float(evidence[0]),
+        log_evidence_mcse=float(evidence[1]),
+        model=model.description,
+        prior=task.prior.text,
+        method=method,
+        is_approximate=is_approximate,
+        stop=Stop(findings.reason, findings.message, ess, int(findings.draws)),
+        warnings=(*model.notes, *findings.warnings, *task.notes),
+        run=info,
+        fingerprint=model.fingerprint,
+        _is_free=is_free,
+        _cov=cov,
+        _mc_cov=mc_cov,
+        _precision=precision,
+        _points=points,
+        _weights=weights,
+        _surface=surface,
+        _window=task.window,
+    )

@@ -1,0 +1,81 @@
+"""The posterior on a set of nodes, with the errors of log Z and of the integration."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats, log_sum_exp
+from distmcml.posterior.nodes import Nodes, moments, normalised
+from distmcml.precision.matrices import is_singular
+from distmcml.precision.summary import Precision
+
+# With fewer effective rows than this behind it, a node's Z is probably too low.
+FEWEST_ROWS = 5
+
+
+class Integral(NamedTuple):
+    """
+    Attributes
+    ----------
+    precision : its Monte Carlo covariance includes the two parts below.
+    grain : the covariance that is due to the nodes, which more draws do not reduce.
+    blind : how far the mean moves without the nodes that the draws do not cover, in standard
+        deviations.
+    influence : what each group of draws adds to the log evidence.
+    """
+
+    precision: Precision
+    weights: Floats
+    grain: Floats
+    blind: float
+    log_evidence: float
+    evidence_grain: float
+    influence: Floats
+
+
+def integrate(
+    nodes: Nodes,
+    log_priors: Floats,
+    log_constants: Floats,
+    shares: Floats,
+    counts: Floats,
+    bounds: Floats,
+    draws: int,
+) -> Integral:
+    """`shares` are those of each independent group in each node's Z, `counts` the effective rows
+    behind it, and `bounds` what log Z is known to exceed."""
+    groups = len(shares)
+    excess = (
+        (shares - 1 / groups) * (log_constants >= bounds) * (groups / max(groups - 1, 1)) ** 0.5
+    )
+    # One over an estimate is too large on average, by the estimate's relative variance.
+    log_likelihoods = -np.maximum(log_constants, bounds) - np.log1p((excess**2).sum(axis=0))
+    log_weights = log_priors + log_likelihoods - nodes.log_density
+    weights = normalised(log_weights)
+    mean, cov = moments(nodes.points, weights)
+    pulls = (nodes.points - mean) * weights[:, None]
+    by_group, by_set = excess @ pulls, pulls.reshape(nodes.sets, -1, len(mean)).sum(axis=1)
+    grain = by_set.T @ by_set * nodes.sets / (nodes.sets - 1)
+    is_blind = (counts < FEWEST_ROWS) | (log_constants < bounds)
+    lost = float(weights[is_blind].sum())
+    shift = pulls[is_blind].sum(axis=0) / max(1 - lost, 1e-9)
+    blind = math.inf if is_singular(cov) else float(shift @ np.linalg.solve(cov, shift)) ** 0.5
+    precision = Precision(
+        mean=mean,
+        cov=cov,
+        mc_cov=by_group.T @ by_group + grain + np.outer(shift, shift),
+        draws=draws,
+        batches=groups,
+        batch_size=draws // groups,
+    )
+    set_shares = weights.reshape(nodes.sets, -1).sum(axis=1)
+    return Integral(
+        precision,
+        weights,
+        grain,
+        max(blind, lost),
+        log_sum_exp(log_weights) - math.log(len(weights)),
+        math.hypot(set_shares.std(ddof=1) * nodes.sets**0.5, lost),
+        -excess @ weights,
+    )

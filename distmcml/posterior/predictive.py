@@ -1,0 +1,121 @@
+"""`predictive`: data simulated at draws from the posterior, beside the data observed."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.batches import column, gather, to_batch
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.run import run
+from distmcml.errors import InputError, require_count
+from distmcml.likelihood.goodness import Goodness, distribution_table, fit_table
+from distmcml.models.base import DATA, Model, Sampler, require_model, to_working
+from distmcml.models.ergm import shapes
+from distmcml.models.ergm.model import ERGM
+from distmcml.posterior.result import BayesResult
+from distmcml.progress import Listener, Progress
+from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.stop import Stop
+
+# Each is simulated from the data for this many of the windows in which the chains mixed.
+_WINDOWS = 4
+
+
+class Replicate(NamedTuple):
+    """`thetas` has a row for every replica of all chains."""
+
+    thetas: Floats
+    is_first: bool
+    steps: int
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        thetas = self.thetas.reshape(-1, sampler.crowd, self.thetas.shape[1])[index]
+        if self.is_first:
+            state["crowd"] = sampler.start(np.full(sampler.crowd, DATA), thetas[0])
+        rows = sampler.advance_apart(state["crowd"], thetas, self.steps, rng)
+        return to_batch(statistics=rows, draw=sampler.export(state["crowd"], sampler.crowd))
+
+
+class _Coordinator:
+    def __init__(self, crowd: Ensemble, thetas: Floats, steps: int) -> None:
+        self._thetas = thetas.reshape(-1, crowd.replicas, thetas.shape[1])
+        self._rounds = -(-steps // crowd.steps_per_round)
+        self._steps, self._time = -(-steps // self._rounds), 0
+        self._batches: list[pa.RecordBatch] = []
+
+    def control(self) -> Replicate | None:
+        turn, part = divmod(self._time, self._rounds)
+        return (
+            Replicate(self._thetas[turn], part == 0, self._steps)
+            if turn < len(self._thetas)
+            else None
+        )
+
+    def forecast(self) -> None:
+        return None
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> None:
+        self._time += 1
+        self._batches += batches * (self._time % self._rounds == 0)
+
+    def progress(self) -> Progress:
+        return Progress("drawing", fraction=self._time / self._rounds / len(self._thetas))
+
+    def finish(self, out_of_time: bool) -> list[pa.RecordBatch]:
+        return self._batches
+
+
+def predictive(
+    model: Model,
+    result: BayesResult,
+    draws: int = 256,
+    *,
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    progress: Listener | None = None,
+) -> Goodness:
+    """Sets the data beside `draws` data sets, each simulated at its own draw from `result`.
+
+    The other arguments are those of `fit`.
+    """
+    require_model(model)
+    require_count("draws", draws, least=2)
+    is_own = isinstance(result, BayesResult) and result.fingerprint == model.fingerprint
+    if not is_own or not result.converged or result.names != model.names:
+        raise InputError("A predictive check needs a converged result of bayes for the same model.")
+    options, sampler = RunOptions.of(seed, chains, workers, engine, address, None), model.sampler()
+    crowd = Ensemble.of(chains, sampler, apart=True)
+    count = -(-draws // crowd.replicas) * crowd.replicas
+    chosen = np.random.default_rng(options.seed).choice(result.draws, count)
+    thetas = np.array([to_working(model, params, "params") for params in chosen])
+    coordinator = _Coordinator(crowd, thetas, _WINDOWS * result._window)
+    batches, info = run(ModelChain(sampler, thetas.shape[1]), coordinator, options, progress)
+
+    tables, notes = {}, []
+    replicates = np.concatenate([model.unpack(column(batch, "draw")) for batch in batches])[:draws]
+    if isinstance(model, ERGM):
+        network = model._network
+        observed, *simulated = (
+            shapes.shapes(network, each) for each in (network.edges, *replicates)
+        )
+        for place, name in enumerate(shapes.names(network)):
+            tables[name] = distribution_table(name, observed[place], [s[place] for s in simulated])
+        notes += ["Unknown dyads count as absent, in the data and the simulations alike."] * bool(
+            len(network.unknown)
+        )
+    if not model.curvature:
+        is_free = np.array(model.basis.any(axis=1))
+        own = model.statistics()[is_free]
+        rows = own + gather(batches, "statistics")[:draws] @ np.linalg.inv(model.basis[is_free])
+        tables["model"] = fit_table(np.array(model.names)[is_free].tolist(), own, rows)
+    stop = Stop(
+        "draws", f"{draws:,} data sets, each simulated at a draw from the posterior.", draws=draws
+    )
+    return Goodness(tables, stop, tuple(notes), info, replicates)

@@ -1,0 +1,37 @@
+"""Whether a posterior presses on the bounds of its prior."""
+
+import numpy as np
+
+from distmcml.errors import join_names
+from distmcml.posterior.task import Task
+
+# The share of the posterior within a tenth of a standard deviation of a bound is 2.9% if it is
+# uniform, 4.8% if it is half of a normal, and 9.5% if the likelihood's peak is far beyond it.
+_MARGIN, _TOUCHING, _PRESSING = 0.1, 0.005, 0.07
+
+
+def check_bounds(task: Task) -> None:
+    posterior, findings, prior = task.posterior, task.problem.findings, task.prior
+    if posterior is None or findings.covariance is None:
+        return
+    points = prior.to_user(posterior.points)
+    margins = _MARGIN * np.sqrt(np.diag(prior.basis @ findings.covariance @ prior.basis.T))
+    shares = {
+        f"{name} at {bound:g}": float(posterior.weights @ (np.abs(values - bound) < margin))
+        for name, values, margin, *bounds in zip(
+            prior.names, points.T, margins, prior.low, prior.high, strict=True
+        )
+        for bound in bounds
+    }
+    pressed = [place for place, share in shares.items() if share > _PRESSING]
+    if pressed and findings.reason == "precision":
+        task.problem.stop(
+            "prior-bounds",
+            f"The posterior piles up against the prior's bound on {join_names(pressed)}: the data "
+            "call for values beyond it. The figures are those of this prior. Widen it.",
+        )
+    elif touched := [place for place, share in shares.items() if share > _TOUCHING]:
+        task.notes.append(
+            f"The posterior presses on the prior's bound on {join_names(touched)}, which cuts it "
+            "short. Widen the prior, unless that is meant."
+        )

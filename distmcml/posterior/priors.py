@@ -1,0 +1,193 @@
+"""Priors: as users write them, and as the methods evaluate them."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Floats
+from distmcml.errors import InputError, join_names, require_function
+
+DEFAULT = "normal(0,10)"
+_CALL = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(?:,|$)")
+_FORMS = "uniform(LOW,HIGH), normal(MEAN,SD) or flat"
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A joint prior of your own.
+
+    Parameters
+    ----------
+    log_density : of the vector of parameters, offsets left out; -inf outside the support.
+    bounds : a (low, high) for each parameter, if it has limits.
+    is_normalised : whether it integrates to 1. If not, there is no evidence.
+    """
+
+    log_density: Callable[[Floats], float]
+    bounds: ArrayLike | None = None
+    is_normalised: bool = True
+
+    def __post_init__(self) -> None:
+        require_function("log_density", self.log_density)
+
+
+class _Margin(NamedTuple):
+    text: str
+    low: float
+    high: float
+    log_density: Callable[[Floats], Floats]
+
+
+def _level(height: float, values: Floats) -> Floats:
+    return np.full(len(values), height)
+
+
+def _normal(mean: float, spread: float, values: Floats) -> Floats:
+    return -(((values - mean) / spread) ** 2) / 2 - math.log(spread * math.sqrt(2 * math.pi))
+
+
+def _written(kind: str, arguments: str | None, name: str) -> _Margin:
+    if kind == "flat" and not arguments:
+        return _Margin("flat", -math.inf, math.inf, partial(_level, 0.0))
+    text = kind if arguments is None else f"{kind}({arguments})"
+    try:
+        one, two = (float(part) for part in (arguments or "").split(","))
+    except ValueError:
+        one = two = math.nan
+    if kind not in ("uniform", "normal") or not math.isfinite(one - two):
+        raise InputError(f"The prior of {name}, {text}, must be {_FORMS}, with finite numbers.")
+    if not two > (one if kind == "uniform" else 0):
+        fault = "LOW must be below HIGH" if kind == "uniform" else "SD must be above 0"
+        raise InputError(f"The prior of {name}, {text}, has empty support: {fault}.")
+    text = f"{kind}({one:g},{two:g})"
+    if kind == "uniform":
+        return _Margin(text, one, two, partial(_level, -math.log(two - one)))
+    return _Margin(text, -math.inf, math.inf, partial(_normal, one, two))
+
+
+def _split(text: str) -> list[Any]:
+    text = text.replace("\N{MINUS SIGN}", "-").lower()
+    calls = list(_CALL.finditer(text))
+    if not calls or "".join(call[0] for call in calls) != text:
+        raise InputError(f"The prior {text!r} cannot be read. Write {_FORMS}, with commas between.")
+    return calls
+
+
+def _margin(given: Any, name: str) -> _Margin:
+    if isinstance(given, re.Match):
+        return _written(given[1], given[2], name)
+    try:
+        (low, high), kind = given.support(), given.dist.name
+    except (AttributeError, TypeError):
+        raise InputError(
+            f"The prior of {name} must be text such as 'normal(0,10)', or a continuous "
+            f"distribution such as scipy.stats.cauchy(0, 2.5), not {given!r}."
+        ) from None
+    if not low < high or not hasattr(given.dist, "logpdf"):
+        raise InputError(f"The prior of {name}, {kind}, has empty support or is not continuous.")
+    arguments = [*map(str, given.args), *(f"{key}={value}" for key, value in given.kwds.items())]
+    return _Margin(f"{kind}({','.join(arguments)})", low, high, given.logpdf)
+
+
+def _independent(margins: Sequence[_Margin], points: Floats) -> Floats:
+    return np.sum([m.log_density(x) for m, x in zip(margins, points.T, strict=True)], axis=0)
+
+
+def _joint(log_density: Callable[[Floats], float], points: Floats) -> Floats:
+    found = np.empty(len(points))
+    for place, point in enumerate(points):
+        value = log_density(point.copy())
+        if np.size(value) != 1 or not np.asarray(value, float) < math.inf:
+            raise InputError(
+                f"The prior's log density must be one number, or -inf, but at {point.tolist()} it "
+                f"is {value!r}."
+            )
+        found[place] = np.asarray(value).item()
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingPrior:
+    """A prior on the free parameters, which are `origin + basis @ θ` for a working θ."""
+
+    names: tuple[str, ...]
+    text: str
+    low: Floats
+    high: Floats
+    is_proper: bool
+    has_evidence: bool
+    origin: Floats
+    basis: Floats
+    _log_density: Callable[[Floats], Floats]
+
+    def to_user(self, thetas: Floats) -> Floats:
+        return self.origin + thetas @ self.basis.T
+
+    def log_density(self, thetas: Floats) -> Floats:
+        """That of each row of working parameters."""
+        points, found = self.to_user(thetas), np.full(len(thetas), -math.inf)
+        inside = ((self.low < points) & (points < self.high)).all(axis=1)
+        found[inside] = self._log_density(points[inside]) + np.linalg.slogdet(self.basis)[1]
+        return found
+
+    def confine(self, mean: Floats, cov: Floats) -> tuple[Floats, Floats]:
+        """A mean and a covariance like these that put much of their mass within the bounds."""
+        cov, mean = self.basis @ cov @ self.basis.T, self.to_user(mean)
+        for k, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
+            spread = min(cov[k, k] ** 0.5, (high - low) / 4)
+            along = cov[k] / cov[k, k]
+            mean = mean + along * (np.clip(mean[k], low + spread, high - spread) - mean[k])
+            cov = cov - np.outer(along, along) * (cov[k, k] - spread**2)
+        spreads, inverse = np.sqrt(np.diag(cov)), np.linalg.inv(self.basis)
+        mean = np.clip(mean, self.low + spreads / 2, self.high - spreads / 2)
+        return inverse @ (mean - self.origin), inverse @ cov @ inverse.T
+
+
+def _one_each(given: list[Any], names: Sequence[str], what: str) -> list[Any]:
+    if len(given) not in (1, len(names)):
+        raise InputError(
+            f"The prior has {len(given)} {what}, but there are {len(names)} parameters: "
+            f"{join_names(names)}. Give one for each, or one for all."
+        )
+    return given * (len(names) // len(given))
+
+
+def _bounds_of(prior: Prior, names: Sequence[str]) -> Floats:
+    try:
+        pairs = np.array((-math.inf, math.inf) if prior.bounds is None else prior.bounds, float)
+        pairs = pairs.reshape(len(np.atleast_2d(pairs)), 2)
+    except (TypeError, ValueError):
+        raise InputError("The prior's bounds must be a (low, high) for each parameter.") from None
+    pairs = np.array(_one_each(list(pairs), names, "pairs of bounds"))
+    for name, (low, high) in zip(names, pairs, strict=True):
+        if not low < high:
+            raise InputError(f"The prior of {name} has empty support: {low:g} to {high:g}.")
+    return pairs.T
+
+
+def read_prior(given: Any, names: Sequence[str], origin: Floats, basis: Floats) -> WorkingPrior:
+    if callable(given) and not hasattr(given, "support"):
+        given = Prior(given)
+    if isinstance(given, Prior):
+        low, high = _bounds_of(given, names)
+        text, density = "given as a function", partial(_joint, given.log_density)
+        is_proper = given.is_normalised or bool(np.isfinite(high - low).all())
+        return WorkingPrior(
+            tuple(names), text, low, high, is_proper, given.is_normalised, origin, basis, density
+        )
+    listed = given if isinstance(given, list | tuple) else [given]
+    pieces = [
+        part for each in listed for part in (_split(each) if isinstance(each, str) else [each])
+    ]
+    margins = list(map(_margin, _one_each(pieces, names, "parts"), names))
+    low, high = np.array([(each.low, each.high) for each in margins], float).T
+    text = ", ".join(each.text for each in margins[: len(pieces)])
+    is_proper = all(each.text != "flat" for each in margins)
+    density = partial(_independent, margins)
+    return WorkingPrior(tuple(names), text, low, high, is_proper, is_proper, origin, basis, density)

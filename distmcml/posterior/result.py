@@ -1,0 +1,166 @@
+"""The result of `bayes`."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, frozen
+from distmcml.engine.run import RunInfo
+from distmcml.errors import InputError, printable, require_positive
+from distmcml.posterior.surface_file import SavedSurface
+from distmcml.precision.ellipsoid import Ellipsoid
+from distmcml.precision.summary import Precision
+from distmcml.sampling import document, report
+from distmcml.sampling.stop import Stop
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class BayesResult:
+    """What is not known is NaN. Look at `converged` before anything else.
+
+    Attributes
+    ----------
+    params, bse, mcse : the posterior means, standard deviations and Monte Carlo errors.
+    chains, draws : draws of the parameters, as (chains, draws, parameters) and as rows.
+    rhat, ess : for each parameter.
+    log_evidence, log_evidence_mcse : from the methods that estimate log Z, for a normalised prior.
+    is_approximate : whether the method has a bias that `mcse` leaves out.
+    """
+
+    names: tuple[str, ...]
+    params: Floats
+    chains: Floats
+    rhat: Floats
+    log_evidence: float
+    log_evidence_mcse: float
+    model: str
+    prior: str
+    method: str
+    is_approximate: bool
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+    fingerprint: str
+    _is_free: Array = field(repr=False)
+    _cov: Floats = field(repr=False)
+    _mc_cov: Floats = field(repr=False)
+    _precision: Precision | None = field(repr=False)
+    # A weighted sample, which is more precise than the draws.
+    _points: Floats = field(repr=False)
+    _weights: Floats = field(repr=False)
+    _surface: SavedSurface | None = field(repr=False)
+    # The steps in which a chain forgets its start.
+    _window: int = field(repr=False)
+
+    def __post_init__(self) -> None:
+        for array in (self.params, self.chains, self.rhat, self._cov, self._mc_cov):
+            frozen(array)
+
+    @property
+    def converged(self) -> bool:
+        return self.stop.converged
+
+    @property
+    def draws(self) -> Floats:
+        return self.chains.reshape(-1, len(self.names))
+
+    @property
+    def bse(self) -> Floats:
+        return np.sqrt(np.diag(self._cov))
+
+    @property
+    def mcse(self) -> Floats:
+        return np.sqrt(np.diag(self._mc_cov))
+
+    @property
+    def ess(self) -> Floats:
+        """The independent draws that would give each mean as precisely."""
+        return (self.bse / np.where(self._is_free, self.mcse, math.nan)) ** 2
+
+    def cov_params(self) -> Floats:
+        return self._cov
+
+    def mc_cov(self) -> Floats:
+        """The Monte Carlo covariance of `params` about the exact posterior mean."""
+        return self._mc_cov
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Equal-tailed credible intervals, shape (parameters, 2)."""
+        require_positive("alpha", alpha, below=1)
+        if not len(self._points):
+            return np.full((len(self.names), 2), math.nan)
+        levels = [alpha / 2, 1 - alpha / 2]
+        return np.quantile(self._points, levels, 0, method="inverted_cdf", weights=self._weights).T
+
+    def mc_region(self, alpha: float = 0.05) -> Ellipsoid:
+        """The ellipsoid that holds the exact mean with probability 1 - α, leaving out offsets."""
+        if self._precision is None:
+            raise InputError(f"This result has no Monte Carlo region. {self.stop.message}")
+        free, quantile = self._is_free, self._precision.ellipsoid(alpha).quantile
+        return Ellipsoid(self.params[free], self._mc_cov[np.ix_(free, free)], quantile)
+
+    def save_surface(self, path: str | os.PathLike[str]) -> None:
+        """Writes log Z to a new Parquet file, for `bayes(other_data, surface=path)`."""
+        if self._surface is None or not self.converged:
+            raise InputError(
+                "There is no surface: only auto and wang-landau make one, if they converge."
+            )
+        self._surface.write(path)
+
+    def to_arviz(self) -> Any:
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("This needs ArviZ: pip install arviz.") from None
+        posterior = {name: self.chains[..., k] for k, name in enumerate(self.names)}
+        if int(arviz.__version__.split(".")[0]):
+            return arviz.from_dict({"posterior": posterior})
+        return arviz.from_dict(posterior=posterior)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+        estimates = document.estimates(self.names, self.params, self.bse, self.mcse)
+        further = np.column_stack([self.conf_int(), self.ess, self.rhat])
+        for entry, figures in zip(estimates, document.matrix(further), strict=True):
+            entry.update(zip(("lower", "upper", "ess", "rhat"), figures, strict=True))
+        evidence = map(document.number, (self.log_evidence, self.log_evidence_mcse))
+        return {
+            "model": self.model,
+            "prior": self.prior,
+            "method": self.method,
+            "approximate": self.is_approximate,
+            "estimates": estimates,
+            "cov": document.matrix(self._cov),
+            "mc_cov": document.matrix(self._mc_cov),
+            "log_evidence": dict(zip(("value", "mcse"), evidence, strict=True)),
+            "fingerprint": self.fingerprint,
+            **document.ending(self.stop, self.warnings, self.run),
+        }
+
+    def summary(self) -> str:
+        lines = [self.model, f"Prior {printable(self.prior)}"]
+        lines += [f"Method {self.method}, {report.provenance(self.run)}", ""]
+        if np.isfinite(self.bse).any():
+            lines += [*self._table(), ""]
+        if math.isfinite(self.log_evidence):
+            places = report.decimals(self.log_evidence_mcse)
+            value, error = (
+                report.show(x, places) for x in (self.log_evidence, self.log_evidence_mcse)
+            )
+            lines.append(f"Log evidence {value} (MC error {error})")
+        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _table(self) -> list[str]:
+        rows = [["", "mean", "SD", "MC error", "[2.5%", "97.5%]", "ESS", "R-hat"]]
+        figures = self.params, self.bse, self.mcse, *self.conf_int().T, self.ess, self.rhat
+        for name, row in zip(self.names, np.transpose(figures), strict=True):
+            fine, coarse = report.decimals(row[2]), report.decimals(row[1] / 10)
+            places = fine, coarse, fine, coarse, coarse, 0, 2
+            rows.append([printable(name), *map(report.show, row, places)])
+        return report.table(rows)

@@ -1,0 +1,70 @@
+"""log Z(θ) from weighted draws of the statistics.
+
+Statistics u are less those of the data, so Z(θ) = Σ exp(θ·u) is one over the likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats
+
+# Rows and points whose products are held at once, so that they stay in the cache.
+_ROWS, _POINTS = 128, 512
+# Terms are relative to a guess at the total, and their squares must fit in single precision.
+_LARGEST_EXPONENT = 40.0
+_MOST_WITNESSES = 512
+
+
+def sum_terms(rows: Floats, masses: Floats, points: Floats, scales: Floats) -> Floats:
+    """Σ w and Σ w² over the rows, for w = exp(mass + θ·row - scale), at each point θ."""
+    centre, middle = np.median(points, axis=0), np.median(rows, axis=0)
+    # About those two, the exponents' parts are small enough for single precision.
+    own, theirs = masses + (rows - middle) @ centre, points @ middle - scales
+    level = np.median(own)
+    left = np.column_stack([rows - middle, own - level, np.ones(len(rows))]).astype(np.float32)
+    right = np.vstack([(points - centre).T, np.ones(len(points)), theirs + level])
+    sums, ones = np.zeros((2, len(points))), np.ones(_ROWS, np.float32)
+    for start in range(0, len(points), _POINTS):
+        some = right[:, start : start + _POINTS].astype(np.float32)
+        for first in range(0, len(rows), _ROWS):
+            terms = left[first : first + _ROWS] @ some
+            np.exp(np.clip(terms, -_LARGEST_EXPONENT, _LARGEST_EXPONENT, out=terms), out=terms)
+            sums[0, start : start + _POINTS] += ones[: len(terms)] @ terms
+            sums[1, start : start + _POINTS] += ones[: len(terms)] @ np.square(terms, out=terms)
+    return sums
+
+
+class Terms(NamedTuple):
+    """Z(θ) is about Σ exp(mass + θ·row)."""
+
+    rows: Floats
+    masses: Floats
+
+    def largest(self, points: Floats) -> tuple[Floats, np.ndarray]:
+        """The log of the largest term at each point, and which it is."""
+        values, places = np.full(len(points), -math.inf), np.zeros(len(points), int)
+        augmented = np.vstack([self.rows.T, self.masses])
+        for start in range(0, len(points) if len(self.rows) else 0, 16):
+            some = slice(start, start + 16)
+            terms = np.insert(points[some], points.shape[1], 1, axis=1) @ augmented
+            places[some] = terms.argmax(axis=1)
+            values[some] = terms[np.arange(len(terms)), places[some]]
+        return values, places
+
+    def log_constants(self, points: Floats) -> tuple[Floats, Floats]:
+        """log Z at each point, and the effective number of rows behind it."""
+        scales = self.largest(points)[0]
+        total, squares = sum_terms(self.rows, self.masses, points, scales)
+        return scales + np.log(total), total**2 / squares
+
+    def witnessed(self, more: "Terms", points: Floats) -> "Terms":
+        """Of these terms and those, the ones that are the largest at some point."""
+        both = Terms(*(np.concatenate(pair) for pair in zip(self, more, strict=True)))
+        both = Terms(*(part[np.isfinite(both.masses)] for part in both))
+        if not len(both.rows):
+            return both
+        kept, counts = np.unique(both.largest(points)[1], return_counts=True)
+        kept = kept[np.argsort(-counts, kind="stable")[:_MOST_WITNESSES]]
+        return Terms(both.rows[kept], both.masses[kept])

@@ -1,0 +1,124 @@
+"""A log Z surface in the user's units, as it is saved and used again."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Floats
+from distmcml.errors import InputError
+from distmcml.models.base import Model
+
+FORMAT, VERSION = "distmcml-surface", 1
+_KEY = b"distmcml"
+_WITNESS = -1
+
+
+def _data_in_user_units(model: Model) -> tuple[Floats, Floats, float]:
+    """The basis and the statistics of the free parameters, and what the offsets give the data."""
+    is_free, statistics = np.array(model.basis.any(axis=1)), model.statistics()
+    offsets = np.where(np.isfinite(model.origin) & ~is_free, model.origin, 0)
+    return model.basis[is_free], statistics[is_free], float(offsets @ statistics)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedSurface:
+    """Z(θ) is about the sum of exp(log mass + θ·statistics) over the rows of `terms`.
+
+    Attributes
+    ----------
+    terms : (independent groups, rows, statistics and then the log mass).
+    witnesses : rows of the same form, each of which alone bounds Z from below.
+    anchor, anchor_mcse : the θ at which the absolute log Z was found, and its error.
+    """
+
+    names: tuple[str, ...]
+    layout: str
+    terms: Floats
+    witnesses: Floats
+    anchor: Floats
+    anchor_mcse: float
+
+    @classmethod
+    def of(
+        cls, model: Model, terms: Floats, witnesses: Floats, anchor: Floats, anchor_mcse: float
+    ) -> "SavedSurface":
+        """From working units."""
+        basis, observed, offset = _data_in_user_units(model)
+        change = np.eye(len(basis) + 1)
+        change[:-1, :-1] = np.linalg.inv(basis)
+        terms, witnesses = (
+            rows @ change + np.append(observed, offset) for rows in (terms, witnesses)
+        )
+        names = tuple(np.array(model.names)[model.basis.any(axis=1)].tolist())
+        return cls(names, model.layout_fingerprint, terms, witnesses, basis @ anchor, anchor_mcse)
+
+    def for_data(self, model: Model) -> tuple[Floats, Floats, Floats]:
+        """The terms, the witnesses and the anchor in the working units of `model`."""
+        if self.layout != model.layout_fingerprint:
+            raise InputError(
+                "The surface is of another model. The sites or nodes, their order, covariates, "
+                "terms and offsets must all be the same; only the data may differ."
+            )
+        basis, observed, offset = _data_in_user_units(model)
+        change = np.eye(len(basis) + 1)
+        change[:-1, :-1] = basis
+        terms, witnesses = (
+            (rows - np.append(observed, offset)) @ change for rows in (self.terms, self.witnesses)
+        )
+        return terms, witnesses, np.linalg.solve(basis, self.anchor)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        import pyarrow.parquet as pq
+
+        groups, count, width = self.terms.shape
+        rows = np.vstack([self.terms.reshape(-1, width), self.witnesses])
+        labels = np.append(np.repeat(np.arange(groups), count), [_WITNESS] * len(self.witnesses))
+        columns = {f"statistic_{k}": rows[:, k] for k in range(width - 1)}
+        facts = {"format": FORMAT, "version": VERSION, "names": self.names, "layout": self.layout}
+        facts |= {"anchor": self.anchor.tolist(), "anchor_mcse": self.anchor_mcse}
+        table = pa.table(
+            {"group": labels.astype(np.int32), "log_mass": rows[:, -1], **columns},
+            metadata={_KEY: json.dumps(facts)},
+        )
+        whole = pa.BufferOutputStream()
+        pq.write_table(table, whole, write_page_checksum=True)
+        try:
+            with open(path, "xb") as stream:
+                stream.write(whole.getvalue())
+        except OSError as error:
+            if not isinstance(error, FileExistsError) and os.path.isfile(path):
+                os.unlink(path)
+            raise InputError(
+                f"{path}: cannot be written: {error.strerror}. Choose another."
+            ) from None
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "SavedSurface":
+        import pyarrow.parquet as pq
+
+        try:
+            with open(path, "rb") as stream:
+                table = pq.ParquetFile(stream, page_checksum_verification=True).read()
+            facts = json.loads(table.schema.metadata[_KEY])
+            if facts["format"] == FORMAT and facts["version"] > VERSION:
+                raise InputError(f"{path} is a surface of a later format. Upgrade distmcml.")
+            names = tuple(facts["names"])
+            columns = [*(f"statistic_{k}" for k in range(len(names))), "log_mass"]
+            rows = np.column_stack([table[name].to_numpy() for name in columns])
+            labels = table["group"].to_numpy()
+            order = np.argsort(labels, kind="stable")[np.count_nonzero(labels == _WITNESS) :]
+            terms = rows[order].reshape(labels.max() + 1, -1, len(columns))
+            anchor = np.array(facts["anchor"], float).reshape(len(names))
+            error = float(facts["anchor_mcse"])
+            if facts["format"] != FORMAT or not math.isfinite(rows.sum() + anchor.sum() + error):
+                raise ValueError
+            return cls(names, facts["layout"], terms, rows[labels == _WITNESS], anchor, error)
+        except InputError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:
+            cause = getattr(error, "strerror", None) or "it is damaged, or is not a saved surface"
+            raise InputError(f"{path}: cannot be read: {cause}.") from None

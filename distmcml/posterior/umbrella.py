@@ -1,0 +1,119 @@
+"""Chains on (X, I): each replica is at one of many particles θ_I, and moves between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.batches import to_batch
+from distmcml.models.base import Sampler
+from distmcml.posterior.surface import Terms, sum_terms
+from distmcml.sampling.chain import deal
+
+
+def _log_sum_rows(terms: Floats) -> Floats:
+    top = terms.max(axis=1)
+    return top + np.log(np.exp(terms - top[:, None]).sum(axis=1))
+
+
+class Umbrella(NamedTuple):
+    """The chains' law is proportional to exp(θ_I·u(X) - weight_I).
+
+    Attributes
+    ----------
+    stride : the steps of X for each move of I.
+    closeness : the inverse covariance of the kernel that says which particles' draws count toward
+        Z(θ). With None, every draw is weighed against the whole mixture.
+    """
+
+    particles: Floats
+    weights: Floats
+    stride: int
+    closeness: Floats | None = None
+
+    def _log_kernel(self) -> tuple[Floats, Floats]:
+        """Each particle's kernel, as a slope and a height in θ, less a part that all share."""
+        assert self.closeness is not None
+        offsets = self.particles - self.particles.mean(axis=0)
+        slopes = offsets @ self.closeness
+        return slopes, -(slopes * (self.particles - offsets / 2)).sum(axis=1)
+
+    def log_divisors(self, points: Floats) -> Floats:
+        """What the sum of the `terms` at each point must be divided by."""
+        if self.closeness is None:
+            return np.zeros(len(points))
+        return Terms(*self._log_kernel()).log_constants(points)[0] - np.log(len(self.weights))
+
+    def mixed(self, rows: Floats) -> Terms:
+        """Rows weighed against the whole mixture."""
+        pieces = np.array_split(rows, 1 + len(rows) // 256)
+        return Terms(
+            rows,
+            -np.concatenate([_log_sum_rows(p @ self.particles.T - self.weights) for p in pieces]),
+        )
+
+    def terms(self, rows: Floats, places: Array) -> Terms:
+        """`places` are the particles at which the rows were drawn."""
+        if self.closeness is None:
+            return self.mixed(rows)
+        slopes, heights = self._log_kernel()
+        own = self.weights[places] - (rows * self.particles[places]).sum(axis=1)
+        return Terms(rows + slopes[places], own + heights[places])
+
+
+class Grid(NamedTuple):
+    """Where to sum the terms, a guess at the log of each sum, and the groups to keep apart."""
+
+    points: Floats
+    scales: Floats
+    groups: int
+
+
+class Wander(NamedTuple):
+    """Make the moves numbered from `first`, of which those below 0 are burn-in.
+
+    The batch has one row. `rows` holds every `thin`-th move's statistics and then its particle.
+    """
+
+    umbrella: Umbrella
+    places: tuple[int, ...]  # where to restart; empty to carry on
+    first: int
+    moves: int
+    thin: int
+    grid: Grid | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.moves * self.umbrella.stride
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        (particles, weights, stride, _), count = self.umbrella, sampler.crowd
+        if self.places:
+            starts = deal(self.places, index * count, count)
+            state["crowd"] = sampler.start(starts, particles.mean(axis=0))
+            state["at"] = rng.integers(len(weights), size=count)
+        found = np.empty((self.moves, count, particles.shape[1] + 1))
+        visits = np.zeros(len(weights))
+        for move in found:
+            rows = sampler.advance_apart(state["crowd"], particles[state["at"]], stride, rng)
+            move[:, :-1], move[:, -1] = rows, state["at"]
+            chances = rows @ particles.T - weights
+            chances = np.exp(chances - chances.max(axis=1, keepdims=True))
+            levels = chances.cumsum(axis=1)
+            visits += (1 / levels[:, -1]) @ chances
+            state["at"] = (levels[:, :-1] < levels[:, -1:] * rng.random((count, 1))).sum(axis=1)
+        times = self.first + np.arange(self.moves)
+        columns = {"visits": visits} | (self._reduce(found, self.grid) if self.grid else {})
+        kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]
+        return to_batch(**{name: each[None] for name, each in (columns | {"rows": kept}).items()})
+
+    def _reduce(self, found: Floats, grid: Grid) -> dict[str, Floats]:
+        sums = []
+        for group in np.array_split(found, grid.groups, axis=1):
+            flat = group.reshape(-1, found.shape[2])
+            terms = self.umbrella.terms(flat[:, :-1], flat[:, -1].astype(int))
+            sums.append(sum_terms(*terms, grid.points, grid.scales))
+        return {"sums": np.array(sums)[:, 0], "squares": np.array(sums)[:, 1].sum(axis=0)}
