@@ -180,6 +180,53 @@ def test_an_estimated_decay_agrees_with_enumeration():
     assert abs(result.llf - llf) < 4 * result.llf_mcse
 
 
+@pytest.mark.parametrize("term", ["degree(2)", "esp(1)", "isolates) + offset(kstar(4)"])
+def test_infinite_offsets_that_could_cut_the_chains_off_are_refused(term):
+    edges, offsets = [(1, 2), (1, 3), (1, 4), (5, 6)], [-np.inf] * (1 + term.count("offset"))
+    model = ERGM(edges, f"edges + offset({term})", offset_coef=offsets)
+    assert fit(model, "exact").converged
+    for attempt in (lambda: fit(model), lambda: simulate(model, [0])):
+        with pytest.raises(InputError, match="might not reach"):
+            attempt()
+
+
+@pytest.mark.parametrize("term", ["isolates", "triangle"])
+def test_other_infinite_offsets_agree_with_enumeration(term):
+    model = ERGM([(1, 2), (1, 3), (1, 4), (5, 6)], f"edges + offset({term})", offset_coef=-np.inf)
+    exact, result = fit(model, "exact"), fit(model, seed=1)
+    assert result.mc_region(0.001).contains(exact.params[:1])
+    assert abs(result.llf - exact.llf) < 4 * result.llf_mcse
+    assert "-inf" in result.summary()
+
+
+def test_a_huge_offset_is_solved_exactly():
+    model = ERGM("example:flomarriage", "edges + offset(nodecov('wealth'))", offset_coef=1)
+    result = fit(model)
+    draws = simulate(model, result.params, 2000, seed=1).statistics[:, 0]
+    assert result.method == "exact"
+    assert abs(draws.mean() - 20) < 4 * draws.std() / math.sqrt(2000)
+
+
+def test_a_decay_that_runs_off_is_reported():
+    with pytest.warns(ConvergenceWarning, match="falls below 0"):
+        fit(ERGM("example:flomarriage", "edges + gwesp"), seed=1)
+
+
+def test_an_edge_covariates_values_may_have_any_heading(write):
+    def total(text):
+        return ERGM(G6, "edgecov(b)", edgecov={"b": write(text)}).statistics()[0]
+
+    assert total("source,target,km\n0,1,2.5\n3,2,4\n0,5,9\n") == 6.5
+    with pytest.raises(InputError, match="several columns"):
+        total("source,target,km,fare\n0,1,2.5,1\n")
+    with pytest.raises(InputError, match="two values"):
+        total("source,target,km\n0,1,2.5\n0,1,3\n")
+
+
+def test_a_header_of_unusual_words_is_not_taken_for_a_tie_in_silence(write):
+    assert "--header" in ERGM(write("person,event\na,X\na,Y\nb,Y\n"), bipartite=True).notes[0]
+
+
 def test_a_model_without_dependence_is_solved_exactly():
     result = fit(ERGM([(0, 1), (1, 0), (1, 1)], nodes=4))
     assert (result.method, result.params[0]) == ("exact", pytest.approx(math.log(1 / 5)))

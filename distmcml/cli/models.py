@@ -88,9 +88,9 @@ def _bayes(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
     save, surface, checks = (given.pop(k, None) for k in ("save", "save_surface", "predictive"))
     if surface and given.get("method", "auto") not in ("auto", "wang-landau"):
         raise InputError("Only the methods auto and wang-landau have a surface to save.")
-    with draws.new_file(surface):
-        pass
-    if surface:
+    if surface:  # so that a bad name is refused before the run
+        with draws.new_file(surface):
+            pass
         Path(surface).unlink()
     with draws.new_file(save) as stream:
         with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:

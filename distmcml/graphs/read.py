@@ -91,5 +91,5 @@ def assemble(
         graph = build(listing.as_chosen(choices), shelf, budget, report)
     graph = graph if table is None else node_table.join(graph, table, node_id)
     if not graph.nodes:
-        raise InputError(f"{graph.source} has no nodes and no edges.")
+        raise InputError(f"{graph.source} has no edges, and so no nodes. A node table adds some.")
     return graph

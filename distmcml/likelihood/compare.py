@@ -92,6 +92,9 @@ def _read(given: Any, place: int) -> _Fit:
 def _is_within(small: _Fit, large: _Fit) -> bool:
     freed = {term.removeprefix("offset(")[:-1] for term, _ in small.held - large.held}
     is_fewer = small.row.parameters < large.row.parameters
+    # Terms of one name can differ, as with two files for one edgecov. A loss of height shows it.
+    noise = 4 * math.hypot(small.row.llf_mcse, large.row.llf_mcse) + 1e-6
+    is_fewer &= small.row.llf <= large.row.llf + noise
     return is_fewer and small.terms | freed <= large.terms and large.held <= small.held
 
 
@@ -129,7 +132,10 @@ def compare(*fits: FitResult | str | os.PathLike[str]) -> Comparison:
     rows = tuple(_tested(fit, found[:place]) for place, fit in enumerate(found))
     notes = []
     if any(row.against for row in rows):
-        notes.append("The p-values are from the chi-squared law, which dependence makes rough.")
+        notes.append(
+            "Terms of the same name are taken to be the same. The p-values are from the "
+            "chi-squared law, which dependence makes rough."
+        )
     best, second = sorted(rows, key=lambda row: row.aic)[:2]
     if second.aic - best.aic < 4 * math.hypot(best.llf_mcse, second.llf_mcse):
         notes.append(

@@ -132,8 +132,12 @@ def gof(
         raise InputError("Goodness of fit needs an ERGM with data.")
     require_count("draws", draws, least=2)
     if isinstance(params, FitResult):
-        if not params.converged or params.names != model.names:
-            raise InputError("Goodness of fit needs a converged fit of the same model.")
+        is_own = (params.names, params.fingerprint) == (model.names, model.fingerprint)
+        if not params.converged or not is_own:
+            raise InputError(
+                "Goodness of fit needs a converged fit of the same model and data. To check other "
+                "data, give the parameters."
+            )
         params = params.params
     source, network = model.source(params), model._network
     measured = source._replace(

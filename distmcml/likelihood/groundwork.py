@@ -8,7 +8,7 @@ from distmcml.arrays import Floats
 from distmcml.likelihood import existence, newton
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.pseudo import pseudo_likelihood
-from distmcml.models.base import Model
+from distmcml.models.base import Model, Toggles
 
 
 class Groundwork(NamedTuple):
@@ -37,6 +37,17 @@ def _padded(point: Point, parameters: int) -> Point:
     return Point(theta, point.value, gradient, information)
 
 
+def _maximise_roughly(toggles: Toggles) -> tuple[Point, bool]:
+    """Large offsets leave Newton's method no curvature to go by, so they come in by stages."""
+    largest = np.abs(toggles.offsets).max(initial=1)
+    theta: Floats = np.zeros(toggles.changes.shape[1])
+    for halvings in range(int(np.log2(largest)), -1, -1):
+        scaled = toggles._replace(offsets=toggles.offsets / 2**halvings)
+        point, is_found = newton.maximise(pseudo_likelihood([scaled].__iter__), theta)
+        theta = 2 * point.theta * is_found
+    return point, is_found
+
+
 def lay_groundwork(model: Model, thorough: bool) -> Groundwork:
     toggles, parameters = (
         model.toggles(thorough and not model.is_independent),
@@ -52,8 +63,7 @@ def lay_groundwork(model: Model, thorough: bool) -> Groundwork:
         plain, has_plain = exact(theta[is_free]), True
     else:
         # The toggles at hand are few, and bring the exact fit, which may be costly, near its end.
-        rough = pseudo_likelihood([toggles._replace(changes=toggles.changes[:, is_free])].__iter__)
-        near, is_near = newton.maximise(rough, theta[is_free])
+        near, is_near = _maximise_roughly(toggles._replace(changes=toggles.changes[:, is_free]))
         plain, has_plain = newton.maximise(exact, near.theta * is_near)
     theta[is_free] = plain.theta
     if model.is_independent:

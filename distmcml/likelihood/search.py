@@ -203,6 +203,8 @@ class Settle(Stage):
         if top is None or (here.distance() > _AT and not self._fixed):
             return Search.again(problem, psi if top is None else top, length)
         problem.findings.move_to(top)
+        if problem.stop_if_runaway(top):
+            return None
         if problem.only_settles:
             problem.settled = here, length
             return None
@@ -299,7 +301,7 @@ class Sample(Stage):
             if mixing.remembers(series):
                 return self._start_over(theta, 2 * self._time)
             if other := self._interrupt(precision):
-                return other
+                return None if problem.stop_if_runaway(problem.findings.theta) else other
             for_errors = problem.doubt_if_rough(scores)
             if problem.stop_if_precise():
                 return Bridge(problem, self._window)
@@ -361,6 +363,7 @@ class Recentre(Sample):
         )
         if not is_far and not (self._is_pilot and shortfall < _PILOT_SHORTFALL):
             return None
-        problem.findings.move_to(precision.mean)
+        psi = self._psi + newton.held(precision.mean - self._psi, problem.metric)
+        problem.findings.move_to(psi)
         is_pilot = shortfall > _PILOT_SHORTFALL
-        return Recentre(problem, precision.mean, information, self._window, is_pilot=is_pilot)
+        return Recentre(problem, psi, information, self._window, is_pilot=is_pilot)

@@ -21,11 +21,19 @@ class Kept:
         self.series = np.concatenate([self.series, rows.transpose(1, 0, 2)], axis=1)
 
 
-def split_rhat(series: Floats) -> Floats:
+def by_chain(series: Floats, chains: int) -> Floats:
+    """Each chain's replicas, one after another."""
+    return series.reshape(chains, -1, series.shape[2])
+
+
+def nested_rhat(series: Floats, chains: int) -> Floats:
+    """R-hat of the chains' early and late draws, with each chain's replicas pooled.
+
+    A single replica's run is so short that plain R-hat would be above 1.1 however good the sample.
+    """
     half = series.shape[1] // 2
-    if half < 2:
+    if not half:
         return np.full(series.shape[2], np.nan)
-    halves = np.concatenate([series[:, :half], series[:, half : 2 * half]])
-    within = halves.var(axis=1, ddof=1).mean(axis=0)
-    between = halves.mean(axis=1).var(axis=0, ddof=1)
-    return np.sqrt((half - 1) / half + between / np.where(within > 0, within, np.nan))
+    halves = np.concatenate([by_chain(series[:, k : k + half], chains) for k in (0, half)])
+    within, between = halves.var(axis=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+    return np.sqrt(1 + between / np.where(within > 0, within, np.nan))

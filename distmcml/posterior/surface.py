@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Floats, distinct_rows
 
 # Rows and points whose products are held at once, so that they stay in the cache.
 _ROWS, _POINTS = 128, 512
@@ -17,22 +17,31 @@ _LARGEST_EXPONENT = 40.0
 _MOST_WITNESSES = 512
 
 
+def _merged(rows: Floats, masses: Floats, points: int) -> tuple[Floats, Floats, Floats]:
+    """The distinct terms and their counts, if there are enough points to repay the search."""
+    if points < _POINTS:
+        return rows, masses, np.ones(len(rows), np.float32)
+    distinct, which = distinct_rows(np.column_stack([rows, masses]))
+    return distinct[:, :-1], distinct[:, -1], np.bincount(which).astype(np.float32)
+
+
 def sum_terms(rows: Floats, masses: Floats, points: Floats, scales: Floats) -> Floats:
     """Σ w and Σ w² over the rows, for w = exp(mass + θ·row - scale), at each point θ."""
+    rows, masses, counts = _merged(rows, masses, len(points))
     centre, middle = np.median(points, axis=0), np.median(rows, axis=0)
     # About those two, the exponents' parts are small enough for single precision.
     own, theirs = masses + (rows - middle) @ centre, points @ middle - scales
     level = np.median(own)
     left = np.column_stack([rows - middle, own - level, np.ones(len(rows))]).astype(np.float32)
     right = np.vstack([(points - centre).T, np.ones(len(points)), theirs + level])
-    sums, ones = np.zeros((2, len(points))), np.ones(_ROWS, np.float32)
+    sums = np.zeros((2, len(points)))
     for start in range(0, len(points), _POINTS):
         some = right[:, start : start + _POINTS].astype(np.float32)
         for first in range(0, len(rows), _ROWS):
-            terms = left[first : first + _ROWS] @ some
+            terms, times = left[first : first + _ROWS] @ some, counts[first : first + _ROWS]
             np.exp(np.clip(terms, -_LARGEST_EXPONENT, _LARGEST_EXPONENT, out=terms), out=terms)
-            sums[0, start : start + _POINTS] += ones[: len(terms)] @ terms
-            sums[1, start : start + _POINTS] += ones[: len(terms)] @ np.square(terms, out=terms)
+            sums[0, start : start + _POINTS] += times @ terms
+            sums[1, start : start + _POINTS] += times @ np.square(terms, out=terms)
     return sums
 
 
@@ -45,17 +54,21 @@ class Terms(NamedTuple):
     def largest(self, points: Floats) -> tuple[Floats, np.ndarray]:
         """The log of the largest term at each point, and which it is."""
         values, places = np.full(len(points), -math.inf), np.zeros(len(points), int)
-        augmented = np.vstack([self.rows.T, self.masses])
-        for start in range(0, len(points) if len(self.rows) else 0, 16):
-            some = slice(start, start + 16)
-            terms = np.insert(points[some], points.shape[1], 1, axis=1) @ augmented
+        size = max(16, _ROWS * _POINTS // max(1, len(self.rows)))
+        left, right = (
+            np.column_stack([points, np.ones(len(points))]),
+            np.vstack([self.rows.T, self.masses]),
+        )
+        for start in range(0, len(points) if len(self.rows) else 0, size):
+            some = slice(start, start + size)
+            terms = left[some] @ right
             places[some] = terms.argmax(axis=1)
             values[some] = terms[np.arange(len(terms)), places[some]]
         return values, places
 
     def log_constants(self, points: Floats) -> tuple[Floats, Floats]:
         """log Z at each point, and the effective number of rows behind it."""
-        scales = self.largest(points)[0]
+        scales = Terms(*_merged(*self, len(points))[:2]).largest(points)[0]
         total, squares = sum_terms(self.rows, self.masses, points, scales)
         return scales + np.log(total), total**2 / squares
 
@@ -65,6 +78,7 @@ class Terms(NamedTuple):
         both = Terms(*(part[np.isfinite(both.masses)] for part in both))
         if not len(both.rows):
             return both
+        both = Terms(*_merged(*both, len(points))[:2])
         kept, counts = np.unique(both.largest(points)[1], return_counts=True)
         kept = kept[np.argsort(-counts, kind="stable")[:_MOST_WITNESSES]]
         return Terms(both.rows[kept], both.masses[kept])

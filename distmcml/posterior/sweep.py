@@ -11,7 +11,7 @@ from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
 from distmcml.likelihood.problem import Stage
 from distmcml.posterior.integral import FEWEST_ROWS, Integral, integrate
-from distmcml.posterior.kept import Kept, split_rhat
+from distmcml.posterior.kept import Kept, nested_rhat
 from distmcml.posterior.nodes import Nodes, resample
 from distmcml.posterior.sketch import Sketch
 from distmcml.posterior.task import Posterior, Task
@@ -113,7 +113,7 @@ class Sweep(Stage):
         task, posterior = self._task, self._task.posterior
         assert posterior is not None
         # A draw's statistics pull each parameter by the posterior covariance.
-        posterior.rhat = split_rhat(series @ cov @ task.prior.basis.T)
+        posterior.rhat = nested_rhat(series @ cov @ task.prior.basis.T, task.crowd.chains)
         terms = self._umbrella.mixed(series.reshape(-1, series.shape[2]))
         shift = task.problem.findings.loglik + terms.log_constants(task.centre.theta[None])[0]
         rows = np.column_stack([terms.rows, terms.masses - shift])

@@ -71,7 +71,8 @@ class Task:
     def error_wanted(self) -> float:
         """In posterior standard deviations."""
         rule = self.problem.rule
-        return max(1, minimum_ess(len(self.centre.theta), rule.eps, rule.alpha)) ** -0.5
+        needed = minimum_ess(len(self.centre.theta), rule.eps, rule.alpha)
+        return max(1, min(needed, self.problem.max_draws or needed)) ** -0.5
 
     @property
     def stride(self) -> int:

@@ -12,7 +12,7 @@ from distmcml.engine.batches import gather, to_batch
 from distmcml.likelihood.problem import Stage
 from distmcml.models.base import Sampler
 from distmcml.posterior.auxiliary import Exchange, Liang, NoCoalescence, Ratio
-from distmcml.posterior.kept import Kept, split_rhat
+from distmcml.posterior.kept import Kept, by_chain, nested_rhat
 from distmcml.posterior.locate import rough_log_likelihood
 from distmcml.posterior.nodes import Envelope, normalised, resample
 from distmcml.posterior.priors import WorkingPrior
@@ -190,8 +190,12 @@ class Roaming(Stage):
             doubt = "the chains were short for their mixing" if is_short else None
             problem.findings.record(replace(precision, doubt=doubt))
             points = series.reshape(-1, series.shape[2])
-            rhat = split_rhat(series @ task.prior.basis.T)
-            task.posterior = Posterior(points, np.full(len(points), 1 / len(points)), series, rhat)
+            rhat = nested_rhat(series @ task.prior.basis.T, task.crowd.chains)
+            weights, draws = (
+                np.full(len(points), 1 / len(points)),
+                by_chain(series, task.crowd.chains),
+            )
+            task.posterior = Posterior(points, weights, draws, rhat)
         if self._time < self._length:
             return self
         if not is_short and (self._drifts() or not self._is_warm or mixing.remembers(series)):

@@ -18,7 +18,7 @@ def decimals(error: float) -> int | None:
 
 def show(value: float, places: int | None) -> str:
     if not math.isfinite(value):
-        return "-"
+        return "-" if math.isnan(value) else str(value)
     return f"{value:.6g}" if places is None or places > 9 else f"{value:.{places}f}"
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from distmcml.errors import InputError
-from distmcml.graphs.listing import NO_WEIGHT
+from distmcml.graphs.listing import ANY_WEIGHT, NO_WEIGHT
 
 _END_NAMES = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("tail", "head")),
@@ -48,12 +48,22 @@ def find_ends(source: str, headings: Sequence[str], notes: list[str]) -> tuple[i
     return named[0], named[1]
 
 
-def find_weight(source: str, headings: Sequence[str], wanted: str | None) -> int | None:
+def find_weight(
+    source: str, headings: Sequence[str], wanted: str | None, ends: Sequence[int] = ()
+) -> int | None:
     if wanted == NO_WEIGHT:
         return None
     lowered = [str(heading).lower() for heading in headings]
-    if wanted is None:
-        return next((lowered.index(name) for name in _WEIGHT_NAMES if name in lowered), None)
+    known_place = next((lowered.index(name) for name in _WEIGHT_NAMES if name in lowered), None)
+    if wanted is None or (wanted == ANY_WEIGHT and known_place is not None):
+        return known_place
+    if wanted == ANY_WEIGHT:
+        others = [place for place, name in enumerate(lowered) if name and place not in ends]
+        if len(others) > 1:
+            raise InputError(
+                f"{source} has several columns of values. Call the one meant 'weight'."
+            )
+        return others[0] if others else None
     if wanted.lower() not in lowered:
         known = ", ".join(repr(heading) for heading in headings if heading) or "none"
         raise InputError(f"{source} has no edge column {wanted!r}. Those that it has: {known}.")

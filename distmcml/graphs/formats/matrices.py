@@ -77,9 +77,15 @@ def read_square(cells: Cells) -> Listing | None:
         labels = [row[0] for row in body] if count < width else top if has_top else None
         numbers = [[values.to_number(cell) for cell in row[-count:]] for row in body]
         matrix = np.array(numbers, float)
+        is_labelled_alike = has_top and count < width and top[-count:] == labels
+        if is_labelled_alike and np.isnan(matrix).any():
+            row, column = (top[-count:][place] for place in np.argwhere(np.isnan(matrix))[0])
+            raise InputError(
+                f"{cells.source}: the matrix has no number at row {row!r}, column {column!r}. Put "
+                "0 there; for an ERGM, list the dyads that were not observed with --unknown."
+            )
         if not np.isfinite(matrix).all() or (labels and len(set(labels)) != count):
             continue
-        is_labelled_alike = has_top and count < width and top[-count:] == labels
         is_like_a_graph = not matrix.diagonal().any() or (matrix == matrix.T).all()
         # Three edges with weights are also a square of numbers.
         is_mostly_ties = np.isin(matrix, (0, 1)).all()

@@ -82,6 +82,14 @@ def _heads_numbers(cells: list[str], below: list[Row]) -> bool:
     return all(numeric[:2]) or any(numeric[2:])
 
 
+def _may_be_header(cells: list[str], below: list[Row]) -> bool:
+    """Whether two words stand alone above edges that mostly touch each other."""
+    counts = Counter(cell for row in below for cell in row.cells[:2])
+    if len(cells) < 2 or any(cell in counts or not cell or _is_number(cell) for cell in cells):
+        return False
+    return 2 * sum(any(counts[cell] > 1 for cell in row.cells[:2]) for row in below) > len(below)
+
+
 def _find_header(source: str, rows: list[Row], given: bool | None, notes: list[str]) -> int | None:
     if given is False:
         return None
@@ -124,6 +132,11 @@ def sniff(source: str, lines: list[str], choices: Choices, notes: list[str]) -> 
         return Layout(dialect, skipped)
     width = max(2, Counter(len(row.cells) for row in data).most_common(1)[0][0])
     if header is None:
+        if choices.header is None and _may_be_header(data[0].cells[:2], data[1:]):
+            notes.append(
+                f"{source}: line {data[0].line} was read as an edge between {data[0].cells[0]!r} "
+                f"and {data[0].cells[1]!r}. If it is a header, give --header."
+            )
         return Layout(_without_header(source, data, width, dialect, choices, notes), skipped)
 
     headings = rows[header].cells
@@ -133,7 +146,7 @@ def sniff(source: str, lines: list[str], choices: Choices, notes: list[str]) -> 
     while not headings[-1]:
         headings = headings[:-1]
     first, second = columns.find_ends(source, headings, notes)
-    weight = columns.find_weight(source, headings, choices.weight)
+    weight = columns.find_weight(source, headings, choices.weight, (first, second))
     dialect = dialect._replace(
         columns=len(headings), first=first, second=second, weight=-1 if weight is None else weight
     )

@@ -17,8 +17,9 @@ _BATCH_ROWS = 1 << 18
 
 
 def _wanted(source: str, headings: list[str], choices: Choices, notes: list[str]) -> list[int]:
-    weight = columns.find_weight(source, headings, choices.weight)
-    return [*columns.find_ends(source, headings, notes), *([] if weight is None else [weight])]
+    ends = columns.find_ends(source, headings, notes)
+    weight = columns.find_weight(source, headings, choices.weight, ends)
+    return [*ends, *([] if weight is None else [weight])]
 
 
 def _words(first: Any, second: Any) -> Words:

@@ -150,7 +150,8 @@ class GraphFamily(Model):
         if (is_barred := (rows[:, -1] > INFINITE / 1e3) & (not len(network.unknown))).any():
             one, two = (network.names[node] for node in pairs[np.argmax(is_barred)])
             raise InputError(
-                f"An infinite offset rules the data out, at the dyad of {one!r} and {two!r}."
+                f"An infinite offset rules the data out: changing the dyad of {one!r} and {two!r} "
+                "would undo something that it forbids."
             )
         counts = counts * (np.abs(rows[:, -1]) < INFINITE / 1e3)
         rows, counts = dyads.merged(np.column_stack([rows, is_edge]), counts)
@@ -285,6 +286,7 @@ class GraphFamily(Model):
 
     def sampler(self) -> GraphSampler:
         network = self._network
+        verdicts.require_connected(self._all, self._fixed, network.size)
         edges = len(network.edges) * network.dyad_count / self.size
         imputes = len(network.unknown) > 0
         return GraphSampler(self._program, self._working, edges, self.rival, imputes)
@@ -328,6 +330,7 @@ class GraphFamily(Model):
         """Every statistic is its own working parameter here, but for those held at infinity."""
         network, is_held = self._network, np.abs(theta) >= INFINITE
         fixed = np.append(np.sign(theta) * is_held, [-1] * len(self._constraints)) * INFINITE
+        verdicts.require_connected(self._all, fixed, network.size)
         parameters = self._parameters(np.eye(len(fixed))[: len(theta)], fixed)
         theta, edges = np.where(is_held, 0, theta), float(len(network.edges))
         if self.is_independent or not self.has_data:

@@ -12,7 +12,7 @@ from distmcml.errors import InputError, require_count
 from distmcml.graphs.formats.detect import list_file
 from distmcml.graphs.formats.objects import list_object
 from distmcml.graphs.graph import OUTWARD, Graph
-from distmcml.graphs.listing import Choices
+from distmcml.graphs.listing import ANY_WEIGHT, Choices
 from distmcml.graphs.names import Names
 from distmcml.graphs.read import read_graph
 from distmcml.models.ergm.network import BIPARTITE, DIRECTED, UNDIRECTED, Network
@@ -157,7 +157,7 @@ def load_network(
         network = _with_modes(network, bipartite)
     edges = network.dyads_of(network.edges)
     if unknown is not None:
-        gaps = np.concatenate([gaps, _listed_pairs(network, unknown, "the unknown dyads")[0]])
+        gaps = np.concatenate([gaps, _listed_pairs(network, unknown, "the unknown dyads", None)[0]])
     gaps = network.dyads_of(gaps)
     if (is_both := np.isin(network.keys(gaps), network.keys(edges))).any():
         one, two = (network.names[node] for node in gaps[np.argmax(is_both)])
@@ -169,18 +169,26 @@ def load_network(
     return replace(network, edges=edges, unknown=gaps)
 
 
-def _listed_pairs(network: Network, given: Any, what: str) -> tuple[Integers, Floats]:
+def _listed_pairs(
+    network: Network, given: Any, what: str, weight: str | None
+) -> tuple[Integers, Floats]:
     """The pairs that a file or an object lists, by the network's numbers, and their weights."""
     if isinstance(given, list | tuple) and not given:
         return np.zeros((0, 2), int), np.zeros(0)
     is_file = isinstance(given, str | os.PathLike)
-    listing = list_file(os.fspath(given), Choices()) if is_file else list_object(given, Choices())
+    choices = Choices(weight=weight)
+    listing = list_file(os.fspath(given), choices) if is_file else list_object(given, choices)
     pieces = list(listing.as_chosen(Choices(directed=True)).pieces)
     places = {name: place for place, name in enumerate(network.names)}
     names = [str(listing.names[index]) for index in range(len(listing.names))]
     if stranger := next((name for name in names if name not in places), None):
         raise InputError(
-            f"{stranger!r}, in {what}, is not a node. List every node in the node table."
+            f"{stranger!r}, in {what}, is not a node. "
+            + (
+                "Label the matrix's rows and columns with the nodes' names."
+                if "matrix" in listing.format
+                else "List every node in the node table."
+            )
         )
     ends = np.concatenate([np.zeros((0, 2), int), *(piece.ends for piece in pieces)])
     weights = [np.ones(len(each.ends)) if each.weights is None else each.weights for each in pieces]
@@ -200,10 +208,13 @@ def dyad_covariate(network: Network, name: str, given: Any) -> Floats:
             raise InputError(f"The shape of {what} must be {shape}, not {given.shape}.")
         matrix[np.ix_(network.tails, network.heads) if given.shape == shape else ...] = given
     else:
-        pairs, weights = _listed_pairs(network, given, what)
+        pairs, weights = _listed_pairs(network, given, what, ANY_WEIGHT)
         if network.kind != DIRECTED:
             matrix[pairs[:, 1], pairs[:, 0]] = weights
         matrix[pairs[:, 0], pairs[:, 1]] = weights
+        if (is_lost := np.isfinite(weights) & (matrix[pairs[:, 0], pairs[:, 1]] != weights)).any():
+            one, two = (network.names[node] for node in pairs[np.argmax(is_lost)])
+            raise InputError(f"Between {one!r} and {two!r}, {what} has two values. Choose one.")
     np.fill_diagonal(matrix, 0)
     faults = {"is not a finite number": ~np.isfinite(matrix)}
     if not network.has_arcs:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from distmcml.arrays import Floats, Integers
-from distmcml.models.ergm.census import Census
+from distmcml.models.ergm.census import EDGEWISE, Census
 from distmcml.models.ergm.custom import Term
 
 SUM, PRODUCT, CROSS, SAME, GAP, MATRIX = range(6)
@@ -131,6 +131,19 @@ class Statistic:
     @property
     def is_independent(self) -> bool:
         return all(isinstance(part, Dyadic) for part in self.parts)
+
+    def trend(self, nodes: int) -> int:
+        """1 if no new edge can lower it, -1 if none can raise it, and 0 if that is not known."""
+        changes = []
+        for part in self.parts:
+            if isinstance(part, Counted):
+                table = part.table[: 2 * nodes - 1]
+                changes += [*np.diff(table), *table * (part.count == EDGEWISE)]
+            elif isinstance(part, Dyadic):
+                changes += [*part.extremes()]
+            else:
+                changes += [-1, 1] if part.kind == CUSTOM else [part.factor]
+        return int(min(changes) >= 0) - int(max(changes) <= 0)
 
     def at_decay(self, decay: float, derivative: int = 0) -> "Statistic":
         parts = tuple(

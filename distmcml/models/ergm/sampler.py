@@ -179,6 +179,8 @@ class GraphSampler(Sampler):
 
     @property
     def crowd(self) -> int:
+        if len(self._parameters.curved):  # a call serves one replica anyway
+            return _REPLICAS
         return int(np.clip(_CROWD_PROPOSALS // self.proposals[0] // _REPLICAS, 1, 4) * _REPLICAS)
 
     @property

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from distmcml.arrays import Floats
+from distmcml.errors import InputError, join_names
 from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.parameters import INFINITE
 from distmcml.models.ergm.parts import Statistic
 
 # Terms that tend to make a model degenerate, by how their names begin, and the usual cures.
@@ -59,6 +61,23 @@ def doubt_draws(
             "probable than all those like the draws, which have not yet found their way there."
         )
     return None
+
+
+def require_connected(statistics: Sequence[Statistic], coefficients: Floats, nodes: int) -> None:
+    """Chains change one dyad at a time, and cannot cross networks that are forbidden.
+
+    They reach all the rest if what is forbidden only ever comes with more edges, or with fewer.
+    """
+    ways = {
+        each.name: each.trend(nodes) * np.sign(coefficient)
+        for each, coefficient in zip(statistics, coefficients, strict=False)
+        if abs(coefficient) >= INFINITE and not each.is_independent
+    }
+    if any(not name.startswith("bd(") for name in ways) and set(ways.values()) not in ({1}, {-1}):
+        raise InputError(
+            f"With {join_names(list(ways))} held at infinity, the chains might not reach every "
+            "network that is allowed. Use a finite coefficient, or bounds such as bd(maxout=5)."
+        )
 
 
 def fingerprint(network: Network, constraints: Sequence[Statistic]) -> str:

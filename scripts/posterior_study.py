@@ -1,0 +1,157 @@
+"""Checks of `bayes` over many seeds.
+
+    .venv/bin/python scripts/posterior_study.py STUDY [OPTIONS] [CASE ...]
+
+coverage     how often the 95% Monte Carlo region holds the exact posterior mean, and the bias
+calibration  whether parameters drawn from the prior have uniform ranks in their posteriors
+papers       the lattices of Atchadé et al. and of Liang
+
+Each prints a Markdown table, and exits with 1 if a figure misses its target.
+"""
+
+import argparse
+import math
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import distmcml
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from posterior_systems import CASES, Exact
+
+BOX = "uniform(-1,1),uniform(0,1)"
+LIANG = (0, 0.1), (0, 0.2), (0, 0.3), (0, 0.4), (0.1, 0.1), (0.3, 0.3), (0.5, 0.5)
+# Each has a model to simulate, a model of data, and priors.
+FAMILIES = {
+    "field": (
+        lambda: distmcml.Autologistic(shape=(8, 8)),
+        distmcml.Autologistic,
+        [stats.norm(-1, 0.7), stats.norm(0.3, 0.4)],
+    ),
+    "graph": (
+        lambda: distmcml.ERGM(None, "edges + gwesp(0.25, fixed=TRUE)", nodes=10),
+        lambda edges: distmcml.ERGM(edges.tolist(), "edges + gwesp(0.25, fixed=TRUE)", nodes=10),
+        [stats.norm(-1.5, 0.5), stats.norm(0.4, 0.3)],
+    ),
+}
+
+
+@cache
+def build(case, data):
+    if case != "endive":
+        return CASES[case]()
+    exact = Exact(np.array([-0.38012, 0.19964]), np.array([0.04926, 0.02181]), -1048.109)
+    return distmcml.Ising(data / "endive.grid.csv"), BOX, exact
+
+
+def quietly(given, model, prior, seed, workers=1):
+    with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
+        return distmcml.bayes(
+            model,
+            given.method,
+            prior=prior,
+            eps=given.eps,
+            seed=seed,
+            workers=workers,
+            engine="threads",
+        )
+
+
+def one_posterior(given, case, seed):
+    model, prior, exact = build(case, given.data)
+    result = quietly(given, model, prior, seed)
+    if not result.converged:
+        return [math.nan] * (2 + 2 * len(exact.mean))
+    return [
+        result.mc_region().contains(exact.mean),
+        abs(result.log_evidence - exact.log_evidence) <= 1.96 * result.log_evidence_mcse,
+        *(result.params - exact.mean) / exact.sd,
+        *result.bse / exact.sd - 1,
+    ]
+
+
+def over_seeds(task, seeds):
+    with ProcessPoolExecutor() as pool:
+        rows = np.array(list(pool.map(task, range(seeds), chunksize=1 + seeds // 100)), float)
+    return rows[~np.isnan(rows[:, 0])]
+
+
+def coverage(given):
+    print(
+        "| Case | Converged | Region | Evidence | Mean's bias ÷ SD | SD's bias |\n"
+        + "|---" * 6
+        + "|"
+    )
+    for case in given.cases or CASES:
+        build(case, given.data)  # before the fork, so that it is built once
+        rows = over_seeds(partial(one_posterior, given, case), given.seeds)
+        region, evidence = rows[:, :2].mean(axis=0)
+        means, spreads = (
+            part[np.abs(part).argmax()] for part in rows[:, 2:].mean(axis=0).reshape(2, -1)
+        )
+        print(
+            f"| {case} | {len(rows)} | {region:.1%} | {evidence:.1%} | {means:+.3f} "
+            f"| {spreads:+.1%} |",
+            flush=True,
+        )
+        yield abs(region - 0.95) <= 0.02 * max(1, math.sqrt(1000 / len(rows))) + 1e-9
+
+
+def one_rank(given, case, seed):
+    blank, model_of, priors = FAMILIES[case]
+    rng = np.random.default_rng(seed)
+    truth = [prior.rvs(random_state=rng) for prior in priors]
+    data = distmcml.simulate(blank(), truth, seed=seed, workers=1, engine="threads").draws[0]
+    result = quietly(given, model_of(data), priors, seed)
+    return (result.draws < truth).mean(axis=0) if result.converged else [math.nan] * len(priors)
+
+
+def calibration(given):
+    print("| Case | Converged | p for each parameter's ranks |\n" + "|---" * 3 + "|")
+    for case in given.cases or FAMILIES:
+        ranks = over_seeds(partial(one_rank, given, case), given.seeds)
+        counts = [np.histogram(column, 10, (0, 1))[0] for column in ranks.T]
+        levels = stats.chisquare(counts, axis=1).pvalue
+        print(f"| {case} | {len(ranks)} | {', '.join(f'{p:.2f}' for p in levels)} |", flush=True)
+        yield levels.min() > 0.01 and len(ranks) == given.seeds
+
+
+def papers(given):
+    print("| Lattice | True | Stop | Posterior mean (SD) | Seconds |\n" + "|---" * 5 + "|")
+    settings = [(64, "y ~ 0", (0.4,), "uniform(0,3)"), *((48, "y ~ 1", at, BOX) for at in LIANG)]
+    for side, formula, truth, prior in settings:
+        blank = distmcml.Ising(None, formula, shape=(side, side))
+        grid = distmcml.simulate(blank, truth, perfect=True, seed=1).draws[0]
+        result = quietly(given, distmcml.Ising(grid, formula), prior, 1, workers=None)
+        found = ", ".join(
+            f"{m:.3f} ({s:.3f})" for m, s in zip(result.params, result.bse, strict=True)
+        )
+        print(
+            f"| {side} × {side} | {', '.join(map(str, truth))} | {result.stop.reason} | {found} "
+            f"| {result.run.seconds:.1f} |",
+            flush=True,
+        )
+        yield result.converged
+
+
+def main():
+    studies = {study.__name__: study for study in (coverage, calibration, papers)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, "endive"]))
+    parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--eps", type=float, default=0.05)
+    parser.add_argument("--data", type=Path, help="the folder with the endive lattice")
+    given = parser.parse_intermixed_args()
+    return 0 if min(studies[given.study](given)) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,282 @@
+import json
+import math
+from functools import cache
+
+import graph_systems as oracle
+import numpy as np
+import pytest
+from posterior_systems import CASES, FIELD, all_fields, field_case, integrate, log_constant
+from scipy import stats
+
+from distmcml import (
+    AMCMH,
+    ERGM,
+    Autologistic,
+    ConvergenceWarning,
+    InputError,
+    Ising,
+    Prior,
+    WangLandau,
+    bayes,
+    bayes_factor,
+    predictive,
+    simulate,
+)
+from distmcml.models.lattice import apart
+from distmcml.posterior import umbrella
+
+STORED = __file__.replace("test_bayes.py", "stored/surface-1.parquet")
+
+
+@cache
+def case(name):
+    return CASES[name]()
+
+
+@cache
+def posterior(name):
+    model, priors, _ = case(name)
+    return bayes(model, prior=priors, seed=1)
+
+
+def assert_agrees(result, exact, bias=0.0, spread=0.05):
+    """Within four Monte Carlo errors and, for an approximate method, `bias` posterior SDs."""
+    assert result.converged, result.stop.message
+    assert (np.abs(result.params - exact.mean) <= 4 * result.mcse + bias * exact.sd).all()
+    np.testing.assert_allclose(result.bse, exact.sd, rtol=spread)
+    if not math.isnan(result.log_evidence):
+        assert abs(result.log_evidence - exact.log_evidence) <= 4 * result.log_evidence_mcse
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_auto_agrees_with_quadrature(name):
+    assert_agrees(posterior(name), case(name)[2])
+    assert math.isfinite(posterior(name).log_evidence)
+
+
+def test_that_check_rejects_wrong_weights(monkeypatch):
+    def unweighted(self, rows):
+        return umbrella.Terms(rows, np.zeros(len(rows)))
+
+    monkeypatch.setattr(umbrella.Umbrella, "mixed", unweighted)
+    model, priors, exact = case("field")
+    with pytest.raises((AssertionError, ConvergenceWarning)):
+        assert_agrees(bayes(model, prior=priors, seed=1, max_draws=50_000), exact)
+
+
+@pytest.mark.parametrize("name", ["field", "graph"])
+@pytest.mark.parametrize("method", ["wang-landau", "exchange", "moller"])
+def test_the_exact_methods(name, method):
+    model, priors, exact = case(name)
+    result = bayes(model, method, prior=priors, eps=0.12, seed=1)
+    assert_agrees(result, exact, spread=0.1)
+    assert result.is_approximate == (name == "graph" and method != "wang-landau")
+    assert result.is_approximate == any("approximate" in note for note in result.warnings)
+    assert (result.rhat < 1.02).all()
+
+
+@pytest.mark.parametrize("method", ["mcmh", AMCMH(m=40, m0=10)])
+def test_liangs_methods_have_about_their_documented_bias(method):
+    model, priors, exact = case("field")
+    result = bayes(model, method, prior=priors, eps=0.15, chains=2, seed=1)
+    assert_agrees(result, exact, bias=0.05, spread=0.1)
+    assert result.is_approximate
+
+
+def test_unknown_dyads():
+    graphs, gaps = oracle.all_graphs(6), [(0, 5), (1, 4), (2, 4)]
+    columns = np.column_stack([oracle.edges(graphs), oracle.triangles(graphs)])
+    fitting = columns[oracle.agreeing(graphs, oracle.matrix_of(oracle.G6, 6), gaps)]
+    above, below = log_constant(fitting), log_constant(columns)
+    exact = integrate(lambda x: above(x) - below(x) - (x**2).sum(axis=1) / 2, [(-7, 7)] * 2)
+    model = ERGM(oracle.G6, "edges + triangle", unknown=gaps)
+    result = bayes(model, prior="normal(0,1)", eps=0.25, chains=2, seed=1)
+    assert_agrees(result, exact, spread=0.15)
+
+
+def test_an_estimated_decay():
+    graphs = oracle.all_graphs(5)
+    edges = [(0, 1), (1, 2), (0, 2), (2, 3), (1, 3), (3, 4)]
+    data = oracle.matrix_of(edges, 5)
+
+    def log_likelihood(points):
+        found = np.empty(len(points))
+        for decay in np.unique(points[:, 1]):
+            gains = oracle.gwesp(graphs, decay) - oracle.gwesp(data, decay)
+            here = points[:, 1] == decay
+            found[here] = -log_constant(gains[:, None])(points[here, :1])
+        return found
+
+    exact = integrate(log_likelihood, [(-2, 2), (0, 2)], 60)
+    result = bayes(
+        ERGM(edges, "gwesp"), prior="uniform(-2,2),uniform(0,2)", eps=0.3, chains=1, seed=1
+    )
+    assert_agrees(result, exact, spread=0.15)
+
+
+def test_endive(shared):
+    model = Ising(shared / "lattices" / "endive.grid.csv")
+    result = bayes(model, prior="uniform(-1,1),uniform(0,1)", seed=1)
+    known = [-0.38012, 0.19964], [0.04926, 0.02181]
+    assert_agrees(result, type(case("field")[2])(*map(np.array, known), -1048.109))
+    assert not result.warnings
+
+
+def test_florentine_business():
+    model = ERGM("example:flobusiness", "edges + kstar(2:3) + triangle")
+    result = bayes(model, prior="flat", seed=1)
+    # The reference is itself good to 0.02.
+    assert (np.abs(result.params - [-4.34, 1.23, -0.84, 1.21]) < 0.02 + 4 * result.mcse).all()
+    np.testing.assert_allclose(result.bse, [1.13, 0.63, 0.41, 0.61], rtol=0.06)
+    assert math.isnan(result.log_evidence)
+
+
+def test_every_way_to_write_a_prior_gives_one_answer():
+    def density(theta):
+        return -((theta[0] / 1.5) ** 2 + (theta[1] / 0.7) ** 2) / 2 - math.log(2 * math.pi * 1.05)
+
+    for prior in ("Normal(0, 1.5), normal(0,.7)", ["normal(0,1.5)", stats.norm(0, 0.7)], density):
+        result = bayes(case("field")[0], prior=prior, seed=1)
+        np.testing.assert_allclose(result.params, posterior("field").params, atol=1e-5)
+        assert result.log_evidence == pytest.approx(posterior("field").log_evidence, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ("flat,flat,flat", "3 parts, but there are 2 parameters: Intercept and dependence"),
+        ("flat,uniform(1,1)", r"dependence, uniform\(1,1\), has empty support"),
+        ("normal(0,-1)", "Intercept.*empty support"),
+        ("cauchy(0,1)", "must be uniform"),
+        ("uniform(0,inf)", "finite numbers"),
+        ("normal(0,1", "cannot be read"),
+        (stats.poisson(1), "not continuous"),
+        (3, "must be text"),
+        (lambda theta: -math.inf, "empty support"),
+        (lambda theta: math.nan, "must be one number"),
+        (Prior(sum, [(0, 1), (2, 1)]), "dependence has empty support"),
+    ],
+)
+def test_a_bad_prior_is_refused_by_name(prior, message):
+    with pytest.raises(InputError, match=message):
+        bayes(Ising(FIELD), prior=prior)
+
+
+def test_a_posterior_at_the_priors_bounds_is_reported():
+    assert "presses on the prior's bound on dependence at 0" in posterior("box").warnings[0]
+    assert not posterior("field").warnings
+    model, priors, exact = field_case(Ising, FIELD, [stats.norm(0, 1), stats.uniform(0.8, 2)])
+    with pytest.warns(ConvergenceWarning, match="piles up .* dependence at 0.8"):
+        result = bayes(model, prior=priors, seed=1)
+    assert result.stop.reason == "prior-bounds"
+    assert (np.abs(result.params - exact.mean) < 4 * result.mcse).all()
+
+
+def test_an_improper_posterior_is_not_returned():
+    with pytest.warns(ConvergenceWarning, match="needs a proper prior"):
+        assert np.isnan(bayes(Ising(FIELD * 0), prior="flat").params).all()
+
+
+def test_particles_that_miss_the_posterior_are_reported():
+    model, priors, _ = case("ones")
+    with pytest.warns(ConvergenceWarning, match="leaves the region that the particles cover"):
+        bayes(model, WangLandau(spread=0.01), prior=priors, eps=0.1, seed=1)
+
+
+def test_a_surface_serves_other_data_on_the_same_graph(tmp_path):
+    model, priors, _ = case("field")
+    path = tmp_path / "surface.parquet"
+    bayes(model, prior=priors, eps=0.02, seed=1).save_surface(path)
+    other, _, exact = field_case(Autologistic, np.eye(4) + np.eye(4, k=1), priors)
+    for surface, eps in ((path, 0.05), (STORED, 0.5)):
+        result = bayes(other, prior=priors, surface=surface, eps=eps, seed=1)
+        assert_agrees(result, exact, spread=eps)
+        assert result.run.rounds == 0
+    with pytest.warns(ConvergenceWarning, match="leaves the region"):
+        bayes(other, prior="normal(-9,0.1)", surface=path)
+    with pytest.raises(InputError, match="another model"):
+        bayes(Ising(FIELD), surface=path)
+    with pytest.raises(InputError, match="File exists"):
+        posterior("field").save_surface(path)
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(InputError, match="damaged"):
+        bayes(other, surface=path)
+
+
+def test_the_draws_intervals_and_export():
+    result = posterior("field")
+    np.testing.assert_allclose(result.draws.mean(axis=0), result.params, atol=0.03)
+    np.testing.assert_allclose(
+        np.quantile(result.draws, [0.05, 0.95], axis=0).T, result.conf_int(0.1), atol=0.06
+    )
+    assert result.to_arviz().posterior["dependence"].shape == result.chains.shape[:2]
+
+
+def test_the_predictive_distribution():
+    result, system = posterior("field"), all_fields(0)
+    check = predictive(case("field")[0], result, 2048, seed=1)
+    expected = np.mean([system.moments(theta)[0] for theta in result.draws[:400]], axis=0)
+    # The statistics' predictive SDs are about 2.7 and 3.7.
+    np.testing.assert_allclose(check.tables["model"].mean, expected, atol=0.6)
+    assert check.replicates.sum(axis=(1, 2)).mean() == pytest.approx(check.tables["model"].mean[0])
+
+
+def test_the_command_and_a_bayes_factor(command, write, tmp_path):
+    files, graph = [], write("\n".join(f"{a},{b}" for a, b in oracle.G6))
+    for formula in ("edges + triangle", "edges"):
+        options = "--formula", formula, "--prior", "normal(0,2)", "--seed", 1, "--json"
+        done = command(
+            "bayes", "ergm", graph, *options, "--predictive", "--save", tmp_path / formula
+        )
+        assert done.code == 0
+        assert "degree" in done.json["predictive"]["tables"]
+        assert (tmp_path / formula).read_text().startswith("chain,edges")
+        files.append(write(json.dumps(done.json), f"{len(files)}.json"))
+    plain = integrate(
+        lambda x: stats.norm(0, 2).logpdf(x[:, 0]) + 7 * x[:, 0] - 15 * np.logaddexp(0, x[:, 0]),
+        [(-9, 9)],
+    )
+    factor = bayes_factor(*files)
+    truth = case("graph")[2].log_evidence - plain.log_evidence
+    assert abs(factor.log_value - truth) < 4 * factor.log_mcse
+    assert "favour" in command("bayes-factor", *files).out
+    with pytest.raises(InputError, match="different data"):
+        bayes_factor(files[0], posterior("field"))
+
+
+@pytest.mark.parametrize("method", ["auto", "exchange"])
+def test_a_budget_that_runs_out_is_reported(method):
+    with pytest.warns(ConvergenceWarning, match="budget of draws ran out"):
+        result = bayes(
+            Ising(FIELD), method, prior="normal(0,0.3)", eps=0.001, max_draws=40_000, seed=1
+        )
+    assert result.stop.draws <= 40_000
+
+
+def test_ray_gives_the_result_of_threads(isolated):
+    options = {"prior": lambda theta: -(theta @ theta), "eps": 0.2, "seed": 1}
+    one, two = (bayes(Ising(FIELD), engine=engine, **options) for engine in ("threads", "ray"))
+    assert (one.draws == two.draws).all()
+    assert (one.params == two.params).all()
+
+
+def perfect_z(params, **options):
+    system, count = all_fields(-1), 8192
+    found = simulate(Ising(shape=(4, 4), **options), params, count, perfect=True, seed=1).statistics
+    mean, cov = system.moments(np.array(params))
+    return np.abs((found.mean(axis=0) - mean) / np.sqrt(np.diag(cov) / count)).max()
+
+
+@pytest.mark.parametrize("params", [[0.1, 0.5], [-0.3, -0.4]])
+@pytest.mark.parametrize("has_table", [True, False])
+def test_perfect_samples_agree_with_enumeration(params, has_table, monkeypatch):
+    if not has_table:
+        monkeypatch.setattr(apart, "tabulate", lambda *_: np.zeros((0, 4, 64), np.uint8))
+    assert perfect_z(params) < 4
+
+
+def test_a_coupling_that_does_not_coalesce_is_reported():
+    with pytest.warns(ConvergenceWarning, match="did not coalesce"):
+        assert not len(simulate(Ising(shape=(8, 8)), [0, 2], perfect=True, seed=1).draws)
+    with pytest.warns(ConvergenceWarning, match="did not coalesce"):
+        bayes(Ising(FIELD * 0), "exchange", prior="normal(0,0.01),uniform(3,5)", chains=1, seed=1)
