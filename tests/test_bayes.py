@@ -135,7 +135,11 @@ def test_every_way_to_write_a_prior_gives_one_answer():
     def density(theta):
         return -((theta[0] / 1.5) ** 2 + (theta[1] / 0.7) ** 2) / 2 - math.log(2 * math.pi * 1.05)
 
-    for prior in ("Normal(0, 1.5), normal(0,.7)", ["normal(0,1.5)", stats.norm(0, 0.7)], density):
+    for prior in (
+        "Normal(0, 1.5), normal(0,.7)",
+        ["normal(0,1.5)", stats.norm(0, 0.7)],
+        Prior(density, is_normalised=True),
+    ):
         result = bayes(case("field")[0], prior=prior, seed=1)
         np.testing.assert_allclose(result.params, posterior("field").params, atol=1e-5)
         assert result.log_evidence == pytest.approx(posterior("field").log_evidence, abs=1e-5)
@@ -172,8 +176,32 @@ def test_a_posterior_at_the_priors_bounds_is_reported():
     assert (np.abs(result.params - exact.mean) < 4 * result.mcse).all()
 
 
+def test_a_bare_function_gives_no_evidence_and_works_on_several_workers():
+    for method in ("auto", "exchange"):
+        result = bayes(Ising(FIELD), method, prior=lambda x: -9 * x @ x, eps=0.2, seed=1, workers=2)
+        assert result.converged
+        assert math.isnan(result.log_evidence)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_bounded_prior_on_a_covariate_in_odd_units(unit):
+    rows, cols = np.indices(FIELD.shape).reshape(2, -1)
+    table = {"row": rows, "col": cols, "y": FIELD.ravel(), "x": (cols + 1) * unit}
+    result = bayes(Autologistic(table, "y ~ x"), prior="uniform(-5,5)", eps=0.2, seed=1)
+    assert result.converged
+    # In tiny units the data say nothing, which leaves the prior.
+    assert (abs(result.bse[1] / (10 / 12**0.5) - 1) < 0.1) == (unit < 1)
+
+
+def test_exchange_keeps_out_of_a_degenerate_region():
+    model = ERGM("example:flomarriage", "edges + triangle")
+    exact, result = bayes(model, seed=1), bayes(model, "exchange", eps=0.2, chains=2, seed=1)
+    assert result.converged
+    assert (np.abs(result.params - exact.params) < 4 * np.hypot(result.mcse, exact.mcse)).all()
+
+
 def test_an_improper_posterior_is_not_returned():
-    with pytest.warns(ConvergenceWarning, match="needs a proper prior"):
+    with pytest.warns(ConvergenceWarning, match="known to be proper"):
         assert np.isnan(bayes(Ising(FIELD * 0), prior="flat").params).all()
 
 
@@ -216,6 +244,8 @@ def test_the_predictive_distribution():
     result, system = posterior("field"), all_fields(0)
     check = predictive(case("field")[0], result, 2048, seed=1)
     expected = np.mean([system.moments(theta)[0] for theta in result.draws[:400]], axis=0)
+    with pytest.raises(InputError, match="same model"):
+        predictive(Ising(FIELD), result)
     # The statistics' predictive SDs are about 2.7 and 3.7.
     np.testing.assert_allclose(check.tables["model"].mean, expected, atol=0.6)
     assert check.replicates.sum(axis=(1, 2)).mean() == pytest.approx(check.tables["model"].mean[0])

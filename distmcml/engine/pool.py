@@ -1,7 +1,9 @@
 """Dealing chains to workers, the same way on every engine."""
 
+import io
 import pickle
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, Protocol
 
 from distmcml.engine.chains import Order, Report
@@ -21,6 +23,19 @@ class Workers(Protocol):
     def state(self, job: Any) -> Any: ...
 
     def report(self, job: Any) -> Report: ...
+
+
+class _Comparer(pickle.Pickler):
+    def persistent_id(self, value: Any) -> int | None:
+        """A user's function may not pickle, and within one process its identity will do."""
+        return id(value) if isinstance(value, partial) else None
+
+
+def _as_bytes(order: Order | None) -> bytes:
+    """Controls hold arrays, so == cannot compare them."""
+    stream = io.BytesIO()
+    _Comparer(stream).dump(order)
+    return stream.getvalue()
 
 
 class Pool:
@@ -46,8 +61,7 @@ class Pool:
 
     def advance(self, order: Order, forecast: Order | None) -> list[Report]:
         """Every chain's report, in chain order."""
-        # Controls hold arrays, so == cannot compare them.
-        came_true = self._early and pickle.dumps(order) == pickle.dumps(self._forecast)
+        came_true = self._early and _as_bytes(order) == _as_bytes(self._forecast)
         jobs = self._early if came_true else {}
         self._forecast, self._early = forecast, {}
         chains = self._chains

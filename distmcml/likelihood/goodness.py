@@ -80,7 +80,7 @@ class Goodness:
             for k, value in enumerate(table.value):
                 figures = (each[k] for each in (table.observed, table.mean, table.low, table.high))
                 cells = [
-                    f"{figure:.6g}" if abs(figure) < 1 else f"{round(figure, 1):.12g}"
+                    f"{figure:.2g}" if abs(figure) < 1 else f"{round(figure, 1):.12g}"
                     for figure in figures
                 ]
                 rows.append(

@@ -1,23 +1,20 @@
 """The result of a fit."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, frozen
-from distmcml.engine.run import RunInfo
-from distmcml.errors import InputError, printable, require_positive
-from distmcml.precision.ellipsoid import Ellipsoid
-from distmcml.precision.summary import Precision
+from distmcml.arrays import Floats
+from distmcml.errors import printable, require_positive
 from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.sampling.estimates import Estimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class FitResult:
+class FitResult(Estimates):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -29,37 +26,9 @@ class FitResult:
     fingerprint : a digest of the data, by which `compare` knows fits of the same ones.
     """
 
-    names: tuple[str, ...]
-    params: Floats
     llf: float
     llf_mcse: float
     nobs: int
-    model: str
-    method: str
-    stop: Stop
-    warnings: tuple[str, ...]
-    run: RunInfo
-    fingerprint: str
-    _is_free: Array = field(repr=False)
-    _cov: Floats = field(repr=False)
-    _mc_cov: Floats = field(repr=False)
-    _precision: Precision | None = field(repr=False)
-
-    def __post_init__(self) -> None:
-        for array in (self.params, self._cov, self._mc_cov):
-            frozen(array)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
-
-    @property
-    def bse(self) -> Floats:
-        return np.sqrt(np.diag(self._cov))
-
-    @property
-    def mcse(self) -> Floats:
-        return np.sqrt(np.diag(self._mc_cov))
 
     @property
     def df_model(self) -> int:
@@ -74,28 +43,11 @@ class FitResult:
     def bic(self) -> float:
         return math.log(self.nobs) * self.df_model - 2 * self.llf
 
-    def cov_params(self) -> Floats:
-        """The inverse information."""
-        return self._cov
-
-    def mc_cov(self) -> Floats:
-        """The Monte Carlo covariance of `params` about the exact MLE."""
-        return self._mc_cov
-
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Wald intervals, shape (parameters, 2), widened for the Monte Carlo error."""
         require_positive("alpha", alpha, below=1)
         half = NormalDist().inv_cdf(1 - alpha / 2) * np.hypot(self.bse, self.mcse)
         return np.column_stack([self.params - half, self.params + half])
-
-    def mc_region(self, alpha: float = 0.05) -> Ellipsoid:
-        """The ellipsoid that holds the exact MLE with probability 1 - α, leaving out offsets."""
-        if self._precision is None:
-            raise InputError(f"This fit has no Monte Carlo region. {self.stop.message}")
-        quantile = self._precision.ellipsoid(alpha).quantile
-        return Ellipsoid(
-            self.params[self._is_free], self._mc_cov[np.ix_(self._is_free, self._is_free)], quantile
-        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""

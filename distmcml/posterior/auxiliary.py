@@ -63,7 +63,10 @@ class Exchange(NamedTuple):
             return rows
         state["crowd"] = sampler.restarted(state["data"], state["theta"], self.steps, rng)
         first, last = (sampler.advance_apart(state["crowd"], thetas, self.steps, rng) for _ in "12")
-        state["drift"] += _dot(thetas - self.centre, last - first) / len(self.centre)
+        # Clipped, so that a rare explosion counts as one chain that had not settled.
+        state["drift"] += np.clip(
+            _dot(thetas - self.centre, last - first) / len(self.centre), -3, 3
+        )
         state["work"] += 2 * self.steps
         return last
 

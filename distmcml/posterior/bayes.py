@@ -117,12 +117,12 @@ def bayes(
         if ground.escape is not None and not working_prior.is_proper:
             findings.reason = "no-finite-estimate"
             findings.message = existence.describe_escape(model.names, ground.escape)
-            findings.message += " The posterior needs a proper prior."
+            findings.message += " The posterior needs a prior that is known to be proper."
         elif saved:
-            name = "surface"
+            name, task.window = "surface", saved.window
             from_surface(task, *saved.for_data(model), saved.anchor_mcse)
     if not findings.reason:
-        first = first_stage(task, ground.escape is None, _method(name, tuning, sampler))
+        first = first_stage(task, ground.escape is None, _method(name, tuning, sampler, model))
         chain = _BayesChain(sampler, len(ground.guess))
         task, info = run(chain, BayesCoordinator(task, first), options, progress)
         if evidence := (findings := task.problem.findings).evidence:
@@ -209,16 +209,21 @@ def _task(
         envelope=envelope,
         rng=rng,
         witnesses=Terms(rows[:, :-1], rows[:, -1]),
+        has_deadline=options.max_time is not None,
     )
 
 
-def _method(name: str, tuning: Settings | None, sampler: Sampler) -> Callable[[Task], Stage]:
+def _method(
+    name: str, tuning: Settings | None, sampler: Sampler, model: Model
+) -> Callable[[Task], Stage]:
     if name == "auto":
         return partial(after_bridge, follow=Spread)
     if isinstance(tuning, settings.WangLandau):
         return partial(after_bridge, follow=partial(Placing, settings=tuning))
     liang = tuning if isinstance(tuning, settings.MCMH) else None
-    return partial(Roaming, name=name, settings=liang, is_perfect=sampler.is_monotone)
+    roaming = partial(Roaming, name=name, settings=liang, is_perfect=sampler.is_monotone)
+    # An auxiliary chain may never find a crowded phase, so witnesses must rule such θ out.
+    return partial(after_bridge, follow=roaming) if model.rival else roaming
 
 
 def _to_result(
@@ -241,7 +246,7 @@ def _to_result(
         if posterior.terms is not None:
             witnesses, anchor = np.column_stack(task.witnesses), task.centre.theta
             surface = SavedSurface.of(
-                model, posterior.terms, witnesses, anchor, findings.loglik_mcse
+                model, posterior.terms, witnesses, anchor, findings.loglik_mcse, task.window
             )
     ess = precision.ess if precision else math.nan
     return BayesResult(
@@ -268,4 +273,5 @@ def _to_result(
         _weights=weights,
         _surface=surface,
         _window=task.window,
+        _layout=model.layout_fingerprint,
     )

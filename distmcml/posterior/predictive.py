@@ -88,7 +88,7 @@ def predictive(
     require_model(model)
     require_count("draws", draws, least=2)
     is_own = isinstance(result, BayesResult) and result.fingerprint == model.fingerprint
-    if not is_own or not result.converged or result.names != model.names:
+    if not is_own or not result.converged or result._layout != model.layout_fingerprint:
         raise InputError("A predictive check needs a converged result of bayes for the same model.")
     options, sampler = RunOptions.of(seed, chains, workers, engine, address, None), model.sampler()
     crowd = Ensemble.of(chains, sampler, apart=True)

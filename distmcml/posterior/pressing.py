@@ -17,20 +17,25 @@ def check_bounds(task: Task) -> None:
     points = prior.to_user(posterior.points)
     margins = _MARGIN * np.sqrt(np.diag(prior.basis @ findings.covariance @ prior.basis.T))
     shares = {
-        f"{name} at {bound:g}": float(posterior.weights @ (np.abs(values - bound) < margin))
-        for name, values, margin, *bounds in zip(
-            prior.names, points.T, margins, prior.low, prior.high, strict=True
+        (f"{name} at {bound:g}", is_uniform): float(
+            posterior.weights @ (np.abs(values - bound) < margin)
+        )
+        for name, is_uniform, values, margin, *bounds in zip(
+            prior.names, prior.is_uniform, points.T, margins, prior.low, prior.high, strict=True
         )
         for bound in bounds
     }
-    pressed = [place for place, share in shares.items() if share > _PRESSING]
+    # Any other prior may itself peak at its bound.
+    pressed = [
+        place for (place, is_uniform), share in shares.items() if is_uniform and share > _PRESSING
+    ]
     if pressed and findings.reason == "precision":
         task.problem.stop(
             "prior-bounds",
             f"The posterior piles up against the prior's bound on {join_names(pressed)}: the data "
             "call for values beyond it. The figures are those of this prior. Widen it.",
         )
-    elif touched := [place for place, share in shares.items() if share > _TOUCHING]:
+    elif touched := [place for (place, _), share in shares.items() if share > _TOUCHING]:
         task.notes.append(
             f"The posterior presses on the prior's bound on {join_names(touched)}, which cuts it "
             "short. Widen the prior, unless that is meant."

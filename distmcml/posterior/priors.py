@@ -26,12 +26,13 @@ class Prior:
     ----------
     log_density : of the vector of parameters, offsets left out; -inf outside the support.
     bounds : a (low, high) for each parameter, if it has limits.
-    is_normalised : whether it integrates to 1. If not, there is no evidence.
+    is_normalised : whether it integrates to 1. If not, there is no evidence; and without finite
+        bounds it may be improper, so the MLE must exist.
     """
 
     log_density: Callable[[Floats], float]
     bounds: ArrayLike | None = None
-    is_normalised: bool = True
+    is_normalised: bool = False
 
     def __post_init__(self) -> None:
         require_function("log_density", self.log_density)
@@ -122,6 +123,7 @@ class WorkingPrior:
     high: Floats
     is_proper: bool
     has_evidence: bool
+    is_uniform: tuple[bool, ...]
     origin: Floats
     basis: Floats
     _log_density: Callable[[Floats], Floats]
@@ -143,7 +145,9 @@ class WorkingPrior:
             spread = min(cov[k, k] ** 0.5, (high - low) / 4)
             along = cov[k] / cov[k, k]
             mean = mean + along * (np.clip(mean[k], low + spread, high - spread) - mean[k])
-            cov = cov - np.outer(along, along) * (cov[k, k] - spread**2)
+            cov = cov - np.outer(along, cov[k])
+            cov[k] = cov[:, k] = 0  # exactly, or rounding would swamp a narrow prior
+            cov += np.outer(along, along) * spread**2
         spreads, inverse = np.sqrt(np.diag(cov)), np.linalg.inv(self.basis)
         mean = np.clip(mean, self.low + spreads / 2, self.high - spreads / 2)
         return inverse @ (mean - self.origin), inverse @ cov @ inverse.T
@@ -179,7 +183,16 @@ def read_prior(given: Any, names: Sequence[str], origin: Floats, basis: Floats) 
         text, density = "given as a function", partial(_joint, given.log_density)
         is_proper = given.is_normalised or bool(np.isfinite(high - low).all())
         return WorkingPrior(
-            tuple(names), text, low, high, is_proper, given.is_normalised, origin, basis, density
+            tuple(names),
+            text,
+            low,
+            high,
+            is_proper,
+            given.is_normalised,
+            (False,) * len(names),
+            origin,
+            basis,
+            density,
         )
     listed = given if isinstance(given, list | tuple) else [given]
     pieces = [
@@ -190,4 +203,7 @@ def read_prior(given: Any, names: Sequence[str], origin: Floats, basis: Floats) 
     text = ", ".join(each.text for each in margins[: len(pieces)])
     is_proper = all(each.text != "flat" for each in margins)
     density = partial(_independent, margins)
-    return WorkingPrior(tuple(names), text, low, high, is_proper, is_proper, origin, basis, density)
+    is_uniform = tuple(each.text.startswith("uniform(") for each in margins)
+    return WorkingPrior(
+        tuple(names), text, low, high, is_proper, is_proper, is_uniform, origin, basis, density
+    )

@@ -2,23 +2,20 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, frozen
-from distmcml.engine.run import RunInfo
+from distmcml.arrays import Floats
 from distmcml.errors import InputError, printable, require_positive
 from distmcml.posterior.surface_file import SavedSurface
-from distmcml.precision.ellipsoid import Ellipsoid
-from distmcml.precision.summary import Precision
 from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.sampling.estimates import Estimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class BayesResult:
+class BayesResult(Estimates):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -30,62 +27,28 @@ class BayesResult:
     is_approximate : whether the method has a bias that `mcse` leaves out.
     """
 
-    names: tuple[str, ...]
-    params: Floats
     chains: Floats
     rhat: Floats
     log_evidence: float
     log_evidence_mcse: float
-    model: str
     prior: str
-    method: str
     is_approximate: bool
-    stop: Stop
-    warnings: tuple[str, ...]
-    run: RunInfo
-    fingerprint: str
-    _is_free: Array = field(repr=False)
-    _cov: Floats = field(repr=False)
-    _mc_cov: Floats = field(repr=False)
-    _precision: Precision | None = field(repr=False)
     # A weighted sample, which is more precise than the draws.
-    _points: Floats = field(repr=False)
-    _weights: Floats = field(repr=False)
-    _surface: SavedSurface | None = field(repr=False)
+    _points: Floats
+    _weights: Floats
+    _surface: SavedSurface | None
     # The steps in which a chain forgets its start.
-    _window: int = field(repr=False)
-
-    def __post_init__(self) -> None:
-        for array in (self.params, self.chains, self.rhat, self._cov, self._mc_cov):
-            frozen(array)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
+    _window: int
+    _layout: str
 
     @property
     def draws(self) -> Floats:
         return self.chains.reshape(-1, len(self.names))
 
     @property
-    def bse(self) -> Floats:
-        return np.sqrt(np.diag(self._cov))
-
-    @property
-    def mcse(self) -> Floats:
-        return np.sqrt(np.diag(self._mc_cov))
-
-    @property
     def ess(self) -> Floats:
         """The independent draws that would give each mean as precisely."""
         return (self.bse / np.where(self._is_free, self.mcse, math.nan)) ** 2
-
-    def cov_params(self) -> Floats:
-        return self._cov
-
-    def mc_cov(self) -> Floats:
-        """The Monte Carlo covariance of `params` about the exact posterior mean."""
-        return self._mc_cov
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Equal-tailed credible intervals, shape (parameters, 2)."""
@@ -94,13 +57,6 @@ class BayesResult:
             return np.full((len(self.names), 2), math.nan)
         levels = [alpha / 2, 1 - alpha / 2]
         return np.quantile(self._points, levels, 0, method="inverted_cdf", weights=self._weights).T
-
-    def mc_region(self, alpha: float = 0.05) -> Ellipsoid:
-        """The ellipsoid that holds the exact mean with probability 1 - α, leaving out offsets."""
-        if self._precision is None:
-            raise InputError(f"This result has no Monte Carlo region. {self.stop.message}")
-        free, quantile = self._is_free, self._precision.ellipsoid(alpha).quantile
-        return Ellipsoid(self.params[free], self._mc_cov[np.ix_(free, free)], quantile)
 
     def save_surface(self, path: str | os.PathLike[str]) -> None:
         """Writes log Z to a new Parquet file, for `bayes(other_data, surface=path)`."""

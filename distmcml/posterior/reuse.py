@@ -9,8 +9,8 @@ from distmcml.posterior.integral import FEWEST_ROWS, integrate
 from distmcml.posterior.nodes import Envelope, enclose, moments, normalised
 from distmcml.posterior.sketch import Sketch
 from distmcml.posterior.surface import Terms, sum_terms
-from distmcml.posterior.sweep import equal_draws
-from distmcml.posterior.task import Posterior, Task
+from distmcml.posterior.sweep import posterior_on
+from distmcml.posterior.task import Task
 
 _SKETCH_ROWS = 8192
 
@@ -64,15 +64,7 @@ def from_surface(
     if found.blind > task.error_wanted or counts[-1] < FEWEST_ROWS:
         return _stop_uncovered(task)
     problem.findings.record(found.precision)
-    influence = found.influence + shares[:, -1] - 1 / len(shares)
-    task.posterior = Posterior(
-        nodes.points,
-        found.weights,
-        equal_draws(nodes, found.weights, task.rng),
-        np.full(len(anchor), math.nan),
-        found.log_evidence,
-        math.hypot(error, found.evidence_grain, *influence),
-    )
+    task.posterior = posterior_on(nodes, found, shares[:, -1], (error,), task.rng)
     if not problem.stop_if_precise():
         problem.stop(
             "max-draws",

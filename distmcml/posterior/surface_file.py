@@ -33,6 +33,7 @@ class SavedSurface:
     terms : (independent groups, rows, statistics and then the log mass).
     witnesses : rows of the same form, each of which alone bounds Z from below.
     anchor, anchor_mcse : the θ at which the absolute log Z was found, and its error.
+    window : the steps in which a chain forgets its start.
     """
 
     names: tuple[str, ...]
@@ -41,10 +42,17 @@ class SavedSurface:
     witnesses: Floats
     anchor: Floats
     anchor_mcse: float
+    window: int
 
     @classmethod
     def of(
-        cls, model: Model, terms: Floats, witnesses: Floats, anchor: Floats, anchor_mcse: float
+        cls,
+        model: Model,
+        terms: Floats,
+        witnesses: Floats,
+        anchor: Floats,
+        anchor_mcse: float,
+        window: int,
     ) -> "SavedSurface":
         """From working units."""
         basis, observed, offset = _data_in_user_units(model)
@@ -54,7 +62,9 @@ class SavedSurface:
             rows @ change + np.append(observed, offset) for rows in (terms, witnesses)
         )
         names = tuple(np.array(model.names)[model.basis.any(axis=1)].tolist())
-        return cls(names, model.layout_fingerprint, terms, witnesses, basis @ anchor, anchor_mcse)
+        return cls(
+            names, model.layout_fingerprint, terms, witnesses, basis @ anchor, anchor_mcse, window
+        )
 
     def for_data(self, model: Model) -> tuple[Floats, Floats, Floats]:
         """The terms, the witnesses and the anchor in the working units of `model`."""
@@ -79,7 +89,11 @@ class SavedSurface:
         labels = np.append(np.repeat(np.arange(groups), count), [_WITNESS] * len(self.witnesses))
         columns = {f"statistic_{k}": rows[:, k] for k in range(width - 1)}
         facts = {"format": FORMAT, "version": VERSION, "names": self.names, "layout": self.layout}
-        facts |= {"anchor": self.anchor.tolist(), "anchor_mcse": self.anchor_mcse}
+        facts |= {
+            "anchor": self.anchor.tolist(),
+            "anchor_mcse": self.anchor_mcse,
+            "window": self.window,
+        }
         table = pa.table(
             {"group": labels.astype(np.int32), "log_mass": rows[:, -1], **columns},
             metadata={_KEY: json.dumps(facts)},
@@ -116,7 +130,15 @@ class SavedSurface:
             error = float(facts["anchor_mcse"])
             if facts["format"] != FORMAT or not math.isfinite(rows.sum() + anchor.sum() + error):
                 raise ValueError
-            return cls(names, facts["layout"], terms, rows[labels == _WITNESS], anchor, error)
+            return cls(
+                names,
+                facts["layout"],
+                terms,
+                rows[labels == _WITNESS],
+                anchor,
+                error,
+                int(facts["window"]),
+            )
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError, pa.ArrowException) as error:

@@ -20,15 +20,31 @@ from distmcml.precision.matrices import covariance_of
 from distmcml.progress import Progress
 from distmcml.sampling import mixing
 
-DRAWS = 4, 1024
+_DRAWS = 4, 1024
 _KEPT_ROWS = 2**18
 # Summing one draw at this many nodes costs a unit of Sampler.cost.
 _NODES_PER_COST = 10
 Again = Callable[[Task, Umbrella, Floats, int], Stage | None]
 
 
-def equal_draws(nodes: Nodes, weights: Floats, rng: np.random.Generator) -> Floats:
-    return nodes.points[resample(weights, math.prod(DRAWS), rng)].reshape(*DRAWS, -1)
+def posterior_on(
+    nodes: Nodes,
+    found: Integral,
+    anchor: Floats,
+    errors: tuple[float, ...],
+    rng: np.random.Generator,
+) -> Posterior:
+    """`anchor` has the groups' shares in Z where that is known, and `errors` the further errors of
+    the log evidence."""
+    influence = found.influence + anchor - 1 / len(anchor)
+    return Posterior(
+        nodes.points,
+        found.weights,
+        nodes.points[resample(found.weights, math.prod(_DRAWS), rng)].reshape(*_DRAWS, -1),
+        np.full(nodes.points.shape[1], math.nan),
+        found.log_evidence,
+        math.hypot(*errors, found.evidence_grain, *influence),
+    )
 
 
 class Sweep(Stage):
@@ -96,22 +112,16 @@ class Sweep(Stage):
             self._bounds,
             self._time * task.crowd.replicas,
         )
-        influence = found.influence + shares[:, -1] - 1 / len(shares)
-        errors = findings.loglik_mcse, found.evidence_grain, self._node_error, *influence
-        is_known = counts[-1] >= FEWEST_ROWS
-        task.posterior = Posterior(
-            self._nodes.points,
-            found.weights,
-            equal_draws(self._nodes, found.weights, task.rng),
-            np.full(len(task.centre.theta), math.nan),
-            found.log_evidence if is_known else math.nan,
-            math.hypot(*errors) if is_known else math.nan,
-        )
+        errors = findings.loglik_mcse, self._node_error
+        task.posterior = posterior_on(self._nodes, found, shares[:, -1], errors, task.rng)
+        if counts[-1] < FEWEST_ROWS:
+            task.posterior.log_evidence = task.posterior.log_evidence_mcse = math.nan
         return found
 
     def _finish(self, series: Floats, cov: Floats) -> None:
         task, posterior = self._task, self._task.posterior
         assert posterior is not None
+        task.window = max(task.window, self._window * self._umbrella.stride)
         # A draw's statistics pull each parameter by the posterior covariance.
         posterior.rhat = nested_rhat(series @ cov @ task.prior.basis.T, task.crowd.chains)
         terms = self._umbrella.mixed(series.reshape(-1, series.shape[2]))
@@ -155,7 +165,7 @@ class Sweep(Stage):
     def _stop_if_grainy(self, found: Integral) -> None:
         problem = self._task.problem
         best = problem.rule.achieved(replace(found.precision, mc_cov=found.grain))
-        if problem.achieved() < 1.1 * best < math.inf:
+        if best > problem.rule.eps and problem.achieved() < 1.1 * best < math.inf:
             problem.stop(
                 "max-draws",
                 f"The integral over the parameters has too few points for eps = "

@@ -63,6 +63,7 @@ class Task:
     envelope: Envelope
     rng: np.random.Generator
     witnesses: Terms
+    has_deadline: bool
     window: int = SHORTEST_WINDOW
     posterior: Posterior | None = None
     notes: list[str] = field(default_factory=list)
@@ -91,7 +92,7 @@ class Task:
         problem = self.problem
         if moves > max(self.moves_allowed(), 4 * SHORTEST_WINDOW):
             problem.stop_for_budget("max-draws")
-        elif not problem.has_budget and problem.steps > self.crowd.patience:
+        elif not self.has_deadline and problem.steps > self.crowd.patience:
             problem.stop_unsettled()
         return bool(problem.findings.reason)
 

@@ -18,6 +18,7 @@ from distmcml.posterior.nodes import Envelope, normalised, resample
 from distmcml.posterior.priors import WorkingPrior
 from distmcml.posterior.settings import MCMH
 from distmcml.posterior.spread import has_mixed
+from distmcml.posterior.surface import Terms
 from distmcml.posterior.task import Posterior, Task
 from distmcml.precision.matrices import covariance_of, is_singular
 from distmcml.precision.summary import Precision
@@ -31,13 +32,29 @@ _KEPT_ROWS = 2**16
 # of this at its end.
 _MOST_DRIFT = 0.05
 _WINDOW_PER_PARAMETER = 16
+# A log posterior this far below its typical value, and 1 more for each parameter, holds no mass.
+_NEGLIGIBLE = 12
+
+
+class Allowed(NamedTuple):
+    """The prior, less the θ at which a witness puts the log posterior below `least`."""
+
+    prior: WorkingPrior
+    witnesses: Terms
+    least: float
+
+    def log_density(self, thetas: Floats) -> Floats:
+        heights = self.prior.log_density(thetas)
+        if len(self.witnesses.rows):
+            heights[heights - self.witnesses.largest(thetas)[0] < self.least] = -math.inf
+        return heights
 
 
 class Roam(NamedTuple):
     """Make the moves numbered from `first`. `starts` has a θ for every replica of all chains."""
 
     ratio: Ratio
-    prior: WorkingPrior
+    prior: Allowed
     envelope: Envelope
     starts: Floats | None
     first: int
@@ -49,14 +66,17 @@ class Roam(NamedTuple):
         self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
     ) -> pa.RecordBatch:
         state["work"], state["drift"] = np.zeros(()), np.zeros(sampler.crowd)
+        if "failed" in state:  # a round that was begun early
+            return to_batch(failed=np.ones(1))
         try:
             if self.starts is not None:
-                state["theta"] = self.starts.reshape(-1, sampler.crowd, len(self.prior.names))[
+                state["theta"] = self.starts.reshape(-1, sampler.crowd, self.starts.shape[1])[
                     index
                 ].copy()
                 self.ratio.begin(sampler, state, rng)
             found = self._roam(sampler, state, rng)
         except NoCoalescence:
+            state["failed"] = np.ones(1)
             return to_batch(failed=np.ones(1))
         offsets = found - self.envelope.mean
         columns = {
@@ -93,13 +113,16 @@ class Roaming(Stage):
     def __init__(self, task: Task, name: str, settings: MCMH | None, is_perfect: bool) -> None:
         self._task, self._name, self._settings = task, name, settings
         self._auxiliary = 0 if is_perfect else max(4, task.window // 4)
-        self._steps_each = 2.0 * task.window * (settings.m / 16 if settings else 2)
+        self._steps_each: float = settings.m * task.stride if settings else 4 * task.window
         nodes = task.envelope.nodes(12, task.rng, sets=1)
         rough = rough_log_likelihood(task.centre, task.problem.metric, nodes.points)
-        log_weights = rough + task.prior.log_density(nodes.points) - nodes.log_density
-        # A start where the model explodes would be left only by luck.
-        is_hopeless = task.witnesses.largest(nodes.points)[0] > -task.problem.reference.value
-        log_weights -= 50 * is_hopeless
+        typical = rough + task.prior.log_density(nodes.points)
+        typical = np.median(
+            typical[resample(normalised(typical - nodes.log_density), 64, task.rng)]
+        )
+        least = typical + task.problem.findings.loglik - _NEGLIGIBLE - len(task.centre.theta)
+        self._allowed = Allowed(task.prior, task.witnesses, least)
+        log_weights = rough + self._allowed.log_density(nodes.points) - nodes.log_density
         chosen = resample(normalised(log_weights), task.crowd.replicas, task.rng)
         self._starts: Floats | None = nodes.points[chosen]
         task.problem.steps = 0
@@ -122,7 +145,7 @@ class Roaming(Stage):
         task = self._task
         if self._settings:
             white = np.linalg.inv(task.envelope.root)
-            return Liang(self._settings, max(1, task.window // 16), 2 * task.window, white)
+            return Liang(self._settings, task.stride, 2 * task.window, white)
         return Exchange(task.envelope.mean, self._auxiliary, self._name == "moller")
 
     def _from(self, time: int) -> Roam:
@@ -132,7 +155,7 @@ class Roaming(Stage):
         # Patience is counted in moves here, or a long auxiliary chain would soon use it up.
         steps = moves * task.stride
         ratio, thin = self._ratio(), self._kept.thin
-        return Roam(ratio, task.prior, task.envelope, starts, time, moves, thin, steps)
+        return Roam(ratio, self._allowed, task.envelope, starts, time, moves, thin, steps)
 
     def control(self) -> Roam:
         return self._from(self._time)
@@ -202,6 +225,7 @@ class Roaming(Stage):
             return self._adapt(series, precision)
         if problem.stop_if_precise():
             task.notes += self._notes()
+            task.window = max(task.window, self._auxiliary)
             return None
         if self._time >= task.moves_allowed():
             problem.stop_for_budget("max-draws")
