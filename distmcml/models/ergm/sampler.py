@@ -85,19 +85,21 @@ class GraphSampler(Sampler):
             isinstance(p, parts.Tracked) and p.kind == parts.MUTUAL for p in program.parts
         )
         self._shares = _EDGE_MOVES, _TRIAD_MOVES * (EDGEWISE in kinds), _REVERSE_MOVES * is_mutual
-        self._latest: tuple[list[float], Tables, Floats] | None = None
+        self._known: dict[tuple[float, ...], tuple[Tables, Floats]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_latest": None}
+        return {**vars(self), "_known": {}}
 
     def tables_at(self, theta: Floats) -> tuple[Tables, Floats]:
         """The tables for θ's decays, and the columns of the data."""
-        decays, latest = self._parameters.decays(theta), self._latest
-        if latest is None or latest[0] != decays:
+        decays, known = tuple(self._parameters.decays(theta)), self._known
+        if decays not in known:
             tables = self._program.tables(decays)
-            latest = decays, tables, self._program.trace(tables, self._program.network.edges)[0]
-            self._latest = latest
-        return latest[1:]
+            is_full = len(known) * self._program.weights_size > _WEIGHTS_AT_ONCE // 16
+            # A new dictionary, since other threads may be reading the old one.
+            known = self._known = {} if is_full else known
+            known[decays] = tables, self._program.trace(tables, self._program.network.edges)[0]
+        return known[decays]
 
     def _moves(self, part: int, logs: Floats) -> Moves:
         """Blocks are proposed about as often as the independent terms would fill them."""
