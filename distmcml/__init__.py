@@ -16,10 +16,12 @@ if TYPE_CHECKING:
     from distmcml.likelihood.compare import Comparison, compare
     from distmcml.likelihood.fit import fit
     from distmcml.likelihood.goodness import Goodness, gof
+    from distmcml.likelihood.mixed.result import GLMMResult
     from distmcml.likelihood.result import FitResult
     from distmcml.likelihood.settings import AdapIS, ISReMC, Younes
     from distmcml.models.ergm.custom import Term
     from distmcml.models.ergm.model import ERGM
+    from distmcml.models.glmm.model import GLMM
     from distmcml.models.lattice.field import Autologistic, Ising
     from distmcml.posterior.bayes import bayes
     from distmcml.posterior.factor import BayesFactor, bayes_factor
@@ -46,6 +48,8 @@ _HOMES = {
     "Diagnosis": "diagnosis.result",
     "ERGM": "models.ergm.model",
     "FitResult": "likelihood.result",
+    "GLMM": "models.glmm.model",
+    "GLMMResult": "likelihood.mixed.result",
     "Goodness": "likelihood.goodness",
     "Graph": "graphs.graph",
     "ISReMC": "likelihood.settings",
@@ -76,6 +80,7 @@ _HOMES = {
 __all__ = [
     "AMCMH",
     "ERGM",
+    "GLMM",
     "MCMH",
     "AdapIS",
     "Autologistic",
@@ -86,6 +91,7 @@ __all__ = [
     "Crawl",
     "Diagnosis",
     "FitResult",
+    "GLMMResult",
     "Goodness",
     "Graph",
     "ISReMC",

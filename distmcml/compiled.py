@@ -42,21 +42,31 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return numba.njit(function, **options)
 
 
-def lean(function: Callable[..., Any]) -> Callable[..., Any]:
+def lean(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A large helper that is compiled once for all its callers. Like `inline`, it cannot
     allocate."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
 
 
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+def fused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `lean` helper that may multiply and add in one instruction."""
+    return lean(function, fastmath={"contract"})
+
+
+def summing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `fused` helper that may reorder its sums, so that they run in vector registers."""
+    return lean(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def inline(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A helper that becomes part of the kernels that call it. It cannot allocate.
 
     Without Numba's runtime it counts no references, which would cost more than most helpers do. So
     it must not return an array to a `kernel`, which would release it once too often.
     """
     # The wrappers for calls from Python would take longer to compile than the helper.
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False, **unwrapped)
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False, **options)
 
 
 @inline

@@ -82,6 +82,10 @@ def over_seeds(task, seeds):
     return rows[~np.isnan(rows[:, 0])]
 
 
+def is_near_level(coverage, runs):
+    return abs(coverage - 0.95) <= 0.02 * max(1, math.sqrt(1000 / runs)) + 1e-9
+
+
 def coverage(given):
     print(
         "| Case | Converged | Region | Evidence | Mean's bias ÷ SD | SD's bias |\n"
@@ -100,7 +104,7 @@ def coverage(given):
             f"| {spreads:+.1%} |",
             flush=True,
         )
-        yield abs(region - 0.95) <= 0.02 * max(1, math.sqrt(1000 / len(rows))) + 1e-9
+        yield is_near_level(region, len(rows))
 
 
 def one_rank(given, case, seed):

@@ -25,6 +25,15 @@ Terms, with the arguments that they have in R's ergm
   bipartite    b1degree b1star gwb1degree b1concurrent b1dsp gwb1dsp b1factor b1cov b1nodematch
                b1sociality, and the same with b2
 """
+_TABLE_HELP = """
+DATA is a table with a row for each observation, as text or Parquet, or example:NAME.
+
+\b
+Formulas are lme4's
+  (1|g)  (1|a/b)  (1|a:b)   random intercepts: crossed, nested, for each pair
+  (0 + x|g)  (x||g)         a random slope; an intercept and a slope, independent
+  factor(x)  offset(log(t))  cbind(successes, failures) ~ ...
+"""
 
 
 def _covariates(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> Any:
@@ -74,6 +83,14 @@ _graph = options.together(
     click.option("--offset-coef", type=options.Numbers(), help="The offsets' coefficients."),
     click.option("--constraints", metavar="TEXT", help='Bounds on degree, as "bd(maxout=5)".'),
 )
+_mixed = options.together(
+    click.option("--formula", required=True, help='As "y ~ x + (1|group)".'),
+    click.option(
+        "--family",
+        type=click.Choice(["bernoulli", "binomial", "poisson"]),
+        help="[default: bernoulli, or binomial with cbind]",
+    ),
+)
 
 
 class ModelEntry(NamedTuple):
@@ -99,4 +116,6 @@ MODELS = {
     ),
     "ising": ModelEntry("Ising", "A binary field with values -1 and +1.", _LATTICE_HELP, _lattice),
     "ergm": ModelEntry("ERGM", "An exponential random graph model.", _GRAPH_HELP, _graph),
+    "glmm": ModelEntry("GLMM", "A generalised linear mixed model.", _TABLE_HELP, _mixed),
 }
+EXPONENTIAL = [name for name in MODELS if name != "glmm"]

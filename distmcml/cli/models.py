@@ -8,7 +8,7 @@ import click
 
 import distmcml
 from distmcml.cli import options, output
-from distmcml.cli.model_options import MODELS, ModelEntry
+from distmcml.cli.model_options import EXPONENTIAL, MODELS, ModelEntry
 from distmcml.errors import InputError, printable
 from distmcml.likelihood.settings import METHODS
 from distmcml.posterior.settings import METHODS as POSTERIOR_METHODS
@@ -24,7 +24,7 @@ class _ModelGroup(click.Group):
 
 
 def _for_each_model(
-    name: str, summary: str, models: Iterable[str] = MODELS
+    name: str, summary: str, models: Iterable[str] = EXPONENTIAL
 ) -> Callable[[Callable[..., Any]], click.Group]:
     """Make a command with a subcommand for each model, whose function is given the model's
     entry."""
@@ -52,7 +52,7 @@ def _for_each_model(
     return register
 
 
-@_for_each_model("fit", "Find the maximum-likelihood estimate.")
+@_for_each_model("fit", "Find the maximum-likelihood estimate.", MODELS)
 @click.argument("data")
 @click.option("--method", type=click.Choice(METHODS), help="[default: auto]")
 @click.option("--start", type=options.Numbers(), help="[default: the pseudo-likelihood estimate]")

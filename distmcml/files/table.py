@@ -1,5 +1,6 @@
 """Tables with named columns, from files or from memory."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 from distmcml.arrays import Array, Floats
 from distmcml.errors import InputError
 from distmcml.files import values
-from distmcml.files.delimited import Cells
+from distmcml.files.delimited import Cells, read_cells
+from distmcml.files.parquet import is_parquet, open_parquet
 
 _TITLE_LINES = 10
 
@@ -150,3 +152,22 @@ def table_from_memory(data: Any, source: str = "The data") -> Table:
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(f"{source}: there must be at least one row, and columns of equal length.")
     return table
+
+
+def read_table(data: Any) -> Table:
+    """From memory, a Parquet file, or a text file whose first full row is its header."""
+    if is_table(data):
+        return table_from_memory(data)
+    if not isinstance(data, str | os.PathLike):
+        raise InputError(
+            f"The data must be a file, a data frame or a mapping of columns, not a "
+            f"{type(data).__name__}."
+        )
+    if is_parquet(source := os.fspath(data)):
+        with open_parquet(source) as file:
+            return table_from_memory(file.read(), source)
+    cells = read_cells(source)
+    header = find_header(cells, lambda row: sum(map(bool, row)) >= 2)
+    if header is None or all(values.to_number(cell) is not None for cell in cells.rows[header]):
+        raise InputError(f"{source} has no header. Its first row must name the columns.")
+    return table_from_cells(cells, header)

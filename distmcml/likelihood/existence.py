@@ -55,17 +55,17 @@ def _anneal(sampler: Sampler, direction: Floats, rng: np.random.Generator) -> Fl
     return better
 
 
-def _axes(model: Model, linear: int) -> Floats:
+def _axes(basis: Floats, linear: int) -> Floats:
     """A row for each of the user's linear parameters: the working direction that changes it
     alone."""
-    basis = model.basis[:, :linear]
+    basis = basis[:, :linear]
     return np.linalg.inv(basis[basis.any(axis=1)]).T
 
 
-def _for_user(model: Model, direction: Floats) -> Floats:
-    basis = model.basis[:, : len(direction)]
+def _for_user(basis: Floats, direction: Floats) -> Floats:
+    basis = basis[:, : len(direction)]
     params, sizes = basis @ direction, np.zeros(len(basis))
-    sizes[basis.any(axis=1)] = np.linalg.norm(_axes(model, len(direction)), axis=1)
+    sizes[basis.any(axis=1)] = np.linalg.norm(_axes(basis, len(direction)), axis=1)
     return np.where(np.abs(params) * sizes > 1e-6 * np.linalg.norm(direction), params, 0.0)
 
 
@@ -73,19 +73,27 @@ def _unbeaten(known: Floats, axes: Floats) -> Floats | None:
     return next((d for d in _candidates(known, axes) if not len(_beaten_by(known, d))), None)
 
 
+def separating_direction(changes: Floats, basis: Floats) -> Floats | None:
+    """For a regression, whose single `changes` settle the matter."""
+    direction = _unbeaten(changes, _axes(basis, len(basis)))
+    return None if direction is None else _for_user(basis, direction)
+
+
 def independent_escape(model: Model, toggles: Toggles) -> Floats | None:
     """One among the parameters without dependence, where single toggles settle the matter."""
     linear = toggles.changes.shape[1]
-    is_free, axes = ~model.dependence[:linear], _axes(model, linear)
+    is_free, axes = ~model.dependence[:linear], _axes(model.basis, linear)
     is_own = np.abs(axes[:, ~is_free]).sum(axis=1) <= 1e-9 * np.abs(axes).sum(axis=1)
     direction = _unbeaten(toggles.changes[:, is_free], axes[is_own][:, is_free])
-    return None if direction is None else _for_user(model, direction @ np.eye(linear)[is_free])
+    return (
+        None if direction is None else _for_user(model.basis, direction @ np.eye(linear)[is_free])
+    )
 
 
 def escape_direction(model: Model, toggles: Toggles, metric: Floats) -> Floats | None:
     """A direction, in the user's parameters, along which the likelihood rises for ever."""
     sampler, rng = model.plain_sampler(), np.random.default_rng(0)
-    known, axes = toggles.changes, _axes(model, len(metric))
+    known, axes = toggles.changes, _axes(model.basis, len(metric))
     for _ in range(_ATTEMPTS):
         direction = _unbeaten(known, axes)
         if direction is None:
@@ -93,19 +101,24 @@ def escape_direction(model: Model, toggles: Toggles, metric: Floats) -> Floats |
         direction = direction / length(direction, metric)
         better = _anneal(sampler, direction, rng)
         if not len(better):
-            return _for_user(model, direction)
+            return _for_user(model.basis, direction)
         known = np.concatenate([known, better / np.linalg.norm(better)])
     return None
 
 
-def describe_escape(names: tuple[str, ...], direction: Floats) -> str:
+def describe_moves(names: tuple[str, ...], direction: Floats) -> str:
     moves = [
         f"{name} goes to {'+' if slope > 0 else '-'}infinity"
         for name, slope in zip(names, direction, strict=True)
         if slope
     ]
+    return join_names(moves)
+
+
+def describe_escape(names: tuple[str, ...], direction: Floats) -> str:
+    moves = describe_moves(names, direction)
     return (
-        f"No finite estimate exists: the likelihood keeps rising as {join_names(moves)}, because "
+        f"No finite estimate exists: the likelihood keeps rising as {moves}, because "
         "no configuration is more extreme than the data in that direction. Use data with more "
         "variety, or drop or change a term that is named here."
     )

@@ -22,11 +22,13 @@ from distmcml.likelihood import exact, existence, settings
 from distmcml.likelihood.adaptive import Adaptive
 from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
+from distmcml.likelihood.mixed.fit import fit_mixed
 from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
 from distmcml.models.base import Model, require_model, to_working
+from distmcml.models.glmm.model import GLMM
 from distmcml.precision.rules import RULES
 from distmcml.progress import Listener
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
@@ -35,7 +37,7 @@ from distmcml.sampling.stop import Stop
 
 
 def fit(
-    model: Model,
+    model: Model | GLMM,
     method: str | settings.Settings = "auto",
     *,
     start: ArrayLike | None = None,
@@ -56,7 +58,7 @@ def fit(
     Parameters
     ----------
     method : auto, mple, exact, geyer, adapis, isremc or younes; or `AdapIS`, `ISReMC` or `Younes`
-        settings.
+        settings. A GLMM has only auto, and gives a `GLMMResult`.
     start : where to begin, and for geyer the fixed ψ. By default, the pseudo-likelihood estimate.
     eps, alpha, rule : stop when the 1 - α Monte Carlo region is ε standard errors across, by its
         "volume", by the "width" of every interval, or by the "ess" that this takes.
@@ -69,7 +71,8 @@ def fit(
     A result that cannot be trusted has `converged` false, and comes with a `ConvergenceWarning`.
     """
     began = time.perf_counter()
-    require_model(model)
+    if not isinstance(model, GLMM):
+        require_model(model)
     name, tuning = settings.resolve(method)
     require_choice("rule", rule, RULES)
     require_function("progress", progress or print)
@@ -77,6 +80,10 @@ def fit(
     if max_draws is not None:
         require_count("max_draws", max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    if isinstance(model, GLMM):
+        if name != "auto":
+            raise InputError(f"For a GLMM the method must be auto, not {name}.")
+        return _warned(fit_mixed(model, start, stopping_rule, options, max_draws, progress))
     origin = None if start is None else to_working(model, start, "start")
 
     if model.curvature and name != "auto" and name != "exact":
@@ -117,9 +124,13 @@ def fit(
         if findings.evidence:
             findings.reason, findings.message = model.explain_unsettled(*findings.evidence)
 
-    result = _to_result(model, name, findings, replace(info, seconds=time.perf_counter() - began))
+    info = replace(info, seconds=time.perf_counter() - began)
+    return _warned(_to_result(model, name, findings, info))
+
+
+def _warned(result: FitResult) -> FitResult:
     if not result.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=3)
     return result
 
 

@@ -54,23 +54,11 @@ class Findings:
 
 
 @dataclass(kw_only=True)
-class Problem:
-    ensemble: Ensemble
+class Goal:
+    """The precision wanted, and what has been found so far."""
+
     rule: Rule
-    start: Floats
-    reference: Point  # the independence fit, whose log-likelihood is known
-    metric: Floats
-    max_draws: int | None
-    has_budget: bool  # of time or of draws
     findings: Findings
-    parts: int = 1
-    curvature: Curvature | None = None
-    rival: Rival | None = None
-    latest: tuple[Floats, Floats] | None = None  # the θ and statistics of the last window
-    # A search for `bayes` ends after its burn-in, and leaves the likelihood there and the window.
-    only_settles: bool = False
-    settled: tuple[Point, int] | None = None
-    steps: int = 0  # taken by each replica so far, in all stages
 
     def achieved(self) -> float:
         precision = self.findings.precision
@@ -78,19 +66,6 @@ class Problem:
 
     def stop(self, reason: str, message: str) -> None:
         self.findings.reason, self.findings.message = reason, message
-
-    def doubt_if_rough(self, scores: Scores) -> float:
-        """Withhold a stop while the errors are themselves uncertain. Returns the draws that they
-        need, as a multiple of those so far."""
-        tolerance = min(max(self.rule.eps, _SE_TOLERANCES[0]), _SE_TOLERANCES[1])
-        growth = max(
-            (_SE_DEVIATIONS * scores.roughness() / tolerance) ** 2,
-            scores.kurtosis() / _MAX_KURTOSIS,
-        )
-        precision = self.findings.precision
-        if growth > 1 and precision and self.rule.met(precision):
-            self.findings.record(replace(precision, doubt="rare draws still swayed the result"))
-        return growth
 
     def stop_if_precise(self) -> bool:
         precision = self.findings.precision
@@ -115,6 +90,43 @@ class Problem:
             )
             remedy = "Raise the budget, or eps."
         self.stop(reason, f"{spent} ran out {state}. {remedy}")
+
+    def sampling_progress(self) -> Progress:
+        achieved, draws = self.achieved(), self.findings.draws
+        if math.isinf(achieved):
+            return Progress("sampling", draws)
+        return Progress("sampling", draws, achieved, min(1.0, (self.rule.eps / achieved) ** 2))
+
+
+@dataclass(kw_only=True)
+class Problem(Goal):
+    ensemble: Ensemble
+    start: Floats
+    reference: Point  # the independence fit, whose log-likelihood is known
+    metric: Floats
+    max_draws: int | None
+    has_budget: bool  # of time or of draws
+    parts: int = 1
+    curvature: Curvature | None = None
+    rival: Rival | None = None
+    latest: tuple[Floats, Floats] | None = None  # the θ and statistics of the last window
+    # A search for `bayes` ends after its burn-in, and leaves the likelihood there and the window.
+    only_settles: bool = False
+    settled: tuple[Point, int] | None = None
+    steps: int = 0  # taken by each replica so far, in all stages
+
+    def doubt_if_rough(self, scores: Scores) -> float:
+        """Withhold a stop while the errors are themselves uncertain. Returns the draws that they
+        need, as a multiple of those so far."""
+        tolerance = min(max(self.rule.eps, _SE_TOLERANCES[0]), _SE_TOLERANCES[1])
+        growth = max(
+            (_SE_DEVIATIONS * scores.roughness() / tolerance) ** 2,
+            scores.kurtosis() / _MAX_KURTOSIS,
+        )
+        precision = self.findings.precision
+        if growth > 1 and precision and self.rule.met(precision):
+            self.findings.record(replace(precision, doubt="rare draws still swayed the result"))
+        return growth
 
     def steps_allowed(self, taken: int) -> float:
         """How many more steps, after `taken`, may enter the estimate."""
@@ -144,12 +156,6 @@ class Problem:
     def excess(self, theta: Floats) -> float:
         """Above 0, the rival alone makes the data less likely than they are without dependence."""
         return -math.inf if self.rival is None else self.rival.lead(theta) + self.reference.value
-
-    def sampling_progress(self) -> Progress:
-        achieved, draws = self.achieved(), self.findings.draws
-        if math.isinf(achieved):
-            return Progress("sampling", draws)
-        return Progress("sampling", draws, achieved, min(1.0, (self.rule.eps / achieved) ** 2))
 
 
 class Stage(ABC):

@@ -292,6 +292,8 @@ class Model(Protocol):
 
 
 def require_model(model: object) -> None:
+    if type(model).__name__ == "GLMM":
+        raise InputError("This is for fields and networks. A GLMM works with fit and profile.")
     if not hasattr(model, "sampler") or isinstance(model, type):
         raise InputError(
             f"The first argument must be a model, such as Autologistic(data), not a "

@@ -41,9 +41,20 @@ class Formula:
         self.text = text
         response, self._terms = (side.strip() for side in text.split("~"))
         self.response = response.strip("`") or "y"
+        self._require_understood(text)
+
+    @classmethod
+    def within(cls, whole: str, terms: str, response: str) -> "Formula":
+        """Some `terms` of a longer formula, which is the one that messages quote."""
+        formula = cls.__new__(cls)
+        formula.text, formula._terms, formula.response = whole, terms, response
+        formula._require_understood(f"y ~ {terms}")
+        return formula
+
+    def _require_understood(self, text: str) -> None:
         for pattern, remedy in _NOT_UNDERSTOOD.items():
             if re.search(pattern, re.sub(_QUOTED, "x", text)):
-                raise InputError(f"The formula {text!r} cannot be used: {remedy}")
+                raise InputError(f"The formula {self.text!r} cannot be used: {remedy}")
 
     def design(self, table: Table, rows: Integers) -> Design:
         """The covariates of the given rows of `table`."""
@@ -91,7 +102,7 @@ class Formula:
         bare = re.findall(rf"(?<![\w.])({_NAME})(?![\w.]|\s*\(|\s*=[^=])", unquoted)
         names = re.findall(r"`([^`]*)`", self._terms) + bare
         names = [name for name in dict.fromkeys(names) if name not in ("True", "False", "None")]
-        response = table.find(self.response)
+        response = self.response and table.find(self.response)
         if response and response in map(table.find, names):
             raise InputError(f"The response {self.response!r} cannot also be a covariate.")
         return names
@@ -110,7 +121,7 @@ def _covariate(table: Table, name: str, rows: Integers) -> Any:
     if gaps.any():
         raise InputError(
             f"{table.where(name)(rows[np.argmax(gaps)])}: the value is missing ({gaps.sum()} "
-            "gap(s) in this column). Fill the gaps, remove those cells, or leave the covariate out."
+            "gap(s) in this column). Fill the gaps, remove those rows, or leave the covariate out."
         )
     if column.dtype == object and not 2 <= (levels := len(set(column))) <= MAX_COLUMNS:
         raise InputError(

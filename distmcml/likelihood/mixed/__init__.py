@@ -1,0 +1,1 @@
+"""Maximum likelihood for mixed models, whose draws are independent and come with weights."""

@@ -1,0 +1,170 @@
+"""Newton's method on Monte Carlo readings, with as many draws as the precision needs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.engine.batches import gather
+from distmcml.engine.script import Turn, Turns
+from distmcml.likelihood.mixed.readings import (
+    HEALTHY,
+    HOPELESS,
+    Reading,
+    Summit,
+    Weigh,
+    find_summit,
+)
+from distmcml.models.glmm import LANES
+from distmcml.progress import Progress
+
+# One chain's work in a round: about half a second.
+_WORK_PER_ROUND = 1e9
+_MOST_BATCHES = 2**15
+_MOST_SPOILT, _MOST_STEPS, _STEPS_PER_SIZE = 8, 80, 16
+# A reading is near the top within this many standard errors, and this far in φ.
+_NEAR = 0.3
+# No step is longer than this in any φ.
+_STRIDE = 1.5
+# The bias of the last step must be under this share of the error.
+_MOST_BIAS = 0.3
+
+
+class LostError(Exception):
+    """The ascent cannot go on. Its arguments are the reason and the message."""
+
+
+@dataclass
+class Ascent:
+    """
+    Attributes
+    ----------
+    floors : the c in φ = log(1 + τ/c).
+    ceilings : the φ beyond which a variance is taken to be running away.
+    theta, summit : how far it has got; the summit only while that has true errors.
+    """
+
+    names: tuple[str, ...]
+    floors: Floats
+    ceilings: Floats
+    fewest: int
+    max_draws: int | None
+    theta: Floats
+    summit: Summit | None = None
+
+    def __post_init__(self) -> None:
+        self._fixed = len(self.theta) - len(self.floors)
+        self._metric = np.ones(len(self.theta))
+        self._most = _MOST_BATCHES
+
+    def _read(self, batches: int, is_rough: bool, progress: Progress) -> Turns[Reading]:
+        """Spoilt rounds are thrown away, while the chains lengthen their annealing."""
+        for attempt in range(_MOST_SPOILT):
+            order = Weigh(self.theta, batches << attempt // 2, self._metric, is_rough)
+            found = yield Turn(order, progress)
+            verdict, reading = gather(found, "verdict").max(), Reading.of(order, found)
+            if verdict == HOPELESS:
+                break
+            if verdict == HEALTHY and all(np.isfinite(part).all() for part in reading[:5]):
+                rounds = _WORK_PER_ROUND / max(gather(found, "work").max(), 1)
+                self._most = int(np.clip(order.batches * rounds, 16 * self.fewest, _MOST_BATCHES))
+                return reading
+        raise LostError(
+            "degenerate-weights",
+            "The answer cannot be trusted: even after annealing, a few draws have nearly all the "
+            "weight in a block of random effects. The block is too large, or too far from normal. "
+            "Drop a crossed grouping, or fit part of the data.",
+        )
+
+    def _stride(self, summit: Summit) -> float:
+        """The share of the step that is safe. Fixed effects grow with the random ones."""
+        step, fixed = summit.step, self._fixed
+        reach = 2 * math.sqrt(1 + self.floors @ np.expm1(summit.reading.theta[fixed:]))
+        lengths = np.abs(step[fixed:]).max() / _STRIDE, np.linalg.norm(step[:fixed]) / reach
+        return 1 / max(1.0, *lengths)
+
+    def _is_near(self, summit: Summit) -> bool:
+        chance = 3 * summit.error * math.sqrt(len(summit.cov)) * (summit.bias < summit.error / 2)
+        is_short = np.abs(summit.step[self._fixed :]).max() < _NEAR
+        return summit.is_concave and is_short and summit.distance < max(_NEAR, chance)
+
+    def _move(self, theta: Floats) -> None:
+        self.theta = theta
+        if (is_high := theta[self._fixed :] > self.ceilings).any():
+            name = self.names[self._fixed + int(is_high.argmax())]
+            raise LostError(
+                "no-finite-estimate",
+                f"No finite estimate was found: the likelihood keeps rising as {name} grows, "
+                "because the groups and covariates separate the outcomes. Drop that random term, "
+                "or use data with more variety within groups.",
+            )
+
+    def _search(self, axes: Floats, batches: int, progress: Progress) -> Turns[Summit]:
+        base: Reading | None = None
+        for steps in range(1, _MOST_STEPS):
+            reading = yield from self._read(batches, True, progress)
+            if base is not None and _has_fallen(base, reading):
+                self.theta = (base.theta + reading.theta) / 2
+                continue
+            base, summit = reading, find_summit(reading, axes, self._fixed)
+            if summit.is_concave:
+                self._metric = np.diag(summit.axes @ summit.cov @ summit.axes.T)
+            self._move(reading.theta + self._stride(summit) * summit.step)
+            if self._is_near(summit):
+                return summit
+            if steps % _STEPS_PER_SIZE == 0:
+                batches = min(4 * batches, self._most)
+        raise LostError(
+            "diverged",
+            "Newton's method found no maximum: the likelihood is too flat to fix every parameter. "
+            "Drop a random term, or use more data.",
+        )
+
+    def run(
+        self, axes: Floats, shortfall: Callable[[Summit], float], report: Callable[[], Progress]
+    ) -> Turns[bool]:
+        """Climbs along `axes` until `shortfall`, the draws needed over those made, is at most 1.
+
+        False means that the budget of draws ran out first.
+        """
+        self.summit, restarts = None, 0
+        summit = yield from self._search(axes, self.fewest, report())
+        while True:
+            self.summit = None if summit.reading.is_rough else summit
+            growth, have = shortfall(summit), summit.reading.batches
+            is_biased = summit.bias > _MOST_BIAS * summit.error and summit.bias > 1e-8
+            if self.summit and growth <= 1 and not is_biased:
+                return True
+            kept = have if self.summit else 0
+            wanted = min(1.1 * growth, 16) * have - kept
+            if is_biased:  # the error is overstated, and these draws will soon be dropped
+                wanted = have * (1 if summit.bias > summit.error / 2 else 2)
+            allowed = self.max_draws // LANES - kept if self.max_draws else math.inf
+            if allowed < self.fewest:
+                return False
+            # Rough readings first bring θ close, since exact ones may be far more costly.
+            is_rough = not self.summit and summit.error > 0.05 and 4 * have <= self._most
+            batches = int(
+                max(self.fewest, min(4 * have if is_rough else wanted, self._most, allowed))
+            )
+            reading = yield from self._read(batches, is_rough, report())
+            found = [reading, summit.reading.pooled(reading)] if self.summit else [reading]
+            options = [find_summit(each, axes, self._fixed) for each in found]
+            summit = min(options, key=lambda each: math.hypot(each.error, 3 * each.bias))
+            if self._is_near(summit):
+                self._move(summit.theta)
+            elif (restarts := restarts + 1) < _MOST_SPOILT:
+                self.summit = None
+                summit = yield from self._search(axes, batches, report())
+            else:
+                raise LostError("diverged", "The maximum kept moving as draws were added.")
+
+
+def _has_fallen(base: Reading, reading: Reading) -> bool:
+    """By the slopes, which unlike the values are sound in rough readings."""
+    step = reading.theta - base.theta
+    noise = math.sqrt(step @ (base.noise + reading.noise)[:-1, :-1] @ step)
+    rise = base.gradient @ step
+    return bool(rise > 0.01 and 1.5 * rise + reading.gradient @ step < -3 * noise)

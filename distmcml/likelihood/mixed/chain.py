@@ -1,0 +1,135 @@
+"""What a worker does for a mixed model: weigh its share of the blocks."""
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Floats, Integers
+from distmcml.engine.batches import to_batch
+from distmcml.engine.chains import State
+from distmcml.likelihood.mixed.readings import HEALTHY, HOPELESS, SPOILT, Weigh
+from distmcml.models.glmm.annealing import PARTICLES
+from distmcml.models.glmm.layout import Layout
+from distmcml.models.glmm.proposals import LANES, tables
+from distmcml.models.glmm.weighing import Plan, Totals, weigh
+
+FEWEST_BATCHES = 4
+# Plain draws worth less than this share of their number cost more than annealed ones.
+_LEAST_EFFICIENCY = 0.08
+# Annealing is lengthened until the log weights have about this variance.
+_LOG_VARIANCE = 0.4
+_FEWEST_STAGES, _ROUGH_STAGES, _MOST_STAGES = 4, 8, 2048
+_FEWEST_PARTICLES, _FEWEST_MOVES, _MOST_LEAPS = 32, 4, 64
+# Weights worth fewer draws than this, in any block, spoil the round.
+_FEWEST_EFFECTIVE = 8
+
+
+def _deal(costs: Floats, chains: int) -> Integers:
+    """The chain that owns each block, or -1 for a large one, whose draws all chains share."""
+    owners = np.full(len(costs), -1)
+    is_small = costs <= costs.sum() / (4 * chains)
+    if is_small.any():
+        middles = np.cumsum(costs[is_small]) - costs[is_small] / 2
+        owners[is_small] = middles / costs[is_small].sum() * chains
+    return owners
+
+
+class MixedChain:
+    """`floors` are the c in φ = log(1 + τ/c)."""
+
+    def __init__(self, layout: Layout, floors: Floats, chains: int) -> None:
+        self._layout, self._floors, self._chains, self._laws = layout, floors, chains, tables()
+        self._owners = _deal(layout.costs, chains)
+
+    @property
+    def fewest_batches(self) -> int:
+        """Enough for the errors to have about 60 degrees of freedom."""
+        least = FEWEST_BATCHES * (self._chains if (self._owners < 0).any() else 1)
+        return max(least, 1 + 64 // len(self._owners))
+
+    def prepare(self) -> None:
+        nothing, size = np.zeros(0, int), self._layout.whole.fixed.shape[1] + len(self._floors)
+        plan = Plan(nothing, np.zeros(0), nothing, nothing, nothing, nothing, False)
+        ones, rng = np.ones(size), np.random.default_rng(0)
+        weigh(self._layout, plan, ones, np.zeros(0), ones, self._laws, rng)
+
+    def _plan(self, blocks: Integers, state: State, order: Weigh) -> Plan:
+        shares = np.where(self._owners[blocks] < 0, 1 / self._chains, 1.0)
+        batches = np.maximum(np.ceil(order.batches * shares), FEWEST_BATCHES).astype(int)
+        stages = np.minimum(state["stages"], _ROUGH_STAGES if order.is_rough else _MOST_STAGES)
+        # An annealed particle is costly, so it stays for up to as many moves as it took to come.
+        draws = batches * LANES // 2
+        moves = np.clip(draws // _FEWEST_PARTICLES, _FEWEST_MOVES, np.maximum(stages, 8))
+        swarms = -(-np.maximum(draws // moves, _FEWEST_PARTICLES) // PARTICLES)
+        batches = np.where(stages > 0, swarms, batches)
+        return Plan(
+            blocks, shares, batches, stages, np.array(state["leaps"]), moves, order.is_rough
+        )
+
+    def _adapt(self, plan: Plan, health: Floats) -> tuple[Integers, Integers, int]:
+        """The stages and leaps for later rounds, and the verdict on this one."""
+        effective, variance, accepted, _ = np.nan_to_num(health, posinf=1e9).T
+        is_annealed = plan.stages > 0
+        needed = np.ceil(np.minimum(plan.stages * variance / _LOG_VARIANCE, 1e9)).astype(int)
+        needed = np.maximum(
+            needed, _FEWEST_STAGES if plan.ignores_weights else plan.stages // 2 + 2
+        )
+        is_poor = effective < _LEAST_EFFICIENCY * plan.batches * LANES
+        stages = np.where(is_annealed, needed, _ROUGH_STAGES * is_poor)
+        leaps = plan.leaps + is_annealed * np.select(
+            [accepted < 0.3, accepted < 0.7, accepted > 0.93], [plan.leaps, 1, -1]
+        )
+        is_spoilt = (effective < _FEWEST_EFFECTIVE) | (
+            is_annealed & (variance > 4 * _LOG_VARIANCE) & (not plan.ignores_weights)
+        )
+        is_hopeless = is_spoilt & (plan.stages == _MOST_STAGES)
+        verdict = HOPELESS if is_hopeless.any() else SPOILT if is_spoilt.any() else HEALTHY
+        return stages, np.clip(leaps, 1, _MOST_LEAPS), verdict
+
+    def advance(
+        self, index: int, state: State, order: Weigh, rng: np.random.Generator
+    ) -> tuple[State, pa.RecordBatch]:
+        is_own, variances = np.isin(self._owners, (-1, index)), len(self._floors)
+        blocks = np.flatnonzero(is_own)
+        places = np.flatnonzero(np.repeat(is_own, np.diff(self._layout.edges[:, 1])))
+        state = state or {"stages": np.zeros_like(blocks), "leaps": np.full_like(blocks, 2)}
+        theta, slopes = np.array(order.theta), np.ones(len(order.theta))
+        theta[-variances:] = self._floors * np.expm1(theta[-variances:])
+        slopes[-variances:] = theta[-variances:] + self._floors
+        # Modes are kept as b = σ·v, which moves less with σ where the data are strong.
+        sds = np.sqrt(theta[-variances:])[self._layout.whole.terms[places]]
+        modes = state.get("modes", np.zeros(len(places))) / np.where(sds > 0, sds, np.inf)
+        plan = self._plan(blocks, state, order)
+        totals = weigh(self._layout, plan, theta, modes, order.metric * slopes**2, self._laws, rng)
+        stages, leaps, verdict = self._adapt(plan, totals.health)
+        columns = _in_working_terms(totals, slopes, variances) | {
+            "shares": _noise_shares(plan, totals.health[:, 3]),
+            "places": places,
+            "effects": totals.effects,
+            "is_rough": np.array(order.is_rough and plan.stages.any(), np.int64),
+            "verdict": np.array(verdict),
+            "work": np.array(self._work(plan)),
+        }
+        batch = to_batch(**{name: each[None] for name, each in columns.items()})
+        return {"stages": stages, "leaps": leaps, "modes": np.nan_to_num(modes * sds)}, batch
+
+    def _work(self, plan: Plan) -> float:
+        annealed = PARTICLES * (plan.stages * plan.leaps / 2 + plan.moves * (1 + plan.leaps / 2))
+        draws = plan.batches * np.where(plan.stages > 0, annealed, LANES)
+        return float(draws @ self._layout.costs[plan.blocks])
+
+
+def _noise_shares(plan: Plan, noise: Floats) -> Floats:
+    units = plan.batches * np.where(plan.stages > 0, PARTICLES, 1)
+    return np.array([noise.sum(), (noise**2 / (units - 1)).sum()])
+
+
+def _in_working_terms(totals: Totals, slopes: Floats, variances: int) -> dict[str, Floats]:
+    """`slopes` are those of the fixed effects and variances in the working parameters."""
+    scale = np.append(slopes, 1)
+    estimate = totals.estimate * scale
+    bend = np.where(np.arange(len(slopes)) >= len(slopes) - variances, estimate[:-1], 0)
+    return {
+        "estimate": estimate,
+        "noise": totals.noise * np.outer(scale, scale),
+        "hessian": totals.hessian * np.outer(slopes, slopes) + np.diag(bend),
+    }

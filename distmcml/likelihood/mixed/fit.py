@@ -1,0 +1,143 @@
+"""`fit` for a GLMM."""
+
+import math
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from distmcml.arrays import Floats, frozen
+from distmcml.engine.options import RunOptions
+from distmcml.engine.run import RunInfo, run
+from distmcml.engine.script import Script
+from distmcml.errors import InputError, join_names
+from distmcml.likelihood.mixed.ascent import Ascent
+from distmcml.likelihood.mixed.chain import MixedChain
+from distmcml.likelihood.mixed.groundwork import lay_groundwork
+from distmcml.likelihood.mixed.pursuit import pursue
+from distmcml.likelihood.mixed.readings import Summit
+from distmcml.likelihood.mixed.result import GLMMResult, RandomEffects
+from distmcml.likelihood.problem import Findings, Goal
+from distmcml.models.base import require_params
+from distmcml.models.glmm.model import GLMM
+from distmcml.precision.rules import Rule
+from distmcml.progress import Listener
+from distmcml.sampling.stop import Stop
+
+
+class MixedJob:
+    """A model with its groundwork, and the way between its parameters and the working ones."""
+
+    def __init__(self, model: GLMM, chains: int) -> None:
+        with threadpool_limits(1):
+            self.model, self.ground = model, lay_groundwork(model)
+        self.chain = MixedChain(model.layout, self.ground.floors, chains)
+        self.fixed = len(model.basis)
+        # A variance is its scale times exp(φ) - 1.
+        self.scales = self.ground.floors / model.units**2
+
+    def ascent(self, theta: Floats, max_draws: int | None) -> Ascent:
+        ground, fewest = self.ground, self.chain.fewest_batches
+        return Ascent(self.model.names, ground.floors, ground.ceilings, fewest, max_draws, theta)
+
+    def to_working(self, params: Floats) -> Floats:
+        beta = np.linalg.solve(self.model.basis, params[: self.fixed])
+        return np.concatenate([beta, np.log1p(params[self.fixed :] / self.scales)])
+
+    def to_params(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Also gives the Jacobian."""
+        beta, phi = theta[: self.fixed], theta[self.fixed :]
+        jacobian = np.diag(np.concatenate([beta, self.scales * np.exp(phi)]))
+        jacobian[: self.fixed, : self.fixed] = self.model.basis
+        return np.concatenate([self.model.basis @ beta, self.scales * np.expm1(phi)]), jacobian
+
+
+def fit_mixed(
+    model: GLMM,
+    start: ArrayLike | None,
+    rule: Rule,
+    options: RunOptions,
+    max_draws: int | None,
+    progress: Listener | None,
+) -> GLMMResult:
+    began, job = time.perf_counter(), MixedJob(model, options.chains)
+    theta = job.ground.start
+    if start is not None:
+        given = require_params(model.names, np.zeros(len(theta), bool), start, "start")
+        if (given[job.fixed :] < 0).any():
+            raise InputError(f"The variances in start cannot be negative, but got {start!r}.")
+        theta = job.to_working(given)
+        theta[job.fixed :] = np.minimum(theta[job.fixed :], job.ground.ceilings - 3)
+    findings, summit, info = Findings(theta), None, RunInfo()
+    if job.ground.escape:
+        findings = Findings(
+            theta * math.nan, reason="no-finite-estimate", message=job.ground.escape
+        )
+    else:
+        goal = Goal(rule=rule, findings=findings)
+        script = Script(partial(pursue, job.ascent(theta, max_draws), goal))
+        (findings, summit), info = run(job.chain, script, options, progress)
+    return _to_result(job, findings, summit, replace(info, seconds=time.perf_counter() - began))
+
+
+def _random_effects(model: GLMM, summit: Summit) -> dict[str, RandomEffects]:
+    ends = np.cumsum([len(effect.labels) for effect in model.effects])
+    parts = np.split(summit.reading.effects[model.places], ends[:-1])
+    is_present = summit.theta[-len(parts) :] > 0
+    found = {}
+    for effect, part, scale in zip(model.effects, parts, is_present / model.units, strict=True):
+        sds = np.sqrt(np.maximum(part[:, 1] - part[:, 0] ** 2, 0))
+        means = part[:, 0] * scale + 0.0
+        found[effect.term] = RandomEffects(effect.labels, frozen(means), frozen(sds * scale))
+    return found
+
+
+def _to_result(
+    job: MixedJob, findings: Findings, summit: Summit | None, info: RunInfo
+) -> GLMMResult:
+    model, precision, size = job.model, findings.precision, len(findings.theta)
+    params, jacobian = job.to_params(findings.theta)
+    cov = mc_cov = np.full((size, size), math.nan)
+    is_zero, notes = np.zeros(size, bool), list(model.notes)
+    if summit:
+        is_zero[job.fixed :] = summit.theta[job.fixed :] == 0
+        is_inner, to_user = ~summit.axes[is_zero].any(axis=0), jacobian @ summit.axes
+        inner = np.linalg.inv(np.linalg.inv(summit.cov)[np.ix_(is_inner, is_inner)])
+        cov = to_user[:, is_inner] @ inner @ to_user[:, is_inner].T
+        cov[is_zero], cov[:, is_zero] = math.nan, math.nan
+        mc_cov = to_user @ summit.mc_cov @ to_user.T * (findings.reason != "exact")
+    boundary = tuple(np.array(model.names)[is_zero].tolist())
+    if boundary:
+        notes.append(
+            f"The maximum is on the boundary, with {join_names(boundary)} at 0: the groups differ "
+            "no more than chance would make them. There is no standard error at a boundary; "
+            "'profile' gives an upper limit."
+        )
+    return GLMMResult(
+        names=model.names,
+        params=params,
+        llf=findings.loglik + model.constant,
+        llf_mcse=findings.loglik_mcse,
+        nobs=model.size,
+        model=model.description,
+        method="importance",
+        stop=Stop(
+            findings.reason,
+            findings.message,
+            precision.ess if precision else math.nan,
+            findings.draws,
+        ),
+        warnings=tuple(notes),
+        run=info,
+        fingerprint=model.fingerprint,
+        random_effects=_random_effects(model, summit) if summit else {},
+        boundary=boundary,
+        _variances=len(model.effects),
+        _is_free=np.array(summit.axes.any(axis=1)) if summit else ~is_zero,
+        _cov=cov,
+        _mc_cov=mc_cov,
+        _precision=precision,
+    )

@@ -1,0 +1,178 @@
+"""Monte Carlo readings of a mixed model's log-likelihood, and Newton's step from them.
+
+The working parameters are the orthogonalised fixed effects and, for each variance τ, φ = log(1 +
+τ/c), where c is about the variance with which the data fix one effect. The log-likelihood is nearly
+concave in φ, and regular at the boundary φ = 0.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.batches import column, gather
+from distmcml.precision.matrices import is_singular
+
+# A variance at 0 stays in the Monte Carlo region unless its slope is this many errors below 0.
+_CLEARLY = 4.0
+# A chain's verdict on its weights.
+HEALTHY, SPOILT, HOPELESS = range(3)
+
+
+class Weigh(NamedTuple):
+    """A round: this many batches of draws for every block. `metric` has rough squared errors."""
+
+    theta: Floats
+    batches: int
+    metric: Floats
+    is_rough: bool
+
+
+class Reading(NamedTuple):
+    """
+    Attributes
+    ----------
+    noise : the Monte Carlo covariance of the gradient and then the value.
+    freedom : the degrees of freedom of `noise`, by Satterthwaite's rule.
+    scatter : the covariance of the points at which the pooled rounds were read.
+    effects : the conditional means of b and b².
+    is_rough : whether any weights were ignored.
+    """
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    information: Floats
+    noise: Floats
+    freedom: float
+    batches: int
+    scatter: Floats
+    effects: Floats
+    is_rough: bool
+
+    @classmethod
+    def of(cls, order: Weigh, batches: list[pa.RecordBatch]) -> "Reading":
+        def total(name: str) -> Floats:
+            return gather(batches, name).sum(axis=0)
+
+        places = gather(batches, "places", axis=1)[0]
+        effects = [np.bincount(places, each) for each in gather(batches, "effects", axis=1)[0].T]
+        estimate, (noise, squares) = total("estimate"), total("shares")
+        return cls(
+            order.theta,
+            float(estimate[-1]),
+            estimate[:-1],
+            -total("hessian"),
+            total("noise"),
+            noise**2 / squares if squares > 0 else math.inf,
+            order.batches,
+            np.zeros((len(order.theta),) * 2),
+            np.column_stack(effects),
+            any(column(batch, "is_rough")[0] for batch in batches),
+        )
+
+    def pooled(self, other: "Reading") -> "Reading":
+        """At the mean of the two points, where the mean gradient is right to first order."""
+        share, gap = other.batches / (self.batches + other.batches), other.theta - self.theta
+        rest = 1 - share
+        information = rest * self.information + share * other.information
+        bulge = share * rest * float(gap @ information @ gap) / 2
+        return Reading(
+            self.theta + share * gap,
+            rest * self.value + share * other.value + bulge,
+            rest * self.gradient + share * other.gradient,
+            information,
+            rest**2 * self.noise + share**2 * other.noise,
+            1 / (rest**2 / self.freedom + share**2 / other.freedom + 1e-300),
+            self.batches + other.batches,
+            rest * self.scatter + share * other.scatter + share * rest * np.outer(gap, gap),
+            rest * self.effects + share * other.effects,
+            self.is_rough or other.is_rough,
+        )
+
+
+class Summit(NamedTuple):
+    """Where a reading puts the maximum.
+
+    Attributes
+    ----------
+    axes : as columns, the directions in which it is uncertain. The next two are in these terms.
+    bias : about how far the one step may miss, in standard errors. `mc_cov` allows for it.
+    """
+
+    reading: Reading
+    theta: Floats
+    axes: Floats
+    cov: Floats
+    mc_cov: Floats
+    bias: float
+    is_concave: bool
+
+    @property
+    def step(self) -> Floats:
+        return self.theta - self.reading.theta
+
+    @property
+    def distance(self) -> float:
+        return math.sqrt(abs(self.step @ self.reading.information @ self.step))
+
+    @property
+    def error(self) -> float:
+        """The root mean square of the Monte Carlo errors, in standard errors."""
+        return math.sqrt(np.trace(np.linalg.solve(self.cov, self.mc_cov)) / max(1, len(self.cov)))
+
+    @property
+    def value(self) -> float:
+        reading, step = self.reading, self.step
+        return float(reading.value + step @ (reading.gradient - reading.information @ step / 2))
+
+
+def _safe_inverse(information: Floats) -> tuple[Floats, bool]:
+    """With the eigenvalues made positive; and whether they were."""
+    if not len(information) or not is_singular(information):
+        return np.linalg.inv(information), True
+    values, vectors = np.linalg.eigh(information)
+    return (
+        vectors / np.maximum(np.abs(values), 1e-6 * np.abs(values).max() + 1e-12)
+    ) @ vectors.T, False
+
+
+def _step(reading: Reading, axes: Floats, bounded: Array) -> tuple[Floats, Array]:
+    """The step to the top of the quadratic within the bounds, and the axes that it leaves free."""
+    room, is_free = axes.T @ reading.theta, np.ones(axes.shape[1], bool)
+    gradient, information = axes.T @ reading.gradient, axes.T @ reading.information @ axes
+    is_free[bounded & (room == 0) & (gradient <= 0)] = False
+    for _ in range(4 * len(room) + 1):
+        step = np.where(is_free, 0, -room)
+        inverse = _safe_inverse(information[np.ix_(is_free, is_free)])[0]
+        step[is_free] = inverse @ (gradient - information @ step)[is_free]
+        below = bounded & (room + step < 0)
+        rising = ~is_free & (room == 0) & (gradient - information @ step > 0) & (gradient > 0)
+        if below.any():
+            is_free[np.where(below, room / np.abs(step + ~below), np.inf).argmin()] = False
+        elif rising.any() and is_free.sum() < len(room) - 1:
+            is_free[rising.argmax()] = True
+        else:
+            break
+    return np.where(bounded, np.maximum(step, -room), step), is_free
+
+
+def find_summit(reading: Reading, axes: Floats, fixed: int) -> Summit:
+    """The top along the orthonormal `axes`. The parameters from `fixed` on are the φ."""
+    information, noise = reading.information, reading.noise[:-1, :-1]
+    step, is_free = _step(reading, axes, np.array(axes[fixed:].any(axis=0)))
+    step = axes @ step
+    theta = reading.theta + step
+    slopes = axes.T @ (reading.gradient - information @ step)
+    in_doubt = is_free | (slopes > -_CLEARLY * np.sqrt(np.diag(axes.T @ noise @ axes)))
+    cov, is_concave = _safe_inverse(axes[:, in_doubt].T @ information @ axes[:, in_doubt])
+    axes = axes[:, in_doubt if is_concave else is_free]
+    cov, is_concave = _safe_inverse(axes.T @ information @ axes)
+    # Third derivatives are not measured. They are taken to be 1 in standard errors, or 2 in φ.
+    square = reading.scatter + np.outer(step, step)
+    distance = abs(float(np.sum(information * square))) ** 0.5
+    bias = distance * max(distance, 2 * np.diag(square)[fixed:].max() ** 0.5) / 2
+    mc_cov = cov @ axes.T @ noise @ axes @ cov + (bias**2 + 1e-16) * cov
+    return Summit(reading, theta, axes, cov, mc_cov, bias, is_concave)

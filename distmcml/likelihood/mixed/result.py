@@ -1,0 +1,54 @@
+"""The result of fitting a mixed model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.likelihood.result import FitResult
+
+
+class RandomEffects(NamedTuple):
+    """For each level of a grouping, its effect's mean and standard deviation given the data."""
+
+    levels: tuple[str, ...]
+    mean: Floats
+    sd: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class GLMMResult(FitResult):
+    """
+    Attributes
+    ----------
+    random_effects : by term, as "herd" or "x|herd"; empty if the fit has no known error.
+    boundary : the names of the variances that are estimated as 0.
+    """
+
+    random_effects: Mapping[str, RandomEffects]
+    boundary: tuple[str, ...]
+    _variances: int
+
+    @property
+    def df_model(self) -> int:
+        return len(self.names)
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Wald intervals; for a variance, on the log scale. `profile` gives better ones."""
+        ends, last = super().conf_int(alpha), slice(-self._variances, None)
+        variances = np.where(self.params[last] > 0, self.params[last], np.nan)[:, None]
+        with np.errstate(over="ignore"):
+            ends[last] = variances * np.exp(ends[last] / variances - 1)
+        return ends
+
+    def to_dict(self) -> dict[str, Any]:
+        effects = {
+            term: [
+                {"level": level, "mean": mean, "sd": sd}
+                for level, mean, sd in zip(levels, means.tolist(), sds.tolist(), strict=True)
+            ]
+            for term, (levels, means, sds) in self.random_effects.items()
+        }
+        return {**super().to_dict(), "boundary": list(self.boundary), "random_effects": effects}

@@ -1,0 +1,139 @@
+"""Rows and random effects, sorted into blocks that are independent of each other."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
+from distmcml.compiled import kernel
+from distmcml.errors import InputError
+from distmcml.models.glmm.cholesky import find_pattern
+
+# Every chain holds the Cholesky factor of the largest block, and works it out in every round.
+_MOST_FILL = 2**23
+
+
+class Block(NamedTuple):
+    """One block, or all of them end to end. Indices always count from the start of their block.
+
+    Attributes
+    ----------
+    trials : for Poisson counts, the number of like rows that were merged.
+    loads, levels : for each row and variance, the covariate and the effect that it multiplies.
+    cells, entries : for each row and pair of variances, which pair of effects that is, and where
+        it lies in the Cholesky factor.
+    terms : the variance of each effect.
+    starts, rows : the factor's pattern, by columns, each beginning with its diagonal.
+    """
+
+    counts: Floats
+    trials: Floats
+    offsets: Floats
+    fixed: Floats
+    loads: Floats
+    levels: Integers
+    cells: Integers
+    entries: Integers
+    terms: Integers
+    starts: Integers
+    rows: Integers
+    is_logit: bool
+
+
+class Layout(NamedTuple):
+    """`edges` has the first row, effect and entry of the factor of each block, and the ends."""
+
+    whole: Block
+    edges: Integers
+
+    @property
+    def costs(self) -> Floats:
+        """The work of one draw in each block, in about nanoseconds."""
+        (_, fixed), variances = self.whole.fixed.shape, self.whole.loads.shape[1]
+        return np.diff(self.edges, axis=0) @ [4 + fixed / 4 + variances**2, 6, 0.3]
+
+
+@kernel
+def block_of(layout: Layout, number: int) -> Block:
+    whole, (row, effect, entry) = layout.whole, layout.edges[number]
+    last_row, last_effect, last_entry = layout.edges[number + 1]
+    return Block(
+        whole.counts[row:last_row],
+        whole.trials[row:last_row],
+        whole.offsets[row:last_row],
+        whole.fixed[row:last_row],
+        whole.loads[row:last_row],
+        whole.levels[row:last_row],
+        whole.cells[row:last_row],
+        whole.entries[row:last_row],
+        whole.terms[effect:last_effect],
+        whole.starts[effect + number : last_effect + number + 1],
+        whole.rows[entry:last_entry],
+        whole.is_logit,
+    )
+
+
+def _sort_effects(levels: Integers, count: int) -> tuple[Integers, Integers]:
+    """The block of each effect, and its place. Effects with few neighbours go first in their
+    block, which leaves the factor of nested groupings no fill."""
+    from scipy.sparse import coo_array, csgraph
+
+    variances = levels.shape[1]
+    ends = np.repeat(levels, variances, axis=1).ravel(), np.tile(levels, variances).ravel()
+    graph = coo_array((np.ones(len(ends[0]), bool), ends), shape=(count, count)).tocsr()
+    blocks = csgraph.connected_components(graph, directed=False)[1]
+    return blocks, np.argsort(np.lexsort([np.diff(graph.indptr), blocks]))
+
+
+def lay_out(
+    outcomes: Floats,
+    fixed: Floats,
+    loads: Floats,
+    codes: Integers,
+    sizes: list[int],
+    *,
+    is_logit: bool,
+) -> tuple[Layout, Integers]:
+    """Also gives the place in the layout of each level of each variance in turn.
+
+    `outcomes` has the counts, trials and offsets. Rows that differ only in the first two merge.
+    """
+    merged = distinct_rows(np.column_stack([outcomes[:, 2], fixed, loads, codes]))[1]
+    chosen = np.unique(merged, return_index=True)[1]
+    levels, count = codes[chosen] + np.cumsum([0, *sizes[:-1]]), sum(sizes)
+    blocks, places = _sort_effects(levels, count)
+    order = np.lexsort([places[levels].min(axis=1), blocks[levels[:, 0]]])
+    chosen, home, levels = chosen[order], blocks[levels[order, 0]], places[levels[order]]
+
+    pairs = np.array(list(combinations(range(len(sizes)), 2)), int).reshape(-1, 2)
+    keys = levels[:, pairs].min(axis=2) * count + levels[:, pairs].max(axis=2)
+    distinct, cells = np.unique(keys, return_inverse=True)
+    starts, rows = find_pattern(distinct, count, _MOST_FILL + 4 * len(distinct))
+    if not len(rows):
+        raise InputError(
+            f"The crossed groupings tie {np.bincount(blocks).max():,} random effects together too "
+            "densely for their likelihood to be found. Drop a grouping, or fit part of the data."
+        )
+    columns = np.repeat(np.arange(count), np.diff(starts))
+    first_effects = np.cumsum([0, *np.bincount(blocks)])
+    first_entries, blocks = starts[first_effects], np.sort(blocks)
+    numbers = np.arange(len(first_effects))
+    local_starts = np.insert(
+        starts[:-1] - first_entries[blocks], first_effects[1:], np.diff(first_entries)
+    )
+    arrays: list[Array] = [
+        *(np.bincount(merged, outcomes[:, column])[order] for column in (0, 1)),
+        outcomes[chosen, 2],
+        fixed[chosen],
+        loads[chosen],
+        levels - first_effects[home, None],
+        cells.reshape(keys.shape) - np.searchsorted(distinct, first_effects * count)[home, None],
+        np.searchsorted(columns * count + rows, keys) - first_entries[home, None],
+        np.repeat(np.arange(len(sizes)), sizes)[np.argsort(places)],
+        local_starts,
+        rows - first_effects[blocks[columns]],
+    ]
+    whole = Block._make([*(frozen(np.ascontiguousarray(each)) for each in arrays), is_logit])
+    edges = np.column_stack([np.searchsorted(home, numbers), first_effects, first_entries])
+    return Layout(whole, frozen(edges)), places

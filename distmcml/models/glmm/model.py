@@ -1,0 +1,109 @@
+"""`GLMM`: a table and a formula, as the arrays that the sampler needs."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from distmcml.arrays import Floats, digest, distinct_rows
+from distmcml.errors import InputError, require_choice
+from distmcml.files.table import read_table
+from distmcml.models.design import INTERCEPT, orthogonalise
+from distmcml.models.glmm.columns import Columns, Effect
+from distmcml.models.glmm.formula import MixedFormula
+from distmcml.models.glmm.layout import lay_out
+
+FAMILIES = "bernoulli", "binomial", "poisson"
+_MOST_VARIANCES = 20
+
+
+class GLMM:
+    """A generalised linear mixed model with independent normal random effects.
+
+    Parameters
+    ----------
+    data : a table's file, `example:NAME`, a data frame, or a mapping of columns.
+    formula : as in lme4, such as "y ~ x + offset(log(t)) + (1 | site/plot) + (0 + x | site)".
+    family : bernoulli or binomial, with the logit link; or poisson, with the log link. By default
+        it is binomial for a response `cbind(successes, failures)`, and otherwise bernoulli.
+
+    The parameters are the fixed effects and then the variances, in formula order.
+    """
+
+    def __init__(self, data: Any, formula: str | None = None, family: str | None = None) -> None:
+        if formula is None:
+            raise InputError("A GLMM needs a formula, such as 'y ~ x + (1|group)'.")
+        parsed = MixedFormula(formula)
+        self.family = FAMILIES[len(parsed.responses) - 1] if family is None else family
+        require_choice("family", self.family, FAMILIES)
+        columns = Columns(read_table(data), parsed)
+        counts, trials = columns.response(self.family)
+        design, offset = columns.fixed(), columns.offset()
+        self.effects = [effect for term in parsed.random for effect in columns.effects(term)]
+        self.response = parsed.responses[0]
+        if not trials.any():
+            raise InputError(f"No row has any trial: {' and '.join(parsed.responses)} are all 0.")
+        self._require_identified(trials)
+
+        self.names = (*design.names, *(f"var({effect.term})" for effect in self.effects))
+        self.notes, self.size = tuple(dict.fromkeys(columns.notes)), len(counts)
+        self.fingerprint = digest(counts, trials, self.family == "poisson")
+        sizes = {effect.grouping: len(effect.labels) for effect in self.effects}
+        self.description = (
+            f"{self.family.capitalize()} GLMM, {' '.join(formula.split())}: {self.size:,} rows; "
+            + ", ".join(f"{count:,} levels of {name}" for name, count in sizes.items())
+        )
+        self.constant = -float(special.gammaln(counts + 1).sum())
+        if self.family != "poisson":
+            ways = special.gammaln(trials + 1) - special.gammaln(trials - counts + 1)
+            self.constant += float(ways.sum())
+
+        kept = trials > 0  # the other rows have likelihood 1
+        fixed, self.basis = orthogonalise(
+            design._replace(matrix=design.matrix[kept]), "is 0 in every row"
+        )
+        loads = np.column_stack([effect.values[kept] for effect in self.effects])
+        peaks = np.abs(loads).max(axis=0)
+        self.units: Floats = peaks * np.sqrt(((loads / peaks) ** 2).mean(axis=0))
+        self.layout, self.places = lay_out(
+            np.column_stack([counts, trials, offset])[kept],
+            fixed,
+            loads / self.units,
+            np.column_stack([effect.codes[kept] for effect in self.effects]),
+            [len(effect.labels) for effect in self.effects],
+            is_logit=self.family != "poisson",
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self.description}>"
+
+    def _require_identified(self, trials: Floats) -> None:
+        if len(self.effects) > _MOST_VARIANCES:
+            raise InputError(
+                f"The formula has {len(self.effects)} variances, and the limit is "
+                f"{_MOST_VARIANCES}. Drop some random terms."
+            )
+        for effect in self.effects:
+            if not effect.values[trials > 0].any():
+                raise InputError(f"The term {effect.covariate} is 0 in every row. Drop it.")
+            is_single = np.bincount(effect.codes, trials).max() <= 1
+            if is_single and self.family != "poisson" and effect.covariate == INTERCEPT:
+                raise InputError(
+                    f"Each level of the grouping {effect.grouping!r} has one binary outcome, which "
+                    "says nothing of its variance. Drop that random term."
+                )
+        for one, other in combinations(self.effects, 2):
+            if _are_alike(one, other):
+                raise InputError(
+                    f"The random terms {one.term} and {other.term} group the rows in the same way, "
+                    "so their variances cannot be told apart. Drop one of them."
+                )
+
+
+def _are_alike(one: Effect, other: Effect) -> bool:
+    if len(one.labels) != len(other.labels):
+        return False
+    cells = distinct_rows(np.column_stack([one.codes, other.codes]))[0]
+    first, second = (e.values / e.values[np.abs(e.values).argmax()] for e in (one, other))
+    return len(cells) == len(one.labels) and bool(np.allclose(first, second))

@@ -1,0 +1,131 @@
+"""Mixed models that quadrature solves, with none of the product's code."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+import distmcml
+
+
+class Nested(NamedTuple):
+    """Rows with an inner random intercept, and perhaps an outer effect that its groups nest in."""
+
+    y: np.ndarray
+    trials: np.ndarray | None  # None for Poisson counts
+    x: np.ndarray
+    inner: np.ndarray
+    outer: np.ndarray | None = None
+    load: np.ndarray | float = 1.0
+    offset: np.ndarray | float = 0.0
+    points: int = 121
+
+    def loglik(self, params):
+        """By the trapezoid rule, which converges faster than any power for such integrands."""
+        beta, sds = params[: self.x.shape[1]], np.sqrt(np.abs(params[self.x.shape[1] :]))
+        grid = np.linspace(-7, 7, self.points)
+        masses = stats.norm.logpdf(grid) + np.log(grid[1] - grid[0])
+        shared = np.zeros(1) if self.outer is None else sds[1] * grid
+        ones = np.ones(len(self.y))
+        rows = np.column_stack([self.x @ beta + self.offset, self.load * ones])
+        rows, which = np.unique(rows, axis=0, return_inverse=True)
+        eta = (rows[:, :1] + rows[:, 1:] * shared)[..., None] + sds[0] * grid
+        cumulants = np.exp(eta) if self.trials is None else np.logaddexp(0, eta)
+        tallies = np.zeros((2, self.inner.max() + 1, len(rows)))
+        np.add.at(tallies[0], (self.inner, which), self.y)
+        np.add.at(tallies[1], (self.inner, which), ones if self.trials is None else self.trials)
+        kinds, kind = np.unique(np.hstack(tallies), axis=0, return_inverse=True)
+        joint = np.tensordot(kinds, np.concatenate([eta, -cumulants]), 1)
+        inner = special.logsumexp(joint + masses, axis=2)[kind]
+        if self.trials is None:
+            constant = -special.gammaln(self.y + 1).sum()
+        else:
+            constant = np.log(special.comb(self.trials, self.y)).sum()
+        if self.outer is None:
+            return inner.sum() + constant
+        homes = self.outer[np.unique(self.inner, return_index=True)[1]]
+        by_outer = np.array([inner[homes == home].sum(axis=0) for home in np.unique(homes)])
+        return special.logsumexp(by_outer + masses, axis=1).sum() + constant
+
+
+class Exact(NamedTuple):
+    params: np.ndarray
+    bse: np.ndarray
+    loglik: float
+
+
+def derivatives(function, at, step=1e-3):
+    """The gradient and the Hessian, by central differences."""
+    axes = np.eye(len(at)) * step
+    gradient = [
+        (8 * (function(at + a) - function(at - a)) - function(at + 2 * a) + function(at - 2 * a))
+        / (12 * step)
+        for a in axes
+    ]
+    hessian = np.zeros((len(at), len(at)))
+    for i, j in zip(*np.triu_indices(len(at)), strict=True):
+        along, across = axes[i] + axes[j], axes[i] - axes[j]
+        ends = function(at + along) + function(at - along)
+        hessian[i, j] = hessian[j, i] = ends - function(at + across) - function(at - across)
+    return np.array(gradient), hessian / (4 * step**2)
+
+
+def solve(system, start):
+    at = np.array(start, float)
+    at = optimize.minimize(lambda params: -system.loglik(params), at, tol=1e-2).x
+    at[system.x.shape[1] :] = np.abs(at[system.x.shape[1] :])
+    for _ in range(3):
+        gradient, hessian = derivatives(system.loglik, at)
+        at = at - np.linalg.solve(hessian, gradient)
+    return Exact(at, np.sqrt(np.diag(np.linalg.inv(-hessian))), system.loglik(at))
+
+
+def _simulated(groups, rows, sds, *, outers=0, family="bernoulli", is_slope=False):
+    rng = np.random.default_rng(0)
+    inner = np.repeat(np.arange(groups), rows)
+    x, exposure = np.resize([-1.0, 0, 1], len(inner)), rng.integers(1, 4, len(inner))
+    outer = inner if is_slope else inner % outers if outers else None
+    load = x if is_slope else 1.0
+    eta = -0.3 + 0.6 * x + sds[0] * rng.normal(size=groups)[inner]
+    if outer is not None:
+        eta += sds[1] * load * stats.zscore(rng.normal(size=outer.max() + 1))[outer]
+    trials = None if family == "poisson" else exposure ** (family == "binomial")
+    if trials is None:
+        y = rng.poisson(exposure * np.exp(eta))
+    else:
+        y = rng.binomial(trials, special.expit(eta))
+    table = {"y": y, "x": x, "n": exposure, "g": inner, "site": inner if outer is None else outer}
+    formula = {
+        "bernoulli": "y ~ x",
+        "binomial": "cbind(y, n - y) ~ x",
+        "poisson": "y ~ x + offset(log(n))",
+    }[family] + (" + (x || g)" if is_slope else " + (1|g)" + " + (1|site)" * bool(outers))
+    offset = np.log(exposure) if trials is None else 0.0
+    design = np.column_stack([np.ones(len(x)), x])
+    points = 401 if trials is None else 281 if groups > 100 else 81
+    system = Nested(y, trials, design, inner, outer, load, offset, points)
+    return distmcml.GLMM(table, formula, family), system, [-0.3, 0.6, *np.square(sds)]
+
+
+def _pairs():
+    y, pair = np.array([0, 0] * 4 + [0, 1] * 2 + [1, 1] * 4), np.repeat(np.arange(10), 2)
+    system = Nested(y, np.ones(20), np.ones((20, 1)), pair, points=281)
+    return distmcml.GLMM({"y": y, "pair": pair}, "y ~ (1|pair)"), system, [0, 12]
+
+
+CASES = {
+    "pairs": _pairs,
+    "counts": lambda: _simulated(30, 3, [1.0], family="poisson"),
+    "many": lambda: _simulated(2000, 3, [1.5]),
+    "slopes": lambda: _simulated(25, 6, [1.0, 0.9], family="binomial", is_slope=True),
+    "nested": lambda: _simulated(72, 6, [1.2, 1.0], outers=6),
+    "large": lambda: _simulated(900, 3, [2.0, 0.8], outers=3),
+}
+
+
+@cache
+def case(name):
+    """The model, its quadrature, and the exact fit."""
+    model, system, start = CASES[name]()
+    return model, system, solve(system, start)
