@@ -7,7 +7,7 @@ from distmcml.errors import ConvergenceWarning, InputError
 from distmcml.version import __version__
 
 if TYPE_CHECKING:
-    from distmcml import precision
+    from distmcml import importance, precision
     from distmcml.diagnosis.diagnose import diagnose
     from distmcml.diagnosis.result import Diagnosis
     from distmcml.graphs.graph import Graph
@@ -17,12 +17,16 @@ if TYPE_CHECKING:
     from distmcml.likelihood.fit import fit
     from distmcml.likelihood.goodness import Goodness, gof
     from distmcml.likelihood.mixed.result import GLMMResult
+    from distmcml.likelihood.profiles.profile import profile
+    from distmcml.likelihood.profiles.result import Profile
     from distmcml.likelihood.result import FitResult
     from distmcml.likelihood.settings import AdapIS, ISReMC, Younes
     from distmcml.models.ergm.custom import Term
     from distmcml.models.ergm.model import ERGM
     from distmcml.models.glmm.model import GLMM
     from distmcml.models.lattice.field import Autologistic, Ising
+    from distmcml.pooled.bootstrap import bootstrap
+    from distmcml.pooled.result import Bootstrap
     from distmcml.posterior.bayes import bayes
     from distmcml.posterior.factor import BayesFactor, bayes_factor
     from distmcml.posterior.predictive import predictive
@@ -43,6 +47,7 @@ _HOMES = {
     "Autologistic": "models.lattice.field",
     "BayesFactor": "posterior.factor",
     "BayesResult": "posterior.result",
+    "Bootstrap": "pooled.result",
     "Comparison": "likelihood.compare",
     "Crawl": "walks.crawl",
     "Diagnosis": "diagnosis.result",
@@ -57,6 +62,7 @@ _HOMES = {
     "MCMH": "posterior.settings",
     "Node": "walks.views",
     "Prior": "posterior.priors",
+    "Profile": "likelihood.profiles.result",
     "Progress": "progress",
     "Simulation": "sampling.simulate",
     "Term": "models.ergm.custom",
@@ -65,12 +71,14 @@ _HOMES = {
     "Younes": "likelihood.settings",
     "bayes": "posterior.bayes",
     "bayes_factor": "posterior.factor",
+    "bootstrap": "pooled.bootstrap",
     "compare": "likelihood.compare",
     "diagnose": "diagnosis.diagnose",
     "fit": "likelihood.fit",
     "gof": "likelihood.goodness",
     "pack_graph": "graphs.pack",
     "predictive": "posterior.predictive",
+    "profile": "likelihood.profiles.profile",
     "read_graph": "graphs.read",
     "simulate": "sampling.simulate",
     "statistics": "sampling.simulate",
@@ -86,6 +94,7 @@ __all__ = [
     "Autologistic",
     "BayesFactor",
     "BayesResult",
+    "Bootstrap",
     "Comparison",
     "ConvergenceWarning",
     "Crawl",
@@ -99,6 +108,7 @@ __all__ = [
     "Ising",
     "Node",
     "Prior",
+    "Profile",
     "Progress",
     "Simulation",
     "Term",
@@ -108,13 +118,16 @@ __all__ = [
     "__version__",
     "bayes",
     "bayes_factor",
+    "bootstrap",
     "compare",
     "diagnose",
     "fit",
     "gof",
+    "importance",
     "pack_graph",
     "precision",
     "predictive",
+    "profile",
     "read_graph",
     "simulate",
     "statistics",
@@ -123,8 +136,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "precision":
-        return import_module("distmcml.precision")
+    if name in ("importance", "precision"):
+        return import_module(f"distmcml.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'distmcml' has no attribute {name!r}")
     return getattr(import_module(f"distmcml.{_HOMES[name]}"), name)

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from distmcml.errors import InputError
+
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Array = NDArray[Any]
@@ -56,3 +58,16 @@ def distinct_rows(matrix: Floats) -> tuple[Floats, Integers]:
     which = np.empty(len(matrix), np.int64)
     which[order] = np.cumsum(is_new) - 1
     return ordered[is_new], which
+
+
+def require_grid(grid: ArrayLike, *, allow_rows: bool = False) -> Floats:
+    """A copy of the points at which a user wants a curve."""
+    try:
+        points = np.atleast_1d(np.array(grid, float))
+    except (TypeError, ValueError):
+        points = np.zeros(0)
+    if not points.size or points.ndim > 1 + allow_rows or not np.isfinite(points).all():
+        raise InputError(
+            f"grid must be a list of finite numbers{', or of rows of them' * allow_rows}."
+        )
+    return points

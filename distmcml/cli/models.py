@@ -67,6 +67,38 @@ def _fit(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
     return output.print_result(result, as_json)
 
 
+@_for_each_model("profile", "Trace a parameter's profile log-likelihood, with a band.", MODELS)
+@click.argument("data")
+@click.option("--parameter", required=True, metavar="NAME", help="As 'fit' prints it.")
+@click.option(
+    "--grid", type=options.Numbers(), help="[default: 41 points over about 3 std. errors]"
+)
+@click.option("--method", type=click.Choice(["auto", "exact"]), help="[default: auto]")
+@click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
+@options.sampling
+def _profile(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
+    from distmcml.cli import display
+
+    with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
+        result = distmcml.profile(entry.build(given), progress=progress, **given)
+    return output.print_result(result, as_json)
+
+
+@_for_each_model("bootstrap", "Find the MLEs of many simulated data sets from one pooled sample.")
+@click.argument("data", required=False)
+@click.option("--params", type=options.Numbers(), help="[default: the model is fitted first]")
+@click.option("--datasets", type=int, help="[default: 500]")
+@click.option("--eps", type=float, help="Each MLE's error, in standard errors.  [default: 0.05]")
+@click.option("--max-draws", type=int, help="Budget of draws in the pool.")
+@options.running
+def _bootstrap(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
+    from distmcml.cli import display
+
+    with display.showing_progress(quiet) as progress:
+        result = distmcml.bootstrap(entry.build(given), progress=progress, **given)
+    return output.print_result(result, as_json)
+
+
 @_for_each_model("bayes", "Find the posterior and the evidence.")
 @click.argument("data")
 @click.option("--method", type=click.Choice(POSTERIOR_METHODS), help="[default: auto]")
@@ -204,4 +236,4 @@ def _bayes_factor(first: str, second: str, as_json: bool) -> int:
     return 0
 
 
-COMMANDS = _fit, _bayes, _statistics, _simulate, _gof, _compare, _bayes_factor
+COMMANDS = _fit, _profile, _bootstrap, _bayes, _statistics, _simulate, _gof, _compare, _bayes_factor

@@ -1,9 +1,10 @@
 """Where and for how long a job runs."""
 
+import hashlib
 import os
 import secrets
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distmcml.errors import InputError, require_choice, require_count, require_positive
 
@@ -56,6 +57,12 @@ class RunOptions:
             require_positive("max_time", self.max_time)
         if self.address and self.engine == "threads":
             raise InputError("An address is for the Ray engine. Drop it, or choose engine 'ray'.")
+
+    def following(self, spent: float) -> "RunOptions":
+        """For the next run of one job: other random streams, and the time that is left."""
+        seed = int.from_bytes(hashlib.sha256(str(self.seed).encode()).digest()[:8])
+        left = None if self.max_time is None else max(self.max_time - spent, 1e-9)
+        return replace(self, seed=seed, max_time=left)
 
     @property
     def uses_ray(self) -> bool:

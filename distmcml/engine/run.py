@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -30,6 +30,12 @@ class RunInfo:
     sampling_seconds: float = 0.0
     worker_cpu_seconds: float = 0.0
     coordinator_cpu_seconds: float = 0.0
+
+    def joined(self, later: "RunInfo") -> "RunInfo":
+        """Of a job that took two runs."""
+        names = "rounds", "sampling_seconds", "worker_cpu_seconds", "coordinator_cpu_seconds"
+        totals = {name: getattr(self, name) + getattr(later, name) for name in names}
+        return replace(later, seed=later.seed if self.seed is None else self.seed, **totals)
 
 
 def run(

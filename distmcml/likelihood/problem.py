@@ -28,6 +28,10 @@ _SE_TOLERANCES, _SE_DEVIATIONS = (0.05, 0.1), 5
 _MAX_KURTOSIS = 6
 
 
+class LostError(Exception):
+    """A search cannot go on. Its arguments are the reason and the message."""
+
+
 @dataclass
 class Findings:
     """The best answer so far, in working parameters."""

@@ -26,7 +26,7 @@ from distmcml.likelihood import existence
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
 from distmcml.likelihood.problem import Findings, Problem, Stage
 from distmcml.likelihood.settings import Settings
-from distmcml.models.base import DATA, Model, Sampler, require_model
+from distmcml.models.base import Model, Sampler, require_model
 from distmcml.models.curvature import DECAY_RANGE
 from distmcml.posterior import priors, settings
 from distmcml.posterior.locate import first_stage, rough_posterior
@@ -38,25 +38,16 @@ from distmcml.posterior.surface import Terms
 from distmcml.posterior.surface_file import SavedSurface
 from distmcml.posterior.task import BayesCoordinator, Task
 from distmcml.posterior.theta_chains import Roaming
+from distmcml.posterior.umbrella import CrowdChain
 from distmcml.posterior.wang_landau import Placing
 from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
-from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.stop import Stop
 
 # With more parameters, too few of the draws at any particles bear on Z at a given θ.
 _MOST_FOR_A_SURFACE = 10
 _REPLICAS_PER_PARAMETER = 2
-
-
-class _BayesChain(ModelChain):
-    def prepare(self) -> None:
-        super().prepare()
-        sampler, rng = self._sampler, np.random.default_rng(0)
-        thetas = np.zeros((sampler.crowd, self._parameters))
-        sampler.advance_apart(
-            sampler.start(np.full(sampler.crowd, DATA), thetas[0]), thetas, 1, rng
-        )
 
 
 def bayes(
@@ -123,7 +114,7 @@ def bayes(
             from_surface(task, *saved.for_data(model), saved.anchor_mcse)
     if not findings.reason:
         first = first_stage(task, ground.escape is None, _method(name, tuning, sampler, model))
-        chain = _BayesChain(sampler, len(ground.guess))
+        chain = CrowdChain(sampler, len(ground.guess))
         task, info = run(chain, BayesCoordinator(task, first), options, progress)
         if evidence := (findings := task.problem.findings).evidence:
             findings.reason, findings.message = model.explain_unsettled(*evidence)

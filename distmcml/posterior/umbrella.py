@@ -7,9 +7,21 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import to_batch
-from distmcml.models.base import Sampler
+from distmcml.models.base import DATA, Sampler
 from distmcml.posterior.surface import Terms, sum_terms
-from distmcml.sampling.chain import deal
+from distmcml.sampling.chain import ModelChain, deal
+
+
+class CrowdChain(ModelChain):
+    """For controls under which each replica has its own θ."""
+
+    def prepare(self) -> None:
+        super().prepare()
+        sampler, rng = self._sampler, np.random.default_rng(0)
+        thetas = np.zeros((sampler.crowd, self._parameters))
+        sampler.advance_apart(
+            sampler.start(np.full(sampler.crowd, DATA), thetas[0]), thetas, 1, rng
+        )
 
 
 def _log_sum_rows(terms: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """How precise a Monte Carlo estimate is, and when to stop: for any array of draws."""
 
+from distmcml.precision.bands import Band, band
 from distmcml.precision.batch_means import BatchMeans, assess
 from distmcml.precision.ellipsoid import Ellipsoid
 from distmcml.precision.lag_window import lag_window_variance, optimal_spacing
@@ -7,6 +8,7 @@ from distmcml.precision.rules import FixedVolume, FixedWidth, MinimumEss, minimu
 from distmcml.precision.summary import Precision
 
 __all__ = [
+    "Band",
     "BatchMeans",
     "Ellipsoid",
     "FixedVolume",
@@ -14,6 +16,7 @@ __all__ = [
     "MinimumEss",
     "Precision",
     "assess",
+    "band",
     "lag_window_variance",
     "minimum_ess",
     "optimal_spacing",

@@ -17,6 +17,7 @@ from distmcml.likelihood.mixed.readings import (
     Weigh,
     find_summit,
 )
+from distmcml.likelihood.problem import LostError
 from distmcml.models.glmm import LANES
 from distmcml.progress import Progress
 
@@ -30,10 +31,6 @@ _NEAR = 0.3
 _STRIDE = 1.5
 # The bias of the last step must be under this share of the error.
 _MOST_BIAS = 0.3
-
-
-class LostError(Exception):
-    """The ascent cannot go on. Its arguments are the reason and the message."""
 
 
 @dataclass

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from distmcml.engine.script import OutOfTimeError, Turns
-from distmcml.likelihood.mixed.ascent import Ascent, LostError
+from distmcml.likelihood.mixed.ascent import Ascent
 from distmcml.likelihood.mixed.readings import Summit
-from distmcml.likelihood.problem import Findings, Goal
+from distmcml.likelihood.problem import Findings, Goal, LostError
 from distmcml.models.glmm import LANES
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress

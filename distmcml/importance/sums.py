@@ -1,0 +1,182 @@
+"""What a worker does: draw, weigh, and reduce to sums.
+
+Every estimator here is a function of the means of terms, which have the shape (draws, independent
+blocks, columns). Each term is the exponential of a log weight, perhaps times a value.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+from scipy import special
+
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.chains import State
+from distmcml.errors import InputError
+from distmcml.importance.proposals import Proposal
+from distmcml.precision.pareto import LONGEST_TAIL
+
+_TERMS_AT_ONCE = 2**18
+_MOST_PRODUCTS = 2**23
+# A term this far above the pilot's mean leaves no doubt, and its square is still a number.
+_LARGEST_EXPONENT = 300.0
+
+
+class Terms(Protocol):
+    def __call__(self, draws: Array, log_proposal: Floats, tuning: Any) -> tuple[Floats, Floats]:
+        """Log weights, and values with a last axis of columns, or of none."""
+
+
+def checked(name: str, found: ArrayLike, draws: Array, *, is_log: bool = True) -> Floats:
+    """What a user's function returned, with a row for each draw."""
+    try:
+        values = np.asarray(found, float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.shape[:1] != draws.shape[:1] or values.ndim > 2 or not values.size:
+        raise InputError(
+            f"{name} must return a number or a row for each of the {len(draws)} draws that it is "
+            f"given at once, but returned the shape {np.shape(found)}."
+        )
+    values = values.reshape(len(draws), -1)
+    is_bad = ~(values < np.inf) if is_log else np.zeros(0)
+    if is_bad.any():
+        row, place = np.argwhere(is_bad)[0]
+        raise InputError(
+            f"{name} returned {values[row, place]} for the draw {draws[row]}. Outside the support, "
+            "return -inf."
+        )
+    return values
+
+
+def log_ratio(name: str, target: Floats, log_proposal: Floats) -> Floats:
+    """By blocks, if the target has them."""
+    if target.shape[1] == 1:
+        return target - log_proposal.sum(axis=1, keepdims=True)
+    if target.shape != log_proposal.shape:
+        raise InputError(
+            f"{name} has {target.shape[1]} blocks, but the proposal's log density has "
+            f"{log_proposal.shape[1]}. Give both a column for each independent block."
+        )
+    return target - log_proposal
+
+
+class Draw(NamedTuple):
+    """`size` draws in all. Without `shifts`, it is the pilot, which finds them.
+
+    Attributes
+    ----------
+    shifts, centres : what is taken from each log weight, and then from each term.
+    watched : the terms, by flat index, whose tails are kept.
+    """
+
+    size: int
+    tuning: Any = None
+    shifts: Floats | None = None
+    centres: Floats | None = None
+    watched: Integers | None = None
+
+
+@dataclass
+class Sums:
+    """By block and column. The first two are of terms less their centres."""
+
+    total: Floats
+    products: Floats
+    sizes: Floats
+    peaks: Floats
+    tails: Floats
+    spread: Floats  # Σ w·value·valueᵀ
+    count: int = 0
+
+    def merged(self, other: "Sums") -> "Sums":
+        tails = np.hstack([self.tails, other.tails])
+        if (extra := tails.shape[1] - LONGEST_TAIL - 1) > 0:
+            tails = np.partition(tails, extra, axis=1)[:, extra:]
+        return Sums(
+            self.total + other.total,
+            self.products + other.products,
+            self.sizes + other.sizes,
+            np.maximum(self.peaks, other.peaks),
+            tails,
+            self.spread + other.spread,
+            self.count + other.count,
+        )
+
+    def batch(self) -> pa.RecordBatch:
+        return to_batch(**{name: np.asarray(part)[None] for name, part in vars(self).items()})
+
+    @classmethod
+    def of(cls, batch: pa.RecordBatch) -> "Sums":
+        parts: dict[str, Any] = {name: gather([batch], name)[0] for name in batch.schema.names}
+        return cls(**parts | {"count": int(parts["count"])})
+
+
+def _products(weights: Floats, values: Floats) -> Floats:
+    return weights * values[:, None] if values.shape[1] else weights
+
+
+class ImportanceChain:
+    def __init__(self, proposal: Proposal, terms: Terms, chains: int) -> None:
+        self._proposal, self._terms, self._chains = proposal, terms, chains
+
+    def prepare(self) -> None:
+        pass
+
+    def _draw(self, count: int, tuning: Any, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        # SciPy drops the first axis of a single draw.
+        draws = np.asarray(self._proposal.sample(rng, asked := max(count, 2)))
+        if draws.shape[:1] != (asked,):
+            raise InputError(f"The proposal gave the shape {draws.shape} for {asked} draws.")
+        draws.setflags(write=False)
+        with np.errstate(all="ignore"):
+            own = checked("The proposal's log density", self._proposal.log_density(draws), draws)
+            if not np.isfinite(own).all():
+                raise InputError("The proposal's log density is -inf at one of its own draws.")
+            logs, values = self._terms(draws, own, tuning)
+        values = np.where(logs[:, 0, :1] > -np.inf, values, 0)
+        if not np.isfinite(values).all():
+            row = np.argwhere(~np.isfinite(values))[0, 0]
+            raise InputError(f"The function's value is not finite for the draw {draws[row]}.")
+        if logs.shape[1] * max(logs.shape[2], values.shape[1]) ** 2 > _MOST_PRODUCTS:
+            raise InputError("There are too many points and blocks. Use a coarser grid.")
+        return logs[:count], values[:count]
+
+    def _pilot(self, count: int, tuning: Any, rng: np.random.Generator) -> pa.RecordBatch:
+        logs, values = self._draw(count, tuning, rng)
+        totals = special.logsumexp(logs, axis=0)
+        shares = np.exp(logs - np.where(totals > -np.inf, totals, 0))
+        terms = _products(shares, values)
+        moments = np.array([terms.sum(axis=0), (terms**2).sum(axis=0)])
+        return to_batch(totals=totals[None], moments=moments[None])
+
+    def _sums(self, count: int, order: Draw, rng: np.random.Generator) -> Sums:
+        assert order.shifts is not None
+        assert order.centres is not None
+        logs, values = self._draw(count, order.tuning, rng)
+        weights = np.exp(np.minimum(logs - order.shifts, _LARGEST_EXPONENT))
+        terms = _products(weights, values)
+        sizes, centred = np.abs(terms), (terms - order.centres).transpose(1, 0, 2)
+        return Sums(
+            centred.sum(axis=1),
+            centred.transpose(0, 2, 1) @ centred,
+            sizes.sum(axis=0),
+            sizes.max(axis=0),
+            sizes.reshape(count, -1)[:, order.watched].T,
+            (values.T * weights[:, 0, 0]) @ values if values.shape[1] else np.zeros((1, 1)),
+            count,
+        )
+
+    def advance(
+        self, index: int, state: State, order: Draw, rng: np.random.Generator
+    ) -> tuple[State, pa.RecordBatch]:
+        count = (order.size + index) // self._chains
+        if order.centres is None:
+            return state, self._pilot(count, order.tuning, rng)
+        piece = max(64, _TERMS_AT_ONCE // order.centres.size)
+        pieces = (self._sums(min(piece, count - at), order, rng) for at in range(0, count, piece))
+        return state, reduce(Sums.merged, pieces).batch() if count else to_batch()

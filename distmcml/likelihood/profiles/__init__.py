@@ -1,0 +1,1 @@
+"""Profile log-likelihoods, by integrating their slope along a path of knots."""

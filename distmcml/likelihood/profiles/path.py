@@ -1,0 +1,139 @@
+"""The walk outward from the estimate, with knots as close as the curve's shape needs.
+
+The path's coordinate is the parameter; for a variance it is the working φ.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.engine.script import OutOfTimeError, Turns
+from distmcml.likelihood.problem import LostError
+from distmcml.progress import Progress
+
+# The walk goes on until the curve is this far down, which is three standard errors.
+DEPTH = 4.5
+# Steps are of this many standard errors, and go down by at most so much.
+_STEP, _DROP = 0.5, 1.25
+_MOST_KNOTS, _MOST_HALVINGS = 100, 6
+
+
+class Knot(NamedTuple):
+    """The profile's slope, the variance of that, and its second derivative, at one place.
+
+    `theta` is the maximum with the place held, and `tangent` how that moves with the place.
+    """
+
+    place: float
+    slope: float
+    variance: float
+    bend: float
+    theta: Floats
+    tangent: Floats
+    draws: int
+
+    def rise_to(self, other: "Knot") -> tuple[float, float]:
+        """By Hermite's rule; and an allowance for its error, from how ill the two ends agree."""
+        step = other.place - self.place
+        rise = step * (self.slope + other.slope) / 2 + step**2 * (self.bend - other.bend) / 12
+        return rise, abs(
+            step * (other.slope - self.slope - step * (self.bend + other.bend) / 2)
+        ) / 12
+
+
+def knot_at(
+    theta: Floats, gradient: Floats, information: Floats, noise: Floats, held: Floats, free: Floats
+) -> Knot:
+    """From the derivatives near the maximum along the `free` columns. The place is `held`·θ."""
+    along = held / (held @ held)
+    inverse = free @ np.linalg.solve(free.T @ information @ free, free.T)
+    tangent, step = along - inverse @ information @ along, inverse @ gradient
+    bend = -float(tangent @ information @ tangent)
+    # What the one step to that maximum leaves out is about half the square of its length.
+    variance = float(tangent @ noise @ tangent) + abs(bend) * float(step @ gradient / 2) ** 2
+    slope = float(tangent @ gradient)
+    return Knot(float(held @ theta), slope, variance, bend, theta + step, tangent, 0)
+
+
+class Surveyor(Protocol):
+    def survey(self, theta: Floats, error: float, progress: Progress) -> Turns[Knot]:
+        """The knot at the place of θ, with at most this error in its slope.
+
+        An `error` of 0 means half of eps, in the units of the standard error there.
+        """
+
+
+@dataclass
+class Path:
+    """
+    Attributes
+    ----------
+    held : the place is this times θ.
+    reach : the places that the user's grid spans, which the walk must pass.
+    least, longest : the boundary of the place, and the longest step.
+    losses : for each side that ended early, by its sign, the reason and the message.
+    """
+
+    surveyor: Surveyor
+    theta: Floats
+    held: Floats
+    eps: float
+    max_draws: int | None
+    reach: tuple[float, float] = math.inf, -math.inf
+    least: float = -math.inf
+    longest: float = math.inf
+    knots: list[Knot] = field(default_factory=list)
+    losses: dict[int, tuple[str, ...]] = field(default_factory=dict)
+
+    @property
+    def draws(self) -> int:
+        return sum(knot.draws for knot in self.knots)
+
+    def _survey(self, theta: Floats, error: float, done: float) -> Turns[Knot]:
+        progress = Progress("tracing the profile", self.draws, fraction=min(done, 1))
+        knot = yield from self.surveyor.survey(theta, error, progress)
+        if self.max_draws and self.draws + knot.draws > self.max_draws:
+            raise LostError("max-draws", "The budget of draws ran out. Raise it, or eps.")
+        return knot
+
+    def _side(self, knot: Knot, sign: int) -> Turns[None]:
+        height, step, halvings = 0.0, self.longest, 0
+        for _ in range(_MOST_KNOTS):
+            is_past = sign * knot.place >= sign * self.reach[sign > 0]
+            if (height < -DEPTH and is_past) or (sign < 0 and knot.place <= self.least):
+                return
+            # Far down, where only a user's grid leads, the curve is wanted to the same share.
+            slack = max(1.0, -height / DEPTH)
+            if not halvings:
+                scale = max(abs(knot.bend / slack) ** 0.5 / _STEP, abs(knot.slope / slack) / _DROP)
+                step = min(1.6 * step, self.longest, 1 / max(scale, 1e-300))
+            step = min(step, knot.place - self.least) if sign < 0 else step
+            done = (sign > 0) / 2 + math.sqrt(min(max(-height, 0) / DEPTH, 1)) / 2
+            theta = knot.theta + sign * step * knot.tangent
+            found = yield from self._survey(theta, slack * self.eps / (4 * step), done)
+            rise, allowance = knot.rise_to(found)
+            if allowance > slack * self.eps / 8 and halvings < _MOST_HALVINGS:
+                step, halvings = step / 2, halvings + 1
+                continue
+            knot, height, halvings = found, height + rise, 0
+            self.knots.append(knot)
+        raise LostError("flat-profile", "The profile is too flat, or the grid too wide, to trace.")
+
+    def walk(self) -> Turns["Path"]:
+        for sign in (-1, 1):
+            try:
+                if not self.knots:
+                    self.knots.append((yield from self._survey(self.theta, 0, 0)))
+                yield from self._side(self.knots[0], sign)
+            except LostError as error:
+                self.losses[sign] = error.args
+                if not self.knots:
+                    self.losses[1] = error.args
+                    break
+            except OutOfTimeError:
+                self.losses[sign] = self.losses[1] = "max-time", "The time ran out. Raise it."
+                break
+        return self

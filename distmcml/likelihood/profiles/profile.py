@@ -1,0 +1,196 @@
+"""`profile`: fits the model, traces one parameter's profile, and says how far it got."""
+
+import math
+import time
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from distmcml.arrays import Floats, frozen, require_grid
+from distmcml.engine.chains import Chain
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.run import RunInfo, run
+from distmcml.engine.script import Script
+from distmcml.errors import ConvergenceWarning, InputError, require_choice
+from distmcml.likelihood import newton
+from distmcml.likelihood.fit import fit
+from distmcml.likelihood.mixed.fit import MixedJob
+from distmcml.likelihood.profiles.curve import Curve
+from distmcml.likelihood.profiles.path import Path
+from distmcml.likelihood.profiles.result import Axis, Profile
+from distmcml.likelihood.profiles.surveyors import ChainSurveyor, ExactSurveyor, MixedSurveyor
+from distmcml.likelihood.pseudo import pseudo_likelihood
+from distmcml.likelihood.result import FitResult
+from distmcml.models.base import Model, require_model, to_working
+from distmcml.models.glmm.model import GLMM
+from distmcml.progress import Listener
+from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.stop import Stop
+
+_POINTS = 41
+_LONGEST_IN_PHI = 0.6
+
+
+def profile(
+    model: Model | GLMM,
+    parameter: str,
+    method: str = "auto",
+    *,
+    grid: ArrayLike | None = None,
+    eps: float = 0.05,
+    alpha: float = 0.05,
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+) -> Profile:
+    """The profile log-likelihood of one parameter, with a band for its Monte Carlo error.
+
+    Parameters
+    ----------
+    parameter : its name, as `fit` prints it.
+    method : auto; or exact, where `fit` offers that.
+    grid : where the curve is wanted. By default, 41 points over about three standard errors.
+    eps : the width of the Monte Carlo interval of each end of the likelihood-ratio interval, in
+        standard errors.
+    max_draws : a budget for the fit, and again for the curve.
+
+    The other arguments are those of `fit`.
+    """
+    began = time.perf_counter()
+    if not isinstance(model, GLMM):
+        require_model(model)
+    require_choice("method", method, ("auto", "exact"))
+    index, points = _find(model, parameter), None if grid is None else require_grid(grid)
+    is_variance = isinstance(model, GLMM) and index >= len(model.basis)
+    if is_variance and points is not None and points.min() < 0:
+        raise InputError(f"The grid of {model.names[index]} cannot go below 0.")
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        given: dict[str, Any] = {"eps": eps, "alpha": alpha, "max_draws": max_draws}
+        fitted = fit(model, method, progress=progress, **given, **vars(options))
+
+    curve, axis, info, path = None, Axis(), fitted.run, None
+    if fitted.converged:
+        with threadpool_limits(1):
+            path, axis, chain = _plan(model, index, fitted, eps, max_draws, options)
+        if points is not None:
+            path.reach = float(axis.place(points).min()), float(axis.place(points).max())
+        path, info = _trace(path, chain, options, fitted.run, progress)
+        curve = Curve(path.knots) if len(path.knots) > 1 else None
+    if points is None:
+        points = np.linspace(curve.places[0], curve.places[-1], _POINTS) if curve else np.zeros(0)
+        points = axis.value(points)
+    result = Profile(
+        parameter=model.names[index],
+        grid=frozen(points),
+        fit=fitted,
+        alpha=alpha,
+        stop=fitted.stop,
+        warnings=fitted.warnings,
+        run=replace(info, seconds=time.perf_counter() - began),
+        _curve=curve,
+        _axis=axis,
+    )
+    result = _judged(result, path, axis) if path else result
+    if not result.converged:
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _find(model: Model | GLMM, parameter: str) -> int:
+    names = list(model.names)
+    for name in (parameter, f"var({parameter})"):
+        if name in names:
+            index = names.index(name)
+            if index < len(model.basis) and not model.basis[index].any():
+                raise InputError(f"{name} is an offset, which is not estimated.")
+            return index
+    raise InputError(f"There is no parameter {parameter!r}. Choose from {', '.join(names)}.")
+
+
+def _complement(row: Floats) -> Floats:
+    return np.linalg.svd(row[None] / np.abs(row).max())[2][1:].T
+
+
+def _exact_point(model: Model, theta: Floats) -> newton.Point:
+    log_constant, mean, cov, steering = model.exact_moments(theta, lambda _: None)
+    return newton.Point(theta, -log_constant, -mean, cov if steering is None else steering)
+
+
+def _plan(
+    model: Model | GLMM,
+    index: int,
+    fitted: FitResult,
+    eps: float,
+    max_draws: int | None,
+    options: RunOptions,
+) -> tuple[Path, Axis, Chain | None]:
+    if isinstance(model, GLMM):
+        job = MixedJob(model, options.chains)
+        theta, axes = job.to_working(fitted.params), np.eye(len(model.names))
+        held, free = axes[index], np.delete(axes, index, axis=1)
+        if index < job.fixed:
+            held[: job.fixed] = model.basis[index]
+            free[: job.fixed, : job.fixed - 1] = _complement(model.basis[index])
+        path = Path(
+            MixedSurveyor(held, free, eps, job.ascent(theta, None)), theta, held, eps, max_draws
+        )
+        if index < job.fixed:
+            return path, Axis(), job.chain
+        path.least, path.longest = 0.0, _LONGEST_IN_PHI
+        return path, Axis(scale=float(job.scales[index - job.fixed])), job.chain
+
+    theta, held = to_working(model, fitted.params, "params"), model.basis[index]
+    toggles, axis = model.toggles(), Axis(float(model.origin[index]))
+    shared, metric = (held, _complement(held), eps), model.metric(toggles)
+    if fitted.method == "exact":
+        objective: newton.Objective = partial(_exact_point, model)
+        if model.is_independent:
+            objective = pseudo_likelihood(model.independent_toggles(toggles))
+        return Path(ExactSurveyor(*shared, objective, metric), theta, held, eps, None), axis, None
+    sampler = model.sampler()
+    ensemble, has_deadline = Ensemble.of(options.chains, sampler), bool(options.max_time)
+    surveyor = ChainSurveyor(*shared, ensemble, metric, model.curvature, has_deadline)
+    return Path(surveyor, theta, held, eps, max_draws), axis, ModelChain(sampler, len(theta))
+
+
+def _trace(
+    path: Path, chain: Chain | None, options: RunOptions, before: RunInfo, progress: Listener | None
+) -> tuple[Path, RunInfo]:
+    script = Script(path.walk)
+    if chain is None:
+        with threadpool_limits(1):
+            script.control()
+        return path, before
+    path, info = run(chain, script, options.following(before.sampling_seconds), progress)
+    return path, before.joined(info)
+
+
+def _judged(result: Profile, path: Path, axis: Axis) -> Profile:
+    """A side that ended early spoils the result only if it lacks something that was asked for."""
+    is_exact = result.run.engine == "none"
+    stop = Stop(
+        *(("exact", "Solved exactly.") if is_exact else ("precision", "")), draws=path.draws
+    )
+    stop = replace(stop, message=stop.message or f"Reached the precision eps = {path.eps:g}.")
+    places, notes = np.array([knot.place for knot in path.knots] or [math.nan]), []
+    for sign, (reason, message) in path.losses.items():
+        end = sign * (sign * places).max()
+        where = f"{'above' if sign > 0 else 'below'} {axis.value(end):.4g}"
+        text = f"The curve could not be traced{f' {where}' * bool(path.knots)}. {message}"
+        if math.isnan(result.conf_int()[int(sign > 0)]) or sign * end < sign * path.reach[sign > 0]:
+            notes += [stop.message] * (not stop.converged and stop.message != text)
+            stop = Stop(reason, text, draws=path.draws)
+        else:
+            notes.append(text)
+    return replace(result, stop=stop, warnings=(*result.warnings, *notes))

@@ -1,0 +1,157 @@
+"""The result of `profile`."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distmcml.arrays import Floats, frozen
+from distmcml.engine.run import RunInfo
+from distmcml.errors import printable, require_positive
+from distmcml.likelihood.profiles.curve import Curve
+from distmcml.likelihood.result import FitResult
+from distmcml.precision import bands
+from distmcml.sampling import document, report
+from distmcml.sampling.stop import Stop
+
+_ROWS_SHOWN, _BAR = 21, 24
+
+
+class Axis(NamedTuple):
+    """From the path's place to the parameter, which is a variance if it has a `scale`."""
+
+    origin: float = 0.0
+    scale: float | None = None
+
+    def value(self, places: Floats) -> Floats:
+        return self.origin + places if self.scale is None else self.scale * np.expm1(places)
+
+    def slope(self, places: Floats) -> Floats:
+        return 1 + 0 * places if self.scale is None else self.scale * np.exp(places)
+
+    def place(self, values: Floats) -> Floats:
+        return values - self.origin if self.scale is None else np.log1p(values / self.scale)
+
+
+def _show_end(end: float, error: float) -> str:
+    if not error > 0:
+        return "unknown" if math.isnan(end) else f"{end:g}"
+    places = report.decimals(error)
+    return f"{report.show(end, places)} (MC error {report.show(error, places)})"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Profile:
+    """What is not known is NaN. Look at `converged` before anything else.
+
+    Attributes
+    ----------
+    grid, loglik : values of the parameter, and the absolute log-likelihood maximised over the rest.
+    lower, upper : the simultaneous band of the Monte Carlo error, at the `alpha` of the run.
+    fit : the maximum-likelihood fit that the curve starts from.
+    """
+
+    parameter: str
+    grid: Floats
+    fit: FitResult
+    alpha: float
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+    _curve: Curve | None
+    _axis: Axis
+
+    @property
+    def converged(self) -> bool:
+        return self.stop.converged
+
+    @cached_property
+    def loglik(self) -> Floats:
+        places = self._axis.place(self.grid)
+        return frozen(
+            self.fit.llf + (self._curve.heights(places) if self._curve else places * np.nan)
+        )
+
+    def band(
+        self, alpha: float | None = None, method: str = "sup-t", *, relative: bool = False
+    ) -> bands.Band:
+        """By a method of `distmcml.precision.band`. With `relative`, it is for the curve less its
+        maximum, and so leaves out the error of that."""
+        found, is_known = np.full((2, len(self.grid)), math.nan), np.isfinite(self.loglik)
+        if self._curve and is_known.any():
+            cov = self._curve.cov(self._axis.place(self.grid[is_known]))
+            found[:, is_known] = bands.band(
+                self.loglik[is_known] - self.fit.llf * relative,
+                cov + self.fit.llf_mcse**2 * (not relative),
+                self.alpha if alpha is None else alpha,
+                method,
+            )
+        return bands.Band(*frozen(found))
+
+    @property
+    def lower(self) -> Floats:
+        return self.band().lower
+
+    @property
+    def upper(self) -> Floats:
+        return self.band().upper
+
+    def _interval(self, alpha: float) -> tuple[Floats, Floats]:
+        require_positive("alpha", alpha, below=1)
+        if self._curve is None:
+            return np.full(2, math.nan), np.full(2, math.nan)
+        ends, errors = self._curve.crossings(special.chdtri(1, alpha) / 2)
+        if self._axis.scale and self._curve.places[0] == 0 and math.isnan(ends[0]):
+            ends[0] = errors[0] = 0
+        return self._axis.value(ends), errors * self._axis.slope(ends)
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """The likelihood-ratio interval. An end that the curve does not reach is NaN."""
+        return self._interval(alpha)[0]
+
+    def conf_int_mcse(self, alpha: float = 0.05) -> Floats:
+        return self._interval(alpha)[1]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit's, with the curve and the 95% interval."""
+        curve = document.matrix(np.array([self.grid, self.loglik, *self.band()]))
+        relative = document.matrix(np.array(self.band(relative=True)))
+        names = "grid", "loglik", "lower", "upper", "relative_lower", "relative_upper"
+        (lower, upper), mcse = document.matrix(np.array(self._interval(0.05)))
+        return {
+            **self.fit.to_dict(),
+            "parameter": self.parameter,
+            "curve": dict(zip(names, curve + relative, strict=True)),
+            "interval": {"level": 0.95, "lower": lower, "upper": upper, "mcse": mcse},
+            **document.ending(self.stop, self.warnings, self.run),
+        }
+
+    def _table(self) -> list[str]:
+        lower, upper = self.band()
+        places = min(report.decimals(np.nanmax(upper - lower) / 4) or 2, 4)
+        rows = [
+            [printable(self.parameter), "log-likelihood", f"{100 * (1 - self.alpha):g}% band", ""]
+        ]
+        shown = np.s_[:: 1 + (len(self.grid) - 1) // _ROWS_SHOWN]
+        for value, *cells in np.array([self.grid, self.loglik, lower, upper]).T[shown]:
+            rows.append([f"{value:.5g}", *(report.show(cell, places) for cell in cells)])
+        shares = np.nan_to_num(np.exp(np.minimum(self.loglik[shown] - self.fit.llf, 0)))
+        bars = ["relative likelihood", *("#" * round(_BAR * share) for share in shares)]
+        lines = zip(report.table(rows), bars, strict=True)
+        return [f"{line}   {bar}".rstrip() for line, bar in lines]
+
+    def summary(self) -> str:
+        name = printable(self.parameter)
+        lines = [self.fit.model, f"Profile of {name}, {report.provenance(self.run)}", ""]
+        if np.isfinite(self.loglik).any():
+            estimate = self.fit.params[self.fit.names.index(self.parameter)]
+            low, high = map(_show_end, *self._interval(0.05))
+            lines += [*self._table(), "", f"Estimate {estimate:.5g}"]
+            lines.append(f"95% likelihood-ratio interval {low} to {high}")
+        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+
+    def __repr__(self) -> str:
+        return self.summary()

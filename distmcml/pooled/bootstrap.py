@@ -1,0 +1,115 @@
+"""`bootstrap`: draws the data sets, and has their MLEs found together."""
+
+import math
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Floats, distinct_rows, frozen
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.run import RunInfo, run
+from distmcml.engine.script import Script
+from distmcml.errors import ConvergenceWarning, InputError, require_count, require_positive
+from distmcml.likelihood.fit import fit
+from distmcml.likelihood.result import FitResult
+from distmcml.models.base import Model, require_model, to_working
+from distmcml.pooled.pooling import Pooling
+from distmcml.pooled.result import Bootstrap
+from distmcml.pooled.solving import FOUND
+from distmcml.posterior.umbrella import CrowdChain
+from distmcml.progress import Listener
+from distmcml.sampling.chain import Ensemble
+from distmcml.sampling.simulate import draw_from
+
+
+def bootstrap(
+    model: Model,
+    params: ArrayLike | FitResult | None = None,
+    datasets: int = 500,
+    *,
+    eps: float = 0.05,
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+) -> Bootstrap:
+    """The MLEs of data sets drawn from `model`, all from one sample of a mixture (Geyer 1991).
+
+    Parameters
+    ----------
+    params : where to draw them, or a fit. By default the model is fitted first.
+    eps : the Monte Carlo error of each estimate, at most, in its own standard errors.
+
+    The other arguments are those of `fit`.
+    """
+    began = time.perf_counter()
+    require_model(model)
+    require_count("datasets", datasets, least=2)
+    require_positive("eps", eps)
+    if max_draws is not None:
+        require_count("max_draws", max_draws)
+    if model.curvature:
+        raise InputError("The bootstrap needs fixed decays, and no unknown dyads.")
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    size, info = len(model.names), RunInfo(seed=options.seed)
+    estimates, errors = np.full((2, datasets, size), math.nan)
+    statistics: Floats = np.zeros((0, size))
+    notes = list(model.notes)
+
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        if params is None:
+            given: dict[str, Any] = vars(options)
+            params = fit(model, progress=progress, **given)
+            info = params.run
+        if isinstance(params, FitResult) and not params.converged:
+            centre, stop = params.params, params.stop
+        else:
+            centre = np.asarray(params.params if isinstance(params, FitResult) else params)
+            source, theta = model.source(centre), to_working(model, centre, "params")
+            centre, options = (
+                model.origin + model.basis @ theta,
+                options.following(info.sampling_seconds),
+            )
+            drawn = draw_from(source, datasets, datasets, options, progress)
+            statistics, stop, info = drawn.statistics, drawn.stop, info.joined(drawn.run)
+    if stop.converged:
+        own = model.statistics() if model.has_data else 0
+        targets, which = distinct_rows((statistics - own) @ model.basis)
+        sampler = model.sampler()
+        crowd = Ensemble.of(chains, sampler, apart=True)
+        pooling = Pooling(crowd, theta, targets, model.basis, eps, max_draws, bool(max_time))
+        options = options.following(drawn.run.sampling_seconds)
+        (found, stop), last = run(
+            CrowdChain(sampler, len(theta)), Script(pooling.run), options, progress
+        )
+        info = info.joined(last)
+        if found:
+            is_found = (found.states == FOUND)[which]
+            estimates[is_found] = model.origin + found.thetas[which[is_found]] @ model.basis.T
+            errors[is_found] = found.errors[which[is_found]]
+            if missing := datasets - is_found.sum():
+                notes.append(
+                    f"{missing:,} of the data sets have no finite estimate. The figures leave "
+                    "them out, and so understate the spread."
+                )
+    if not stop.converged:
+        warnings.warn(stop.message, ConvergenceWarning, stacklevel=2)
+    return Bootstrap(
+        model=model.description,
+        names=model.names,
+        params=frozen(np.array(centre)),
+        statistics=frozen(statistics),
+        estimates=frozen(estimates),
+        estimates_mcse=frozen(errors),
+        stop=stop,
+        warnings=tuple(notes),
+        run=replace(info, seconds=time.perf_counter() - began),
+    )

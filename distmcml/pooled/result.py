@@ -1,0 +1,93 @@
+"""The result of `bootstrap`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.engine.run import RunInfo
+from distmcml.errors import printable, require_positive
+from distmcml.sampling import document, report
+from distmcml.sampling.stop import Stop
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Bootstrap:
+    """
+    Attributes
+    ----------
+    params : where the data sets were drawn.
+    statistics, estimates : a row for each data set. Its MLE is NaN if it has no finite one.
+    estimates_mcse : the Monte Carlo errors of those, which all come from one sample.
+    bias, bse : the mean of the finite estimates less `params`, and their standard deviation.
+    """
+
+    model: str
+    names: tuple[str, ...]
+    params: Floats
+    statistics: Floats
+    estimates: Floats
+    estimates_mcse: Floats
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+
+    @property
+    def converged(self) -> bool:
+        return self.stop.converged
+
+    @property
+    def _gaps(self) -> Floats:
+        """The finite estimates less `params`; two rows of NaN if there are fewer."""
+        found = self.estimates[~np.isnan(self.estimates).any(axis=1)]
+        if len(found) < 2:
+            return np.full((2, len(self.names)), math.nan)
+        is_finite = np.isfinite(self.params)  # an offset may not be
+        return np.subtract(found, self.params, out=np.zeros(found.shape), where=is_finite)
+
+    @property
+    def bias(self) -> Floats:
+        return self._gaps.mean(axis=0)
+
+    @property
+    def bse(self) -> Floats:
+        return self._gaps.std(axis=0, ddof=1)
+
+    @property
+    def mcse(self) -> Floats:
+        """Of `bias`: from the number of data sets, and at most this much from the pool."""
+        pool = np.nansum(self.estimates_mcse, axis=0) / len(self._gaps)
+        return np.hypot(self.bse / len(self._gaps) ** 0.5, pool)
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Percentile intervals, shape (parameters, 2)."""
+        require_positive("alpha", alpha, below=1)
+        return (self.params + np.quantile(self._gaps, [alpha / 2, 1 - alpha / 2], axis=0)).T
+
+    def to_dict(self) -> dict[str, Any]:
+        """`estimates` holds the mean and the standard deviation of the MLEs."""
+        return {
+            "model": self.model,
+            "params": document.matrix(self.params[None])[0],
+            "estimates": document.estimates(
+                self.names, self.params + self.bias, self.bse, self.mcse
+            ),
+            "intervals": document.matrix(self.conf_int()),
+            "replicates": document.matrix(self.estimates),
+            **document.ending(self.stop, self.warnings, self.run),
+        }
+
+    def summary(self) -> str:
+        rows = [["", "drawn at", "bias", "MC error", "std. error", "[2.5%", "97.5%]"]]
+        columns = self.params, self.bias, self.mcse, self.bse, *self.conf_int().T
+        for name, *cells in zip(self.names, *columns, strict=True):
+            places = report.decimals(cells[2])
+            rows.append([printable(name), *(report.show(cell, places) for cell in cells)])
+        title = f"Bootstrap of {len(self.estimates):,} data sets, {report.provenance(self.run)}"
+        table = [*report.table(rows), ""] if np.isfinite(self.bse).any() else []
+        return "\n".join([self.model, title, "", *table, *report.ending(self.stop, self.warnings)])
+
+    def __repr__(self) -> str:
+        return self.summary()

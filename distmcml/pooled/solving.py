@@ -1,0 +1,98 @@
+"""The MLEs of many data sets at once, on one weighted sample of the statistics."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, distinct_rows
+from distmcml.posterior.surface import Terms
+
+_TERMS_AT_ONCE = 2**21
+_ITERATIONS, _HALVINGS = 16, 5
+# Newton's method stays where the sample is worth this many draws.
+_FEWEST_EFFECTIVE = 16
+FOUND, UNCOVERED, EXTREME = range(3)
+
+
+class Solutions(NamedTuple):
+    """
+    Attributes
+    ----------
+    thetas : the MLEs; for the others, a good place to draw from next.
+    states : FOUND; UNCOVERED, if the draws do not reach it; or EXTREME, if none of them goes
+        beyond the data in some direction.
+    errors, sds : the Monte Carlo and the statistical standard errors of the user's parameters.
+    """
+
+    thetas: Floats
+    states: Array
+    errors: Floats
+    sds: Floats
+
+
+class _Sample:
+    def __init__(self, terms: Terms) -> None:
+        distinct, self.which = distinct_rows(np.column_stack(terms))
+        self.rows, self.counts = distinct[:, :-1], np.bincount(self.which)
+        self._masses = distinct[:, -1] + np.log(self.counts)
+
+    def weights(self, thetas: Floats) -> Floats:
+        logs = thetas @ self.rows.T + self._masses
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        means = weights @ self.rows
+        squares = np.array([(self.rows.T * each) @ self.rows for each in weights])
+        return means, squares - means[:, :, None] * means[:, None]
+
+
+def _newton(sample: _Sample, targets: Floats, starts: Floats) -> tuple[Floats, Array]:
+    thetas, resting, states = starts.copy(), starts.copy(), np.full(len(starts), EXTREME)
+    active, weights = np.arange(len(starts)), sample.weights(starts)
+    ridge = 1e-10 * np.diag(sample.rows.var(axis=0) + 1e-10)
+    for _ in range(_ITERATIONS):
+        means, covs = sample.moments(weights)
+        gaps = targets[active] - means
+        steps = np.linalg.solve(covs + ridge, gaps[..., None])[..., 0]
+        squares = (steps * gaps).sum(axis=1)
+        # Toward an infinite estimate the gain shrinks, but the steps do not.
+        is_found = np.abs(steps).max(axis=1) < 1e-4
+        steps /= np.sqrt(np.maximum(squares, 1))[:, None]
+        is_thin = np.ones(len(active), bool)
+        for _ in range(_HALVINGS):
+            weights[is_thin] = sample.weights((thetas[active] + steps)[is_thin])
+            is_thin = weights**2 @ (1 / sample.counts) > 1 / _FEWEST_EFFECTIVE
+            steps[is_thin] /= 2
+        thetas[active] += steps * ~is_thin[:, None]
+        moved = active[(squares > 0.2) | is_found]
+        resting[moved] = thetas[moved]
+        states[active[is_found]], states[active[is_thin]] = FOUND, UNCOVERED
+        is_over = is_found | is_thin
+        if not len(active := active[~is_over]):
+            break
+        weights = weights[~is_over]
+    else:
+        states[active[squares[~is_over] > 1e-3]] = UNCOVERED
+    return resting, states
+
+
+def solve(terms: Terms, groups: int, targets: Floats, starts: Floats, basis: Floats) -> Solutions:
+    """The rows come in `groups` independent runs of equal length, whose spread gives the errors."""
+    sample, found = _Sample(terms), []
+    pieces = 1 + len(targets) * len(terms.rows) // _TERMS_AT_ONCE
+    for some in np.array_split(np.arange(len(targets)), min(pieces, len(targets))):
+        thetas, states = _newton(sample, targets[some], starts[some])
+        weights = sample.weights(thetas)
+        means, covs = sample.moments(weights)
+        pulls = np.einsum(
+            "dgr,grp->dgp",
+            by_group := (weights / sample.counts)[:, sample.which].reshape(len(some), groups, -1),
+            terms.rows.reshape(groups, -1, terms.rows.shape[1]),
+            optimize=True,
+        )
+        pulls -= by_group.sum(axis=2)[..., None] * means[:, None]
+        to_user = np.linalg.pinv(covs, hermitian=True) @ basis.T
+        errors = np.sqrt(((pulls @ to_user) ** 2).sum(axis=1) * groups / (groups - 1))
+        found.append((thetas, states, errors, np.sqrt(np.abs((basis.T * to_user).sum(axis=1)))))
+    return Solutions(*map(np.concatenate, zip(*found, strict=True)))
