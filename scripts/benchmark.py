@@ -11,12 +11,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import ergms, lattices, networks, posteriors
+from benchmarks import ergms, glmms, lattices, networks, posteriors
 from benchmarks.harness import missed
 
 PARTS = {
     part.__name__: part
-    for part in (*lattices.PARTS, *networks.PARTS, *ergms.PARTS, *posteriors.PARTS)
+    for part in (*lattices.PARTS, *networks.PARTS, *ergms.PARTS, *posteriors.PARTS, *glmms.PARTS)
 }
 
 
@@ -28,6 +28,7 @@ def main():
     parser.add_argument("--edges", type=float, default=2.05e8, help="of the largest graph to pack")
     parser.add_argument("--nodes", type=float, default=2e7, help="of the largest graph to pack")
     parser.add_argument("--schools", type=Path, help="the folder with faux.*.high.*.csv")
+    parser.add_argument("--salamander", help="the table of salamander matings")
     parser.add_argument("--seeds", type=int, default=20, help="for variances over seeds")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):

@@ -28,7 +28,9 @@ def _loglik(name):
         rows = rows - rows[all_fields(0).index(FIELD.ravel())]
     else:
         graphs = graph_systems.all_graphs(6), graph_systems.matrix_of(graph_systems.G6, 6)
-        every, own = (np.array([graph_systems.edges(y), graph_systems.triangles(y)]) for y in graphs)
+        every, own = (
+            np.array([graph_systems.edges(y), graph_systems.triangles(y)]) for y in graphs
+        )
         rows = every.T - own
     constant = log_constant(rows)
     return lambda params: -constant(params[None])[0]

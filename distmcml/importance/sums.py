@@ -113,7 +113,8 @@ class Sums:
     @classmethod
     def of(cls, batch: pa.RecordBatch) -> "Sums":
         parts: dict[str, Any] = {name: gather([batch], name)[0] for name in batch.schema.names}
-        return cls(**parts | {"count": int(parts["count"])})
+        parts["count"] = int(parts["count"])
+        return cls(**parts)
 
 
 def _products(weights: Floats, values: Floats) -> Floats:

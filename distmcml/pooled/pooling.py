@@ -50,7 +50,7 @@ class Pooling:
     has_deadline: bool
 
     def _epoch(self, umbrella: Umbrella, kept: int, thin: int) -> Turns[Floats]:
-        """`kept` rows of each replica, after as many moves of burn-in from starts that lie apart."""
+        """`kept` rows of each replica, after as long a burn-in from starts that lie apart."""
         pieces, end = [], kept * thin
         per_round = max(1, self.crowd.steps_per_round // (umbrella.stride + 4))
         for time in range(-end, end, per_round):

@@ -58,7 +58,7 @@ def _newton(sample: _Sample, targets: Floats, starts: Floats) -> tuple[Floats, A
         squares = (steps * gaps).sum(axis=1)
         # Toward an infinite estimate the gain shrinks, but the steps do not.
         is_found = np.abs(steps).max(axis=1) < 1e-4
-        steps /= np.sqrt(np.maximum(squares, 1))[:, None]
+        steps /= np.maximum(np.sqrt(np.maximum(squares, 1)), np.abs(steps).max(axis=1) / 2)[:, None]
         is_thin = np.ones(len(active), bool)
         for _ in range(_HALVINGS):
             weights[is_thin] = sample.weights((thetas[active] + steps)[is_thin])

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, distinct_rows
+from distmcml.posterior.kernels import sum_exponentials
 
 # Rows and points whose products are held at once, so that they stay in the cache.
 _ROWS, _POINTS = 128, 512
-# Terms are relative to a guess at the total, and their squares must fit in single precision.
-_LARGEST_EXPONENT = 40.0
 _MOST_WITNESSES = 512
 
 
@@ -34,15 +33,7 @@ def sum_terms(rows: Floats, masses: Floats, points: Floats, scales: Floats) -> F
     level = np.median(own)
     left = np.column_stack([rows - middle, own - level, np.ones(len(rows))]).astype(np.float32)
     right = np.vstack([(points - centre).T, np.ones(len(points)), theirs + level])
-    sums = np.zeros((2, len(points)))
-    for start in range(0, len(points), _POINTS):
-        some = right[:, start : start + _POINTS].astype(np.float32)
-        for first in range(0, len(rows), _ROWS):
-            terms, times = left[first : first + _ROWS] @ some, counts[first : first + _ROWS]
-            np.exp(np.clip(terms, -_LARGEST_EXPONENT, _LARGEST_EXPONENT, out=terms), out=terms)
-            sums[0, start : start + _POINTS] += times @ terms
-            sums[1, start : start + _POINTS] += times @ np.square(terms, out=terms)
-    return sums
+    return sum_exponentials(np.ascontiguousarray(left), right.astype(np.float32, order="C"), counts)
 
 
 class Terms(NamedTuple):

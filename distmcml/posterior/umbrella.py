@@ -8,6 +8,7 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import to_batch
 from distmcml.models.base import DATA, Sampler
+from distmcml.posterior.kernels import move_particles
 from distmcml.posterior.surface import Terms, sum_terms
 from distmcml.sampling.chain import ModelChain, deal
 
@@ -22,6 +23,9 @@ class CrowdChain(ModelChain):
         sampler.advance_apart(
             sampler.start(np.full(sampler.crowd, DATA), thetas[0]), thetas, 1, rng
         )
+        one, square = np.zeros(1), np.zeros((1, 1))
+        sum_terms(square, one, square, one)
+        move_particles(square, square, one, one, np.zeros(1, int), np.zeros(1))
 
 
 def _log_sum_rows(terms: Floats) -> Floats:
@@ -108,15 +112,13 @@ class Wander(NamedTuple):
             state["crowd"] = sampler.start(starts, particles.mean(axis=0))
             state["at"] = rng.integers(len(weights), size=count)
         found = np.empty((self.moves, count, particles.shape[1] + 1))
-        visits = np.zeros(len(weights))
-        for move in found:
+        visits, lots = np.zeros(len(weights)), rng.random((self.moves, count))
+        # Copies, because Numba would compile again for Ray's read-only arrays.
+        by_column, weights = np.array(particles.T, order="C"), np.array(weights)
+        for move, lot in zip(found, lots, strict=True):
             rows = sampler.advance_apart(state["crowd"], particles[state["at"]], stride, rng)
             move[:, :-1], move[:, -1] = rows, state["at"]
-            chances = rows @ particles.T - weights
-            chances = np.exp(chances - chances.max(axis=1, keepdims=True))
-            levels = chances.cumsum(axis=1)
-            visits += (1 / levels[:, -1]) @ chances
-            state["at"] = (levels[:, :-1] < levels[:, -1:] * rng.random((count, 1))).sum(axis=1)
+            move_particles(np.ascontiguousarray(rows), by_column, weights, lot, state["at"], visits)
         times = self.first + np.arange(self.moves)
         columns = {"visits": visits} | (self._reduce(found, self.grid) if self.grid else {})
         kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]

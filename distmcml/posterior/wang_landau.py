@@ -24,7 +24,10 @@ _RECURSIONS = 24
 # A particle's step is cut to this many times the length that is usual.
 _LONGEST_STEP = 2.0
 _VISITS_PER_PARTICLE = 10
-_THETA_CHAINS, _ADAPTATIONS, _ACCEPTANCE = 64, 100, 0.3
+# From this step size on, weights one round old are stable, and let workers run on without waiting.
+_STEP_TO_LAG = 0.25
+# Many short chains cost the coordinator, which runs them while the workers wait, least.
+_THETA_CHAINS, _ADAPTATIONS, _ACCEPTANCE = 512, 30, 0.3
 # The θ chain runs on this many of the sketch's rows; its draws are then reweighted to all.
 _CHAIN_ROWS, _MOST_DRAWS = 512, 2**18
 
@@ -105,14 +108,20 @@ class Flattening(Stage):
 
     def __init__(self, task: Task, umbrella: Umbrella, settings: WangLandau, length: int) -> None:
         self._task, self._umbrella, self._settings = task, umbrella, settings
-        self._length, self._step, self._is_fresh = length, 1.0, True
-        self._visits = np.zeros(len(umbrella.weights))
+        self._length, self._step, self._visits = length, 1.0, np.zeros(len(umbrella.weights))
+        self._control = self._wander((DATA,))
 
     def control(self) -> Wander:
+        return self._control
+
+    def forecast(self) -> Wander | None:
+        return self._wander(()) if self._step <= _STEP_TO_LAG else None
+
+    def _wander(self, places: tuple[int, ...]) -> Wander:
         task, umbrella = self._task, self._umbrella
         moves = -(-_VISITS_PER_PARTICLE * len(umbrella.weights) // task.crowd.replicas)
         moves = min(max(moves, self._length // 4), task.moves_per_round(umbrella.stride))
-        return Wander(umbrella, (DATA,) * self._is_fresh, -moves, moves, 1)
+        return Wander(umbrella, places, -moves, moves, 1)
 
     def progress(self) -> Progress:
         done = math.log(self._step) / math.log(self._settings.last_step)
@@ -125,7 +134,8 @@ class Flattening(Stage):
         self._visits += visits
         weights = umbrella.weights + self._step * np.minimum(visits - 1, 2)
         weights += umbrella.weights[0] - weights[0]
-        self._umbrella, self._is_fresh = umbrella._replace(weights=weights), False
+        lagging, self._umbrella = self.forecast(), umbrella._replace(weights=weights)
+        self._control = lagging or self._wander(())
         error = np.abs(self._visits / self._visits.mean() - 1).max()
         if error <= settings.flatness:
             self._step, self._visits = self._step / 2, 0 * visits

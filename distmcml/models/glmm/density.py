@@ -1,6 +1,7 @@
 """The joint density of a block's data and its standardised random effects v, in many lanes."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(23, 0, -2))
 
 
-def _exp(x: float) -> float:
+@partial(inline, fastmath={"contract"})
+def quick_exp(x: float) -> float:
     """Unlike the C library's, it runs in vector registers. Good to 1e-14."""
     x = min(max(x, -700.0), _LARGEST_EXPONENT)
     shifted = x * (1 / _LOG_TWO) + _ROUNDER
@@ -27,7 +29,8 @@ def _exp(x: float) -> float:
     return total * np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
 
 
-def _logistic(eta: float) -> tuple[float, float]:
+@partial(inline, fastmath={"contract"})
+def logistic(eta: float) -> tuple[float, float]:
     """log(1 + exp η), and its derivative."""
     small = quick_exp(-abs(eta))
     shared = 1 / ((1 + small) * (2 + small))
@@ -35,10 +38,6 @@ def _logistic(eta: float) -> tuple[float, float]:
     for coefficient in _ATANH_SERIES:
         total = total * (ratio * ratio) + coefficient
     return max(eta, 0.0) + ratio * total, (1.0 if eta > 0 else small) * (2 + small) * shared
-
-
-quick_exp = inline(_exp, fastmath={"contract"})
-logistic = inline(_logistic, fastmath={"contract"})
 
 
 class Lanes(NamedTuple):
