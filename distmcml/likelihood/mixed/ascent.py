@@ -31,6 +31,8 @@ _NEAR = 0.3
 _STRIDE = 1.5
 # The bias of the last step must be under this share of the error.
 _MOST_BIAS = 0.3
+# A likelihood whose curvature is still unclear after so much work and so many batches is too flat.
+_PATIENCE, _UNCLEAR = (2e10, 2**12), 0.1
 
 
 @dataclass
@@ -54,17 +56,29 @@ class Ascent:
     def __post_init__(self) -> None:
         self._fixed = len(self.theta) - len(self.floors)
         self._metric = np.ones(len(self.theta))
-        self._most = _MOST_BATCHES
+        self._most, self._unclear = _MOST_BATCHES, np.zeros(2)
+
+    def _too_flat(self) -> LostError:
+        name = self.names[self._fixed + int(self._metric[self._fixed :].argmax())]
+        return LostError(
+            "diverged",
+            f"No clear maximum was found: the likelihood is too flat in {name}, as when the groups "
+            "nearly separate the outcomes, or another random term hides this one. Drop that "
+            "term, or use more data.",
+        )
 
     def _read(self, batches: int, is_rough: bool, progress: Progress) -> Turns[Reading]:
         """Spoilt rounds are thrown away, while the chains lengthen their annealing."""
+        if (self._unclear > _PATIENCE).all():
+            raise self._too_flat()
         for attempt in range(_MOST_SPOILT):
             order = Weigh(self.theta, batches << attempt // 2, self._metric, is_rough)
             found = yield Turn(order, progress)
             verdict, reading = gather(found, "verdict").max(), Reading.of(order, found)
+            self._unclear += gather(found, "work").sum(), order.batches
             if verdict == HOPELESS:
                 break
-            if verdict == HEALTHY and all(np.isfinite(part).all() for part in reading[:5]):
+            if verdict == HEALTHY and all(np.isfinite(part).all() for part in reading[:6]):
                 rounds = _WORK_PER_ROUND / max(gather(found, "work").max(), 1)
                 self._most = int(np.clip(order.batches * rounds, 16 * self.fewest, _MOST_BATCHES))
                 return reading
@@ -113,11 +127,7 @@ class Ascent:
                 return summit
             if steps % _STEPS_PER_SIZE == 0:
                 batches = min(4 * batches, self._most)
-        raise LostError(
-            "diverged",
-            "Newton's method found no maximum: the likelihood is too flat to fix every parameter. "
-            "Drop a random term, or use more data.",
-        )
+        raise self._too_flat()
 
     def run(
         self, axes: Floats, shortfall: Callable[[Summit], float], report: Callable[[], Progress]
@@ -126,10 +136,11 @@ class Ascent:
 
         False means that the budget of draws ran out first.
         """
-        self.summit, restarts = None, 0
+        self.summit, self._unclear, restarts = None, np.zeros(2), 0
         summit = yield from self._search(axes, self.fewest, report())
         while True:
             self.summit = None if summit.reading.is_rough else summit
+            self._unclear *= summit.wobble > _UNCLEAR
             growth, have = shortfall(summit), summit.reading.batches
             is_biased = summit.bias > _MOST_BIAS * summit.error and summit.bias > 1e-8
             if self.summit and growth <= 1 and not is_biased:
@@ -156,7 +167,7 @@ class Ascent:
                 self.summit = None
                 summit = yield from self._search(axes, batches, report())
             else:
-                raise LostError("diverged", "The maximum kept moving as draws were added.")
+                raise self._too_flat()
 
 
 def _has_fallen(base: Reading, reading: Reading) -> bool:

@@ -132,4 +132,5 @@ def _in_working_terms(totals: Totals, slopes: Floats, variances: int) -> dict[st
         "estimate": estimate,
         "noise": totals.noise * np.outer(scale, scale),
         "hessian": totals.hessian * np.outer(slopes, slopes) + np.diag(bend),
+        "wobbles": totals.wobble * np.outer(slopes, slopes),
     }

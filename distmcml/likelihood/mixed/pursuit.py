@@ -15,6 +15,8 @@ from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 
 _FEWEST_DEGREES = 30
+# Standard errors and Monte Carlo errors both come from the information, so it must be this good.
+_MOST_WOBBLE = 0.04
 
 
 def _precision(summit: Summit) -> Precision | None:
@@ -37,7 +39,8 @@ def _shortfall(goal: Goal, summit: Summit) -> float:
     # A volume can be small while one direction is still poor, as that of a variance often is.
     worst = np.linalg.eigvals(np.linalg.solve(summit.cov, summit.mc_cov)).real.max() ** 0.5
     reached = max(goal.rule.achieved(precision), 2 * worst)
-    return max((reached / goal.rule.eps) ** 2, _FEWEST_DEGREES / summit.reading.freedom)
+    excess = max(reached / goal.rule.eps, summit.wobble / _MOST_WOBBLE)
+    return max(excess**2, _FEWEST_DEGREES / summit.reading.freedom)
 
 
 def _record(goal: Goal, ascent: Ascent) -> None:

@@ -35,6 +35,7 @@ class Reading(NamedTuple):
     Attributes
     ----------
     noise : the Monte Carlo covariance of the gradient and then the value.
+    wobbles : independent matrices whose sum has the law of the information's error.
     freedom : the degrees of freedom of `noise`, by Satterthwaite's rule.
     scatter : the covariance of the points at which the pooled rounds were read.
     effects : the conditional means of b and b².
@@ -46,6 +47,7 @@ class Reading(NamedTuple):
     gradient: Floats
     information: Floats
     noise: Floats
+    wobbles: Floats
     freedom: float
     batches: int
     scatter: Floats
@@ -66,6 +68,7 @@ class Reading(NamedTuple):
             estimate[:-1],
             -total("hessian"),
             total("noise"),
+            gather(batches, "wobbles"),
             noise**2 / squares if squares > 0 else math.inf,
             order.batches,
             np.zeros((len(order.theta),) * 2),
@@ -85,6 +88,7 @@ class Reading(NamedTuple):
             rest * self.gradient + share * other.gradient,
             information,
             rest**2 * self.noise + share**2 * other.noise,
+            rest * self.wobbles + share * other.wobbles,
             1 / (rest**2 / self.freedom + share**2 / other.freedom + 1e-300),
             self.batches + other.batches,
             rest * self.scatter + share * other.scatter + share * rest * np.outer(gap, gap),
@@ -122,6 +126,13 @@ class Summit(NamedTuple):
     def error(self) -> float:
         """The root mean square of the Monte Carlo errors, in standard errors."""
         return math.sqrt(np.trace(np.linalg.solve(self.cov, self.mc_cov)) / max(1, len(self.cov)))
+
+    @property
+    def wobble(self) -> float:
+        """The relative Monte Carlo error of the information, in the worst direction."""
+        root = self.axes @ np.linalg.cholesky(self.cov)
+        errors = root.T @ self.reading.wobbles @ root
+        return math.sqrt(np.linalg.eigvalsh((errors @ errors).sum(axis=0)).max(initial=0))
 
     @property
     def value(self) -> float:

@@ -52,6 +52,7 @@ class Totals(NamedTuple):
     ----------
     estimate : the gradient in the fixed effects and the variances, and then the log-likelihood.
     noise : its Monte Carlo covariance.
+    wobble : a matrix with the law of the Hessian's error, from how half the draws differ from all.
     effects : the conditional means of b and b².
     health : for each block, the weights' effective count, the variance of their logs, the share of
         moves accepted, and the gradient's noise in the given metric.
@@ -60,22 +61,40 @@ class Totals(NamedTuple):
     estimate: Floats
     noise: Floats
     hessian: Floats
+    wobble: Floats
     effects: Floats
     health: Floats
+
+
+class Weighed(NamedTuple):
+    """Each unit's weighted scores and weight, and the log of the weights' scale. `early` has the
+    sums over the first `half` units."""
+
+    units: Floats
+    scale: float
+    sums: Sums
+    early: Sums
+    half: int
+
+
+@kernel
+def _copy(sums: Sums) -> Sums:
+    return Sums(sums.hessian.copy(), sums.by_row.copy(), sums.by_effect.copy())
 
 
 @kernel
 def weigh_plainly(
     block: Block, near: Laplace, laws: Floats, stream: Floats, batches: int, health: Floats
-) -> tuple[Floats, float, Sums]:
-    """Each unit's weighted scores and weight, the log of the weights' scale, and the other sums."""
+) -> Weighed:
     lanes, weights = new_lanes(block, LANES), np.empty(LANES)
     scratch, sums = new_workspace(block, near, LANES)
     units, scale = np.zeros((batches, len(sums.hessian) + 1)), 0.0
     if len(block.terms) > 1:
         lean_toward_mean(block, near, stream, lanes)
-    total = squares = 0.0
+    total, squares, early = 0.0, 0.0, sums
     for batch in range(batches):
+        if batch == batches // 2:
+            early = _copy(sums)
         propose(block, near, laws, stream, lanes, weights)
         if batch == 0:
             scale = weights.max()
@@ -90,22 +109,23 @@ def weigh_plainly(
                 units[batch, column] += weights[lane] * scratch.scores[column, lane]
         total += units[batch, -1]
     health[0] = total**2 / squares
-    return units, scale - math.log(LANES), sums
+    return Weighed(units, scale - math.log(LANES), sums, early, batches // 2)
 
 
 @kernel
 def weigh_annealed(
     block: Block, near: Laplace, plan: Plan, index: int, rng: np.random.Generator, health: Floats
-) -> tuple[Floats, float, Sums]:
-    """As `weigh_plainly`."""
+) -> Weighed:
     batches, leaps, moves = plan.batches[index], plan.leaps[index], plan.moves[index]
     lanes, weights = new_lanes(block, PARTICLES), np.empty(PARTICLES)
     scratch, sums = new_workspace(block, near, PARTICLES)
     swarm, logs = new_swarm(len(block.terms)), np.empty((batches, PARTICLES))
     units, scale = np.zeros((batches * PARTICLES, len(sums.hessian) + 1)), 0.0
     lean_toward_mean(block, near, np.full(1, np.uint64(rng.random() * 2.0**63)), lanes)
-    total = squares = 0.0
+    total, squares, early = 0.0, 0.0, sums
     for batch in range(batches):
+        if batch == batches // 2:
+            early = _copy(sums)
         anneal(block, near, swarm, lanes, plan.stages[index], leaps, rng, logs[batch])
         if batch == 0:
             scale = logs[0].max()
@@ -123,7 +143,7 @@ def weigh_annealed(
                 for column in range(len(sums.hessian)):
                     unit[column] += weights[lane] * scratch.scores[column, lane]
     health[0], health[1] = total**2 / squares, logs.var()
-    return units, scale, sums
+    return Weighed(units, scale, sums, early, batches // 2 * PARTICLES)
 
 
 @fused
@@ -151,30 +171,40 @@ def _add_jackknife(
 
 
 @kernel
+def _settle(block: Block, near: Laplace, units: Floats, sums: Sums) -> tuple[Floats, float]:
+    """Completes the Hessian in `sums`. Gives the mean score, with a spare place, and the weight."""
+    mean, weight = np.zeros(units.shape[1]), 0.0
+    for unit in range(len(units)):
+        weight += units[unit, -1]
+    for unit in range(len(units)):
+        for column in range(len(sums.hessian)):
+            mean[column] += units[unit, column] / weight
+    complete_hessian(block, near, sums, weight, mean)
+    return mean, weight
+
+
+@kernel
 def add_block(
     block: Block,
     near: Laplace,
-    found: tuple[Floats, float, Sums],
+    found: Weighed,
     share: float,
     metric: Floats,
     first: int,
     totals: Totals,
 ) -> float:
     """Its effects begin at `first`. Gives its part of the gradient's noise."""
-    units, scale, sums = found
-    count, parameters = len(units), len(sums.hessian)
-    mean, weight, noise = np.zeros(parameters + 1), 0.0, 0.0
-    for unit in range(count):
-        weight += units[unit, -1]
-    for unit in range(count):
-        for column in range(parameters):
-            mean[column] += units[unit, column] / weight
+    units, scale, sums, early, half = found
+    count, parameters, noise = len(units), len(sums.hessian), 0.0
+    _settle(block, near, units[:half], early)
+    mean, weight = _settle(block, near, units, sums)
     mean[-1] = scale + math.log(weight / count)
     _add_jackknife(units, mean, weight, share, totals)
-    complete_hessian(block, near, sums, weight, mean)
     for one in range(parameters):
         for other in range(parameters):
+            gap = early.hessian[one, other] - sums.hessian[one, other]
             totals.hessian[one, other] += share * sums.hessian[one, other]
+            totals.wobble[one, other] += share * gap * math.sqrt(half / (count - half))
         for unit in range(count):
             noise += metric[one] * units[unit, one] ** 2
     for level in range(len(block.terms)):
@@ -221,6 +251,7 @@ def weigh(
     totals = Totals(
         np.zeros(size + 1),
         np.zeros((size + 1, size + 1)),
+        np.zeros((size, size)),
         np.zeros((size, size)),
         np.zeros((len(modes), 2)),
         np.zeros((len(plan.blocks), 4)),
