@@ -36,7 +36,7 @@ from distmcml.posterior.reuse import from_surface
 from distmcml.posterior.spread import Spread, after_bridge
 from distmcml.posterior.surface import Terms
 from distmcml.posterior.surface_file import SavedSurface
-from distmcml.posterior.task import BayesCoordinator, Task
+from distmcml.posterior.task import FLOOR, BayesCoordinator, Task
 from distmcml.posterior.theta_chains import Roaming
 from distmcml.posterior.umbrella import CrowdChain
 from distmcml.posterior.wang_landau import Placing
@@ -195,7 +195,7 @@ def _task(
         problem=problem,
         prior=prior,
         crowd=crowd,
-        floor=-math.inf if (np.isfinite(model.origin) & (model.origin != 0)).any() else 0.0,
+        floor=-math.inf if (np.isfinite(model.origin) & (model.origin != 0)).any() else FLOOR,
         centre=centre,
         envelope=envelope,
         rng=rng,

@@ -20,6 +20,9 @@ from distmcml.sampling.chain import Control, Ensemble
 
 # A move of θ costs about this much besides the steps, in the units of Sampler.cost.
 _MOVE_COST = 20_000
+# One configuration has the log mass 0. Where it is nearly all of Z, a sound estimate falls a little
+# below that half the time, so the bound is set lower.
+FLOOR = -0.4
 
 
 @dataclass
@@ -48,7 +51,7 @@ class Task:
     Attributes
     ----------
     crowd : the size of the chains when each replica has its own θ.
-    floor : the log mass of one configuration: 0, or -inf where offsets make it unknown.
+    floor : the log mass of one configuration: `FLOOR`, or -inf where offsets make it unknown.
     centre : the likelihood at a point in the posterior's bulk.
     envelope : the posterior's mean and covariance, as far as they are known.
     window : at least four autocorrelation times at the centre, in steps.
