@@ -13,12 +13,16 @@ class Workers(Protocol):
     """An engine's workers. Jobs (one chain's round) and states are handles of its own making."""
 
     @property
-    def count(self) -> int: ...
+    def slots(self) -> int:
+        """How many jobs may be dealt and not ended."""
 
-    def start(self, worker: int, index: int, state: Any, order: Order) -> Hashable: ...
+    def start(self, slot: int, index: int, state: Any, order: Order) -> Hashable: ...
 
     def wait(self, jobs: list[Any]) -> Any:
         """One of `jobs` that has ended."""
+
+    def cancel(self, job: Any) -> None:
+        """Spares the work, if it has not begun. The job must still be waited for."""
 
     def state(self, job: Any) -> Any: ...
 
@@ -48,21 +52,23 @@ class Pool:
     def __init__(self, workers: Workers, chains: int) -> None:
         self._workers, self._chains = workers, range(chains)
         self._states: list[Any] = [{} for _ in range(chains)]
-        self._idle = list(range(workers.count))
+        self._idle = list(range(workers.slots))
         self._running: dict[Hashable, int] = {}
         self._forecast: Order | None = None
         self._early: dict[int, Hashable] = {}
 
     def _start(self, index: int, state: Any, order: Order) -> Hashable:
-        worker = self._idle.pop()
-        job = self._workers.start(worker, index, state, order)
-        self._running[job] = worker
+        slot = self._idle.pop()
+        job = self._workers.start(slot, index, state, order)
+        self._running[job] = slot
         return job
 
     def advance(self, order: Order, forecast: Order | None) -> list[Report]:
         """Every chain's report, in chain order."""
         came_true = self._early and _as_bytes(order) == _as_bytes(self._forecast)
         jobs = self._early if came_true else {}
+        for job in () if came_true else self._early.values():
+            self._workers.cancel(job)
         self._forecast, self._early = forecast, {}
         chains = self._chains
         # A state is let go once its job has it: a large lattice's states are most of the memory.

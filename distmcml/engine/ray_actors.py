@@ -48,15 +48,18 @@ class _Job(NamedTuple):
 class _Actors:
     def __init__(self, workers: list[Any]) -> None:
         self._calls = [worker.advance.options(num_returns=2) for worker in workers]
-        self.count = len(workers)
+        self.slots = len(workers)
 
-    def start(self, worker: int, index: int, state: Any, order: Order) -> _Job:
-        return _Job(*self._calls[worker].remote(index, state, order))
+    def start(self, slot: int, index: int, state: Any, order: Order) -> _Job:
+        return _Job(*self._calls[slot].remote(index, state, order))
 
     def wait(self, jobs: list[_Job]) -> _Job:
         by_report = {job.report: job for job in jobs}
         (done,), _ = ray.wait(list(by_report))
         return by_report[done]
+
+    def cancel(self, job: _Job) -> None:
+        """An actor's job begins at once."""
 
     def state(self, job: _Job) -> Any:
         return job.state

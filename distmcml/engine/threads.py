@@ -15,11 +15,12 @@ Job = Future[tuple[State, Report]]
 
 class _Threads:
     def __init__(self, chain: Chain, count: int, desk: Desk | None) -> None:
-        self._chain, self.count = chain, count
+        # A job waits behind each one that runs, so no thread idles until it is dealt the next.
+        self._chain, self.count, self.slots = chain, count, 2 * count if count > 1 else 1
         self.line = None if desk is None else ThreadLine(desk)
         self.executor = ThreadPoolExecutor(count, thread_name_prefix="distmcml")
 
-    def start(self, worker: int, index: int, state: State, order: Order) -> Job:
+    def start(self, slot: int, index: int, state: State, order: Order) -> Job:
         job = self.executor.submit(advance_chain, self._chain, index, state, order)
         if self.line:
             job.add_done_callback(self.line.wake)
@@ -29,6 +30,9 @@ class _Threads:
         while self.line and not any(job.done() for job in jobs):
             self.line.serve()
         return wait(jobs, return_when=FIRST_COMPLETED).done.pop()
+
+    def cancel(self, job: Job) -> None:
+        job.cancel()
 
     def state(self, job: Job) -> State:
         return job.result()[0]
@@ -50,8 +54,9 @@ def open_session(
         session = _ThreadSession(coordinator, Pool(threads, options.chains), options.seed)
         session.workers = threads.count
         yield session
-        threads.executor.shutdown()
+        threads.executor.shutdown(cancel_futures=True)
     finally:
         if threads.line:
             threads.line.close()
-        threads.executor.shutdown(wait=False)  # Ctrl-C does not wait for the kernels
+        # Ctrl-C does not wait for the kernels.
+        threads.executor.shutdown(wait=False, cancel_futures=True)

@@ -46,16 +46,18 @@ def integrate(
     """`shares` are those of each independent group in each node's Z, `counts` the effective rows
     behind it, and `bounds` what log Z is known to exceed."""
     groups = len(shares)
-    excess = (
-        (shares - 1 / groups) * (log_constants >= bounds) * (groups / max(groups - 1, 1)) ** 0.5
-    )
+    # Each group's excess is `scales` times its share less the mean one. That array is never made.
+    scales = (log_constants >= bounds) * (groups / max(groups - 1, 1)) ** 0.5
+    variances = scales**2 * (np.einsum("gn,gn->n", shares, shares) - 1 / groups)
     # One over an estimate is too large on average, by the estimate's relative variance.
-    log_likelihoods = -np.maximum(log_constants, bounds) - np.log1p((excess**2).sum(axis=0))
+    log_likelihoods = -np.maximum(log_constants, bounds) - np.log1p(variances)
     log_weights = log_priors + log_likelihoods - nodes.log_density
     weights = normalised(log_weights)
     mean, cov = moments(nodes.points, weights)
     pulls = (nodes.points - mean) * weights[:, None]
-    by_group, by_set = excess @ pulls, pulls.reshape(nodes.sets, -1, len(mean)).sum(axis=1)
+    effects = shares @ (scales[:, None] * np.column_stack([pulls, -weights]))
+    effects -= effects.mean(axis=0)
+    by_group, by_set = effects[:, :-1], pulls.reshape(nodes.sets, -1, len(mean)).sum(axis=1)
     grain = by_set.T @ by_set * nodes.sets / (nodes.sets - 1)
     is_blind = (counts < FEWEST_ROWS) | (log_constants < bounds)
     lost = float(weights[is_blind].sum())
@@ -77,5 +79,5 @@ def integrate(
         max(blind, lost),
         log_sum_exp(log_weights) - math.log(len(weights)),
         math.hypot(set_shares.std(ddof=1) * nodes.sets**0.5, lost),
-        -excess @ weights,
+        effects[:, -1],
     )

@@ -18,7 +18,7 @@ _MOST_WITNESSES = 512
 
 def _merged(rows: Floats, masses: Floats, points: int) -> tuple[Floats, Floats, Floats]:
     """The distinct terms and their counts, if there are enough points to repay the search."""
-    if points < _POINTS:
+    if points <= _POINTS:
         return rows, masses, np.ones(len(rows), np.float32)
     distinct, which = distinct_rows(np.column_stack([rows, masses]))
     return distinct[:, :-1], distinct[:, -1], np.bincount(which).astype(np.float32)

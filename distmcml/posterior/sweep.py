@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Floats
-from distmcml.engine.batches import gather
+from distmcml.engine.batches import column, gather
 from distmcml.likelihood.problem import Stage
 from distmcml.posterior.integral import FEWEST_ROWS, Integral, integrate
 from distmcml.posterior.kept import Kept, nested_rhat
@@ -132,7 +132,8 @@ class Sweep(Stage):
     def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
         task, problem = self._task, self._task.problem
         self._time += self.control().moves
-        self._sums += gather(batches, "sums", axis=1)[0]
+        for own, batch in zip(np.split(self._sums, len(batches)), batches, strict=True):
+            own += column(batch, "sums")[0]
         self._squares += gather(batches, "squares").sum(axis=0)
         self._kept.add(gather(batches, "rows", axis=2)[0])
         if self._time < self._length and (problem.findings.precision or self._time < self._window):
