@@ -49,6 +49,29 @@ class Nested(NamedTuple):
         return special.logsumexp(by_outer + masses, axis=1).sum() + constant
 
 
+def crossed():
+    """Five levels crossed with two, and the log-likelihood by the same rule."""
+    rng = np.random.default_rng(0)
+    g, h, x = np.arange(20) % 5, np.arange(20) % 2, rng.normal(size=20)
+    y, grid = rng.binomial(3, special.expit(x + g / 2 - h)), np.linspace(-6, 6, 41)
+    masses = stats.norm.logpdf(grid) + np.log(grid[1] - grid[0])
+
+    def loglik(params):
+        eta = (params[0] + params[1] * x)[:, None, None] + np.sqrt(params[2]) * grid
+        rows = stats.binom.logpmf(
+            y[:, None, None], 3, special.expit(eta + np.sqrt(params[3]) * grid[:, None])
+        )
+        cells = rows.reshape(2, 10, 41, 41).sum(axis=0)
+        first, second = (
+            cells[h[:10] == side][np.argsort(g[:10][h[:10] == side])] for side in (0, 1)
+        )
+        given = special.logsumexp(first[:, :, None] + second[:, None] + masses, axis=3).sum(axis=0)
+        return special.logsumexp(given + masses + masses[:, None])
+
+    table = {"y": y, "x": x, "g": g, "h": h}
+    return distmcml.GLMM(table, "cbind(y, 3 - y) ~ x + (1|g) + (1|h)"), loglik
+
+
 class Exact(NamedTuple):
     params: np.ndarray
     bse: np.ndarray

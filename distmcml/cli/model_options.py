@@ -26,7 +26,7 @@ Terms, with the arguments that they have in R's ergm
                b1sociality, and the same with b2
 """
 _TABLE_HELP = """
-DATA is a table with a row for each observation, as text or Parquet, or example:NAME.
+DATA is a table with a row for each observation, as text or Parquet.
 
 \b
 Formulas are lme4's

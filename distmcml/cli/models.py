@@ -54,8 +54,8 @@ def _for_each_model(
 
 @_for_each_model("fit", "Find the maximum-likelihood estimate.", MODELS)
 @click.argument("data")
-@click.option("--method", type=click.Choice(METHODS), help="[default: auto]")
-@click.option("--start", type=options.Numbers(), help="[default: the pseudo-likelihood estimate]")
+@click.option("--method", type=click.Choice(METHODS), help="[default: auto; a GLMM has no other]")
+@click.option("--start", type=options.Numbers(), help="[default: a quick, rough estimate]")
 @click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
 @options.rule
 @options.sampling

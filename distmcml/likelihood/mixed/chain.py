@@ -125,12 +125,14 @@ def _noise_shares(plan: Plan, noise: Floats) -> Floats:
 
 def _in_working_terms(totals: Totals, slopes: Floats, variances: int) -> dict[str, Floats]:
     """`slopes` are those of the fixed effects and variances in the working parameters."""
-    scale = np.append(slopes, 1)
-    estimate = totals.estimate * scale
-    bend = np.where(np.arange(len(slopes)) >= len(slopes) - variances, estimate[:-1], 0)
+    scale, is_variance = np.append(slopes, 1), np.arange(len(slopes)) >= len(slopes) - variances
+
+    def bent(hessian: Floats, gradient: Floats) -> Floats:
+        return hessian * np.outer(slopes, slopes) + np.diag(gradient * slopes * is_variance)
+
     return {
-        "estimate": estimate,
+        "estimate": totals.estimate * scale,
         "noise": totals.noise * np.outer(scale, scale),
-        "hessian": totals.hessian * np.outer(slopes, slopes) + np.diag(bend),
-        "wobbles": totals.wobble * np.outer(slopes, slopes),
+        "hessian": bent(totals.hessian, totals.estimate[:-1]),
+        "wobbles": bent(totals.wobble[:-1], totals.wobble[-1]),
     }

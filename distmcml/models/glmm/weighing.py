@@ -52,7 +52,8 @@ class Totals(NamedTuple):
     ----------
     estimate : the gradient in the fixed effects and the variances, and then the log-likelihood.
     noise : its Monte Carlo covariance.
-    wobble : a matrix with the law of the Hessian's error, from how half the draws differ from all.
+    wobble : has the law of the errors of the Hessian and, in a last row, the gradient. It comes
+        from how half the draws differ from all.
     effects : the conditional means of b and b².
     health : for each block, the weights' effective count, the variance of their logs, the share of
         moves accepted, and the gradient's noise in the given metric.
@@ -196,7 +197,8 @@ def add_block(
     """Its effects begin at `first`. Gives its part of the gradient's noise."""
     units, scale, sums, early, half = found
     count, parameters, noise = len(units), len(sums.hessian), 0.0
-    _settle(block, near, units[:half], early)
+    early_mean = _settle(block, near, units[:half], early)[0]
+    spread = share * math.sqrt(half / (count - half))
     mean, weight = _settle(block, near, units, sums)
     mean[-1] = scale + math.log(weight / count)
     _add_jackknife(units, mean, weight, share, totals)
@@ -204,7 +206,8 @@ def add_block(
         for other in range(parameters):
             gap = early.hessian[one, other] - sums.hessian[one, other]
             totals.hessian[one, other] += share * sums.hessian[one, other]
-            totals.wobble[one, other] += share * gap * math.sqrt(half / (count - half))
+            totals.wobble[one, other] += spread * gap
+        totals.wobble[-1, one] += spread * (early_mean[one] - mean[one])
         for unit in range(count):
             noise += metric[one] * units[unit, one] ** 2
     for level in range(len(block.terms)):
@@ -252,7 +255,7 @@ def weigh(
         np.zeros(size + 1),
         np.zeros((size + 1, size + 1)),
         np.zeros((size, size)),
-        np.zeros((size, size)),
+        np.zeros((size + 1, size)),
         np.zeros((len(modes), 2)),
         np.zeros((len(plan.blocks), 4)),
     )
