@@ -1,4 +1,8 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+None may use `fastmath`. A helper is optimised again with each caller, and which copy runs depends
+on what came from the cache, so any freedom to reorder would give one seed two results.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -42,30 +46,20 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return numba.njit(function, **options)
 
 
-def lean(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     """A large helper that is compiled once for all its callers. Like `inline`, it cannot
     allocate."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `lean` helper that may multiply and add in one instruction."""
-    return lean(function, fastmath={"contract"})
-
-
-def summing(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `fused` helper that may reorder its sums, so that they run in vector registers."""
-    return lean(function, fastmath={"contract", "reassoc", "nsz"})
-
-
-def inline(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that becomes part of the kernels that call it. It cannot allocate.
 
     Without Numba's runtime it counts no references, which would cost more than most helpers do. So
     it must not return an array to a `kernel`, which would release it once too often.
     """
     # The wrappers for calls from Python would take longer to compile than the helper.
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False, **options)
 
 
@@ -99,6 +93,54 @@ def quick_bits(state: Any) -> tuple[Any, Any]:
 def to_uniform(bits: Any) -> float:
     """A number in [0, 1), from the upper 53 bits."""
     return np.int64(bits >> np.uint64(11)) * 2.0**-53
+
+
+def _multiply_add(builder: Any, *args: Any) -> Any:
+    kind = args[0].type
+    is_vector = isinstance(kind, ir.VectorType)
+    name = f"v{kind.count}f64" if is_vector else kind.intrinsic_name
+    signature = ir.FunctionType(kind, [kind] * 3)
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.{name}")
+    return builder.call(function, args)
+
+
+@intrinsic
+def multiply_add(_: Any, one: Any, two: Any, plus: Any) -> Any:
+    """`one * two + plus`, in one instruction on machines that have it."""
+    if not (one == two == plus and isinstance(one, types.Float)):
+        return None
+    return one(one, two, plus), lambda context, builder, _, args: _multiply_add(builder, *args)
+
+
+@intrinsic
+def dot(_: Any, one: Any, two: Any) -> Any:
+    """In vector registers, and yet in a fixed order. The length must be a multiple of 16."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        width, index = 16, ir.IntType(32)
+        kind = ir.VectorType(ir.DoubleType(), width)
+        arrays = [
+            context.make_array(given)(context, builder, array)
+            for given, array in zip(signature.args, args, strict=True)
+        ]
+        starts = [builder.bitcast(array.data, kind.as_pointer()) for array in arrays]
+        sums = cgutils.alloca_once(builder, kind)
+        builder.store(kind(None), sums)
+        turns = builder.udiv(arrays[0].nitems, arrays[0].nitems.type(width))
+        with cgutils.for_range(builder, turns) as loop:
+            pair = [builder.load(builder.gep(start, [loop.index]), align=8) for start in starts]
+            builder.store(_multiply_add(builder, *pair, builder.load(sums)), sums)
+        total = builder.load(sums)
+        while width := width // 2:
+            places = ir.VectorType(index, width)
+            halves = [places(list(range(first, first + width))) for first in (0, width)]
+            total = builder.fadd(*(builder.shuffle_vector(total, total, half) for half in halves))
+        return builder.extract_element(total, index(0))
+
+    fits = all(
+        (array.layout, array.ndim, array.dtype) == ("C", 1, types.float64) for array in (one, two)
+    )
+    return (types.float64(one, two), emit) if fits else None
 
 
 @intrinsic

@@ -1,12 +1,11 @@
 """The inner loops of an umbrella. In NumPy they are many short calls, which fight for the GIL."""
 
 import math
-from functools import partial
 
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline, kernel
+from distmcml.compiled import inline, kernel, multiply_add
 
 # Rows summed in single precision, and points whose sums stay in the cache.
 _ROWS, _POINTS = 128, 512
@@ -16,12 +15,12 @@ _ROUNDER, _LOG_TWO, _PER_LOG_TWO = np.array([1.5 * 2**23, math.log(2), 1 / math.
 _SERIES = tuple(np.float32(1 / math.factorial(power)) for power in range(6, -1, -1))
 
 
-@partial(inline, fastmath={"contract"})
+@inline
 def _single_exp(x: np.float32) -> np.float32:
     shifted, total = x * _PER_LOG_TWO + _ROUNDER, np.float32(0)
     rest = x - (shifted - _ROUNDER) * _LOG_TWO
     for coefficient in _SERIES:
-        total = total * rest + coefficient
+        total = multiply_add(total, rest, coefficient)
     return total * np.int32((np.float32(shifted).view(np.int32) + 127) << 23).view(np.float32)
 
 
@@ -32,10 +31,10 @@ def _products(row: Array, right: Array, start: int, into: Array) -> None:
     for axis in range(len(row)):
         factor, others = row[axis], right[axis, start : start + len(into)]
         for place in range(len(into)):
-            into[place] += factor * others[place]
+            into[place] = multiply_add(factor, others[place], into[place])
 
 
-@partial(kernel, fastmath={"contract"})
+@kernel
 def sum_exponentials(left: Array, right: Array, counts: Array) -> Floats:
     """Σ count·w and Σ count·w² down the columns of w = exp(left @ right), in single precision."""
     sums = np.zeros((2, right.shape[1]))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import fused, kernel
+from distmcml.compiled import kernel, lean
 from distmcml.models.glmm.density import Lanes
 from distmcml.models.glmm.laplace import Laplace, place, whitened_slopes
 from distmcml.models.glmm.layout import Block
@@ -31,7 +31,7 @@ def new_swarm(size: int) -> Swarm:
     return Swarm(np.empty((size, PARTICLES)), np.empty(PARTICLES), np.empty((size, PARTICLES)))
 
 
-@fused
+@lean
 def visit(block: Block, near: Laplace, swarm: Swarm, lanes: Lanes) -> None:
     """Fills in `lanes` and the rest of `swarm` from its places."""
     for level in range(len(swarm.places)):
@@ -47,7 +47,7 @@ def visit(block: Block, near: Laplace, swarm: Swarm, lanes: Lanes) -> None:
             swarm.slopes[level, lane] += swarm.places[level, lane]
 
 
-@fused
+@lean
 def _add_energy(swarm: Swarm, momenta: Floats, power: float, sign: float, total: Floats) -> None:
     for lane in range(PARTICLES):
         total[lane] -= sign * power * swarm.excess[lane]

@@ -1,13 +1,12 @@
 """The joint density of a block's data and its standardised random effects v, in many lanes."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import fused, inline, kernel
+from distmcml.compiled import inline, kernel, lean, multiply_add
 from distmcml.models.glmm.layout import Block
 
 # A mean's fourth power must be a number, even in a draw of no weight.
@@ -18,25 +17,25 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(23, 0, -2))
 
 
-@partial(inline, fastmath={"contract"})
+@inline
 def quick_exp(x: float) -> float:
     """Unlike the C library's, it runs in vector registers. Good to 1e-14."""
     x = min(max(x, -700.0), _LARGEST_EXPONENT)
     shifted = x * (1 / _LOG_TWO) + _ROUNDER
     rest, total = x - (shifted - _ROUNDER) * _LOG_TWO, 0.0
     for coefficient in _EXP_SERIES:
-        total = total * rest + coefficient
+        total = multiply_add(total, rest, coefficient)
     return total * np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
 
 
-@partial(inline, fastmath={"contract"})
+@inline
 def logistic(eta: float) -> tuple[float, float]:
     """log(1 + exp η), and its derivative."""
     small = quick_exp(-abs(eta))
     shared = 1 / ((1 + small) * (2 + small))
     ratio, total = small * (1 + small) * shared, 0.0
     for coefficient in _ATANH_SERIES:
-        total = total * (ratio * ratio) + coefficient
+        total = multiply_add(total, ratio * ratio, coefficient)
     return max(eta, 0.0) + ratio * total, (1.0 if eta > 0 else small) * (2 + small) * shared
 
 
@@ -64,7 +63,7 @@ def new_lanes(block: Block, count: int) -> Lanes:
     )
 
 
-@fused
+@lean
 def evaluate(block: Block, bases: Floats, sds: Floats, lanes: Lanes) -> None:
     """Fills in the rest of `lanes` from its effects. `bases` is the fixed part of each row's η."""
     heights, count = lanes.heights, len(lanes.heights)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from distmcml.arrays import Floats, frozen
-from distmcml.compiled import fused, kernel, quick_bits
+from distmcml.compiled import kernel, lean, quick_bits
 from distmcml.models.glmm import LANES
 from distmcml.models.glmm.cholesky import solve_upper
 from distmcml.models.glmm.density import Lanes
@@ -35,7 +35,7 @@ def tables() -> Floats:
     return frozen(found)
 
 
-@fused
+@lean
 def propose(
     block: Block, near: Laplace, laws: Floats, stream: Floats, lanes: Lanes, log_weights: Floats
 ) -> None:

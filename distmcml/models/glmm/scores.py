@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import fused, kernel, summing
+from distmcml.compiled import dot, kernel, lean
 from distmcml.models.glmm.density import Lanes
 from distmcml.models.glmm.laplace import Laplace
 from distmcml.models.glmm.layout import Block
@@ -32,6 +32,7 @@ class Scratch(NamedTuple):
     firmness: Floats
     ties: Floats
     shrinkage: Floats  # a², for each effect
+    spare: Floats  # two rows of lanes
 
 
 class Sums(NamedTuple):
@@ -57,19 +58,20 @@ def new_workspace(block: Block, near: Laplace, lanes: int) -> tuple[Scratch, Sum
         np.empty((size, lanes)),
         np.empty((cells, lanes)),
         shrinkage,
+        np.empty((2, lanes)),
     )
     hessian = np.zeros((parameters, parameters))
     return scratch, Sums(hessian, np.zeros((rows, variances + 1)), np.zeros((size, 3)))
 
 
-@fused
+@lean
 def _clear(values: Floats) -> None:
     for row in range(len(values)):
         for lane in range(values.shape[1]):
             values[row, lane] = 0.0
 
 
-@fused
+@lean
 def find_scores(block: Block, near: Laplace, lanes: Lanes, scratch: Scratch) -> None:
     fixed, variances, count = block.fixed.shape[1], len(near.sds), len(lanes.heights)
     logit = 1.0 * block.is_logit
@@ -107,22 +109,22 @@ def find_scores(block: Block, near: Laplace, lanes: Lanes, scratch: Scratch) -> 
             score[lane] += 0.5 * shrinkage * (rho * rho - firmness[lane] - grip * grip)
 
 
-@summing
+@lean
 def _add_rows(block: Block, lanes: Lanes, scratch: Scratch, weights: Floats, sums: Sums) -> None:
     (rows, fixed), variances = block.fixed.shape, block.loads.shape[1]
-    logit = 1.0 * block.is_logit
+    logit, seconds, terms = 1.0 * block.is_logit, scratch.spare[0], scratch.spare[1]
     for row in range(rows):
         mean, trials, pair = lanes.means[row], block.trials[row], 0
+        for lane in range(len(weights)):
+            terms[lane] = mean[lane] * (1 - logit * mean[lane])
+            seconds[lane] = weights[lane] * terms[lane]
+        sums.by_row[row, variances] += trials * dot(weights, terms)
         for one in range(variances):
             level, load = block.levels[row, one], block.loads[row, one]
             push, spread = scratch.pushes[level], scratch.shrinkage[level] * load * load
-            plain = mixed = 0.0
             for lane in range(len(weights)):
-                second = weights[lane] * mean[lane] * (1 - logit * mean[lane])
-                plain += second
-                mixed += second * (load * push[lane] + spread * (0.5 - logit * mean[lane]))
-            sums.by_row[row, one] += trials * mixed
-            sums.by_row[row, variances] += trials * plain / variances
+                terms[lane] = load * push[lane] + spread * (0.5 - logit * mean[lane])
+            sums.by_row[row, one] += trials * dot(seconds, terms)
             for other in range(one, variances):
                 level_2, load_2 = block.levels[row, other], block.loads[row, other]
                 push_2, spread_2 = scratch.pushes[level_2], scratch.shrinkage[level_2] * load_2**2
@@ -131,23 +133,21 @@ def _add_rows(block: Block, lanes: Lanes, scratch: Scratch, weights: Floats, sum
                     tie = scratch.ties[block.cells[row, pair]]
                     tied = scratch.shrinkage[level] * scratch.shrinkage[level_2] * load * load_2 / 2
                     pair += 1
-                total = 0.0
                 for lane in range(len(weights)):
                     variance = mean[lane] * (1 - logit * mean[lane])
                     shove, shove_2 = load * push[lane], load_2 * push_2[lane]
                     third = (0.5 - logit * mean[lane]) * (spread * shove_2 + spread_2 * shove)
                     fourth = (0.25 - 1.5 * logit * variance) * spread * spread_2
-                    bend = tied * tie[lane] - shove * shove_2 - third - fourth
-                    total += weights[lane] * variance * bend
-                sums.hessian[fixed + one, fixed + other] += trials * total
+                    terms[lane] = tied * tie[lane] - shove * shove_2 - third - fourth
+                sums.hessian[fixed + one, fixed + other] += trials * dot(seconds, terms)
 
 
-@summing
+@lean
 def add_draws(
     block: Block, near: Laplace, lanes: Lanes, scratch: Scratch, weights: Floats, sums: Sums
 ) -> None:
     """After `find_scores`."""
-    fixed, scores = block.fixed.shape[1], scratch.scores
+    fixed, scores, terms = block.fixed.shape[1], scratch.scores, scratch.spare[0]
     _add_rows(block, lanes, scratch, weights, sums)
     for level in range(len(block.terms)):
         term, firm, shrinkage = block.terms[level], near.firmness[level], scratch.shrinkage[level]
@@ -156,28 +156,26 @@ def add_draws(
             scratch.pushes[level],
             scratch.firmness[level],
         )
-        root, bend, first, second, pushed = shrinkage**0.5, 0.0, 0.0, 0.0, 0.0
+        root = shrinkage**0.5
         for_push, for_gap = firm * (1 - 1 / root), firm * root
         for lane in range(len(weights)):
-            weight, gap = weights[lane], shrinkage * (firmness[lane] - firm)
-            own = for_push * push[lane] ** 2 + gap * (0.5 * gap + for_gap)
-            bend += weight * (own + 0.5 * for_gap**2)
-            first += weight * effect[lane]
-            second += weight * effect[lane] ** 2
-            pushed += weight * push[lane]
-        sums.hessian[fixed + term, fixed + term] += bend
-        sums.by_effect[level, 0] += near.sds[term] * first
-        sums.by_effect[level, 1] += near.sds[term] ** 2 * second
-        sums.by_effect[level, 2] += pushed
+            gap = shrinkage * (firmness[lane] - firm)
+            terms[lane] = for_push * push[lane] ** 2 + 0.5 * (gap + for_gap) ** 2
+        sums.hessian[fixed + term, fixed + term] += dot(weights, terms)
+        for lane in range(len(weights)):
+            terms[lane] = weights[lane] * effect[lane]
+        sums.by_effect[level, 0] += near.sds[term] * dot(weights, effect)
+        sums.by_effect[level, 1] += near.sds[term] ** 2 * dot(terms, effect)
+        sums.by_effect[level, 2] += dot(weights, push)
     for one in range(len(scores)):
+        score = scores[one]
+        for lane in range(len(weights)):
+            terms[lane] = weights[lane] * score[lane]
         for other in range(one, len(scores)):
-            total = 0.0
-            for lane in range(len(weights)):
-                total += weights[lane] * scores[one, lane] * scores[other, lane]
-            sums.hessian[one, other] += total
+            sums.hessian[one, other] += dot(terms, scores[other])
 
 
-@fused
+@lean
 def complete_hessian(block: Block, near: Laplace, sums: Sums, weight: float, score: Floats) -> None:
     """Leaves the block's Hessian in `sums`, given their total weight and the mean score."""
     (rows, fixed), variances, hessian = block.fixed.shape, len(near.sds), sums.hessian

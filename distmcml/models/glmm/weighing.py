@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import fused, kernel
+from distmcml.compiled import kernel, lean
 from distmcml.models.glmm.annealing import PARTICLES, anneal, move, new_swarm, visit
 from distmcml.models.glmm.density import new_lanes, quick_exp
 from distmcml.models.glmm.laplace import Laplace, approximate
@@ -147,7 +147,7 @@ def weigh_annealed(
     return Weighed(units, scale, sums, early, batches // 2 * PARTICLES)
 
 
-@fused
+@lean
 def _add_jackknife(
     units: Floats, mean: Floats, weight: float, share: float, totals: Totals
 ) -> None:
