@@ -206,9 +206,20 @@ def test_an_improper_posterior_is_not_returned():
 
 
 def test_particles_that_miss_the_posterior_are_reported():
-    model, priors, _ = case("ones")
+    # Draws at one θ cannot be reweighted across a posterior in ten dimensions.
+    grid = np.random.default_rng(0).random((12, 12)) < 0.5
+    model = Autologistic(grid, "y ~ poly(row, 4) + poly(col, 4)")
     with pytest.warns(ConvergenceWarning, match="leaves the region that the particles cover"):
-        bayes(model, WangLandau(spread=0.01), prior=priors, eps=0.1, seed=1)
+        bayes(model, WangLandau(particles=2, spread=0.01), prior="flat", eps=0.1, seed=1)
+
+
+def test_a_posterior_far_wider_than_its_peak_is_found_whole():
+    model = Ising(np.ones((12, 12)))
+    one, two = (
+        bayes(model, method, prior="normal(0,3)", eps=0.15, seed=0)
+        for method in ("auto", "wang-landau")
+    )
+    assert (np.abs(one.params - two.params) < 4 * np.hypot(one.mcse, two.mcse)).all()
 
 
 def test_a_surface_serves_other_data_on_the_same_graph(tmp_path):
@@ -221,7 +232,7 @@ def test_a_surface_serves_other_data_on_the_same_graph(tmp_path):
         assert_agrees(result, exact, spread=eps)
         assert result.run.rounds == 0
     with pytest.warns(ConvergenceWarning, match="leaves the region"):
-        bayes(other, prior="normal(-9,0.1)", surface=path)
+        bayes(other, prior="normal(9,0.1),normal(-9,0.1)", surface=path, seed=1)  # a chessboard
     with pytest.raises(InputError, match="another model"):
         bayes(Ising(FIELD), surface=path)
     with pytest.raises(InputError, match="File exists"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.posterior.integral import FEWEST_ROWS, integrate
-from distmcml.posterior.nodes import Envelope, enclose, moments, normalised
+from distmcml.posterior.nodes import Envelope, moments, normalised
 from distmcml.posterior.sketch import Sketch
 from distmcml.posterior.surface import Terms, sum_terms
 from distmcml.posterior.sweep import posterior_on
@@ -41,8 +41,7 @@ def from_surface(
     information = moments(some.rows, normalised(some.masses + some.rows @ anchor)).cov
     cov = np.linalg.inv(information + problem.metric / 50)
     task.envelope = Envelope(*task.prior.confine(anchor, cov))
-    task.envelope = enclose(sketch.log_posterior, task.envelope, 20, task.rng) or task.envelope
-    if not (nodes := sketch.nodes_if_covered(task)):
+    if not (sketch.settle(task) and (nodes := sketch.nodes_if_covered(task))):
         return _stop_uncovered(task)
 
     points = np.vstack([nodes.points, anchor])

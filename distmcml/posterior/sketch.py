@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.posterior.integral import integrate
-from distmcml.posterior.nodes import Nodes
+from distmcml.posterior.nodes import Nodes, enclose
 from distmcml.posterior.priors import WorkingPrior
 from distmcml.posterior.surface import Terms
 from distmcml.posterior.task import Task
@@ -18,6 +18,7 @@ _ROWS = 4096
 _ROWS_AT_CENTRE = 30
 # One draw's term is over e³ times the truth less than one time in twenty.
 _DISCOUNT = 3.0
+_MOST_MOVES = 16
 _FEWEST_POWER, _MOST_POWER = 8, 14
 # The share of the error wanted that the nodes may cause; and the least that a sketch can resolve.
 _GRAIN_SHARE, _COARSEST_BLIND = 0.35, 0.02
@@ -49,6 +50,15 @@ class Sketch(NamedTuple):
         """The draws as witnesses."""
         masses = self.terms.masses - (_DISCOUNT if self.is_anchored else math.inf)
         return Terms(self.terms.rows, np.maximum(masses, floor))
+
+    def settle(self, task: Task) -> bool:
+        """Moves the task's envelope until it stays. False if it never does."""
+        for _ in range(_MOST_MOVES):
+            before = task.envelope
+            task.envelope = enclose(self.log_posterior, before, 4, task.rng) or before
+            if before.is_like(task.envelope):
+                return True
+        return False
 
     def nodes_if_covered(self, task: Task) -> Nodes | None:
         """Enough nodes for the precision wanted, unless much of the posterior is not covered."""

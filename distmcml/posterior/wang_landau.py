@@ -187,8 +187,10 @@ class Settling(Epoch):
         task, umbrella, settings = self._task, self._umbrella, self._settings
         if not has_mixed(series):
             return _longer(settings, task, umbrella, series, 2 * self._length)
-        sketch = sketch_from(task, umbrella, series)[0]
-        if not (rough := sketch.nodes_if_covered(task)):
+        sketch, is_steady = sketch_from(task, umbrella, series)
+        # The θ chains are too short to find mass that the envelope leaves out.
+        rough = sketch.nodes_if_covered(task) if is_steady or sketch.settle(task) else None
+        if not rough:
             return _uncovered(task)
         nodes, error = _theta_chains(task, sketch, rough)
         return Sweep(task, umbrella, sketch, nodes, self._length, partial(_longer, settings), error)
