@@ -20,6 +20,14 @@ def require(condition, reason):
         (pytest.fail if os.environ.get("DISTMCML_TEST_EVERYTHING") else pytest.skip)(reason)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In parallel, a file's tests share kernels and results, and only one Ray runs at a time."""
+    for item in items:
+        group = "ray" if "isolated" in item.fixturenames else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(autouse=True)
 def _no_outside_cluster(monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
