@@ -24,7 +24,8 @@ def require(condition, reason):
 def pytest_collection_modifyitems(items):
     """In parallel, a file's tests share kernels and results, and only one Ray runs at a time."""
     for item in items:
-        group = "ray" if "isolated" in item.fixturenames else item.path.stem
+        starts_ray = "isolated" in item.fixturenames or item.name.endswith("[ray]")
+        group = "ray" if starts_ray else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
 
 
