@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from distmcml import GLMM, ConvergenceWarning, InputError, bayes, fit
 
@@ -45,6 +46,8 @@ def test_formulas(formula, names):
         ("y ~ (1|herd) + (1|farm:herd)", "cannot be told apart"),
         ("y/x ~ (1|herd)", "cbind"),
         ("y ~ x + I(2*x) + (1|herd)", "x"),
+        ("y ~ I((x > 2) + (x > 4)) + (1|herd)", "count conditions"),
+        ("y ~ herd + (1|herd)", "its own value"),
     ],
 )
 def test_bad_formulas(formula, message):
@@ -61,6 +64,7 @@ def test_bad_formulas(formula, message):
         (changed("y", 4, "NA"), "bernoulli", ["'y'", "line 6", "missing"]),
         (changed("x", 4, ""), "bernoulli", ["'x'", "line 6", "missing"]),
         (changed("herd", 4, ""), "bernoulli", ["'herd'", "line 6", "missing"]),
+        (changed("herd", 11, "Total"), "bernoulli", ["'herd'", "line 13", "a total"]),
         (TABLE | {"herd": ["a"] * 12}, "bernoulli", ["'herd'", "one level"]),
         (TABLE | {"herd": range(12)}, "bernoulli", ["'herd'", "one binary outcome"]),
     ],
@@ -112,3 +116,21 @@ def test_what_a_glmm_does_not_offer():
         fit(model, "younes")
     with pytest.raises(InputError, match="GLMM"):
         bayes(model)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [(np.ma.masked_equal(TABLE["x"], 9), "missing"), (np.arange(12).astype("M8[D]"), "times")],
+)
+def test_columns_that_only_look_like_numbers(column, message):
+    with pytest.raises(InputError, match=message):
+        GLMM(TABLE | {"x": column}, "y ~ x + (1|herd)")
+
+
+def test_the_higher_of_two_maxima_is_found():
+    # Four large groups agree exactly, and the small ones are as unlike as can be.
+    successes, trials = [1000] * 4 + [0, 2] * 15 + [1, 1], [2000] * 4 + [2] * 32
+    model = GLMM({"k": successes, "n": trials, "g": range(36)}, "cbind(k, n - k) ~ (1|g)")
+    result = fit(model, seed=1)
+    assert result.llf == pytest.approx(stats.binom.logpmf(successes, trials, 0.5).sum())
+    assert any("more than one local maximum" in note for note in result.warnings)

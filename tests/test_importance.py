@@ -135,6 +135,7 @@ def test_workers_and_ray_change_nothing(isolated):
         (np.square, lambda x: 0.0, stats.t(3), "log_target must return"),
         (np.square, np.log, stats.t(3), "return -inf"),
         (np.sqrt, bell, stats.t(3), "not finite"),
+        (np.square, bell, [stats.t(3), stats.poisson(1)], "discrete and continuous"),
         (3, bell, stats.t(3), "function"),
     ],
 )

@@ -36,6 +36,7 @@ class Table:
     is_grid: bool = False
     # The labels, in order, of columns whose type in memory says that they are not numbers.
     categories: dict[str, list[str]] = field(default_factory=dict)
+    dates: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -144,6 +145,11 @@ def table_from_memory(data: Any, source: str = "The data") -> Table:
         cells = np.asarray(data[name])
         if cells.ndim != 1:
             raise InputError(f"{source}: the column {name!r} is not one list of values.")
+        if np.ma.is_masked(data[name]):
+            gap = np.nan if cells.dtype.kind in "biuf" else np.array(None)
+            cells = np.where(np.ma.getmaskarray(data[name]), gap, cells)
+        if cells.dtype.kind in "mM":
+            table.dates.add(str(name))
         is_numeric = cells.dtype.kind in "biuf"
         table.columns[str(name)] = cells if is_numeric else list(map(as_text, cells))
         if (labels := _declared_labels(data[name], cells)) is not None:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, require_grid
 from distmcml.errors import InputError, require_function, require_positive
+from distmcml.importance.proposals import is_discrete
 from distmcml.importance.result import Estimate
 from distmcml.importance.sampling import Means, Pilot, Running, sample
 from distmcml.importance.sums import checked, log_ratio
@@ -215,6 +216,11 @@ def density(
     if half_width is not None:
         require_positive("half_width", half_width)
     elif conditional is None:
+        if is_discrete(proposal):
+            raise InputError(
+                "Discrete draws have no density. For the probabilities of whole numbers, give "
+                "half_width=0.5."
+            )
         if not np.ptp(points):
             raise InputError("A histogram at one point needs a half_width.")
         spacing = float(np.median(np.diff(np.unique(points))))

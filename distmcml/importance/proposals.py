@@ -12,6 +12,8 @@ from scipy import special
 from distmcml.arrays import Array, Floats
 from distmcml.errors import InputError, require_function
 
+_DRAWS_LAST = "dirichlet_frozen", "wishart_frozen", "invwishart_frozen"
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -35,6 +37,9 @@ class Mixture:
 
     def __init__(self, components: Sequence[Any], weights: ArrayLike | None = None) -> None:
         self._parts = [as_proposal(component) for component in components]
+        if len({is_discrete(each) for each in components} - {None}) > 1:
+            raise InputError("A mixture cannot have both discrete and continuous components.")
+        self._is_discrete = any(map(is_discrete, components))
         shares = np.ones(len(self._parts)) if weights is None else np.asarray(weights, float)
         is_valid = (shares > 0) & np.isfinite(shares)
         if not self._parts or shares.shape != (len(self._parts),) or not is_valid.all():
@@ -65,7 +70,16 @@ def _from_scipy(law: Any, rng: np.random.Generator, count: int) -> Array:
 
 
 def _by_columns(log_density: Callable[[Array], ArrayLike], draws: Array) -> ArrayLike:
-    return log_density(draws.T)
+    return log_density(np.moveaxis(draws, 0, -1))
+
+
+def is_discrete(given: Any) -> bool | None:
+    """None if there is no telling."""
+    if isinstance(given, list | tuple):
+        return any(map(is_discrete, given))
+    if isinstance(given, Proposal | Mixture):
+        return getattr(given, "_is_discrete", None)
+    return hasattr(getattr(given, "dist", given), "logpmf") and hasattr(given, "rvs")
 
 
 def as_proposal(given: Any) -> Proposal:
@@ -73,13 +87,12 @@ def as_proposal(given: Any) -> Proposal:
         given = Mixture(given)
     if isinstance(given, Proposal | Mixture):
         return Proposal(given.sample, given.log_density)
-    is_discrete = hasattr(getattr(given, "dist", given), "logpmf") and hasattr(given, "rvs")
-    log_density = getattr(given, "logpmf" if is_discrete else "logpdf", None)
+    log_density = getattr(given, "logpmf" if is_discrete(given) else "logpdf", None)
     if log_density is None or callable(given):
         raise InputError(
             "The proposal must be a SciPy distribution with its parameters, such as "
             f"scipy.stats.t(4); a list of them; a Mixture; or a Proposal. Got {given!r}."
         )
-    if type(given).__name__ == "dirichlet_frozen":  # which alone takes its draws as columns
+    if type(given).__name__ in _DRAWS_LAST:
         log_density = partial(_by_columns, log_density)
     return Proposal(partial(_from_scipy, given), log_density)

@@ -131,7 +131,9 @@ def _judge(means: Means, vital: Array, watched: Array) -> tuple[float, float, st
     if ess == 0:
         fault = "no draw has any weight where one is needed"
     elif (heavy := shapes[(shapes > 0.5) & (shares > _HEAVY_SHARE)]).size:
-        fault = f"the weights' variance seems infinite (Pareto k = {heavy.max():.2f}, above 0.5)"
+        fault = (
+            f"the weighted terms' variance seems infinite (Pareto k = {heavy.max():.2f}, above 0.5)"
+        )
     elif ess < _FEWEST_EFFECTIVE:
         fault = f"the weights are worth only {ess:.0f} draw(s)"
     return ess, float(shapes.max()), fault

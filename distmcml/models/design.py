@@ -1,5 +1,6 @@
 """Design matrices: from a formula and a table, checked, and made orthogonal."""
 
+import ast
 import re
 import warnings
 from collections.abc import Sequence
@@ -23,6 +24,9 @@ _NOT_UNDERSTOOD = {
     r"^[^~]*[(<>]": "the response must be a plain column. Compute it in the data.",
     r"[~+]\s*\.\s*($|[-+*:])": "name the covariates, in place of the dot.",
     r"I\([^)]*\^": "write a power as x**2.",
+    r"%in%": "write nesting as a/b or a:b.",
+    r"\brelevel\(": "choose the base level as C(x, contr.treatment('level')).",
+    r"\bns\(": "write a natural spline as cr(x, df=3, constraints='center').",
     r"[~+]\s*\(?[\w\s.+]*\|": "there are no random effects or groups here.",
 }
 
@@ -84,6 +88,8 @@ class Formula:
             with warnings.catch_warnings(action="ignore"):
                 # Terms keep the order in which they were written.
                 formula = formulaic.Formula(self._terms, _ordering="none")
+                if any(_adds_conditions(part.expr) for term in formula for part in term.factors):
+                    raise ValueError("to count conditions, write 1*(x > 0) + 1*(z > 0).")
                 frame = pd.DataFrame(
                     {name: _covariate(table, name, rows) for name in self._variables(table)},
                     index=range(len(rows)),
@@ -108,9 +114,32 @@ class Formula:
         return names
 
 
+def _is_condition(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        return _is_condition(node.left) and _is_condition(node.right)
+    return isinstance(node, ast.Compare)
+
+
+def _adds_conditions(expression: str) -> bool:
+    """NumPy would take that for "or"."""
+    try:
+        nodes = ast.walk(ast.parse(re.sub(_QUOTED, "x", expression)))
+    except SyntaxError:  # a plain name
+        return False
+    return any(
+        isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and _is_condition(node)
+        for node in nodes
+    )
+
+
 def _covariate(table: Table, name: str, rows: Integers) -> Any:
     import pandas as pd
 
+    if table.find(name) in table.dates:
+        raise InputError(
+            f"{table.source}: the column {name!r} holds times. Turn them into numbers for a trend, "
+            "or into text for a factor."
+        )
     labels = table.categories.get(table.find(name) or name)
     if labels is None:
         column: Array = table.column(name)[rows]

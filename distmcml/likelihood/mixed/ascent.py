@@ -112,7 +112,10 @@ class Ascent:
                 "or use data with more variety within groups.",
             )
 
-    def _search(self, axes: Floats, batches: int, progress: Progress) -> Turns[Summit]:
+    def search(
+        self, axes: Floats, batches: int, progress: Progress, known: Summit | None = None
+    ) -> Turns[Summit]:
+        """Climbs by rough readings. On coming close to a `known` summit, it gives that."""
         base: Reading | None = None
         for steps in range(1, _MOST_STEPS):
             reading = yield from self._read(batches, True, progress)
@@ -123,6 +126,8 @@ class Ascent:
             if summit.is_concave:
                 self._metric = np.diag(summit.axes @ summit.cov @ summit.axes.T)
             self._move(reading.theta + self._stride(summit) * summit.step)
+            if known and known.is_close_to(self.theta):
+                return known
             if self._is_near(summit):
                 return summit
             if steps % _STEPS_PER_SIZE == 0:
@@ -137,7 +142,7 @@ class Ascent:
         False means that the budget of draws ran out first.
         """
         self.summit, self._unclear, restarts = None, np.zeros(2), 0
-        summit = yield from self._search(axes, self.fewest, report())
+        summit = yield from self.search(axes, self.fewest, report())
         while True:
             self.summit = None if summit.reading.is_rough else summit
             self._unclear *= summit.wobble > _UNCLEAR
@@ -165,7 +170,7 @@ class Ascent:
                 self._move(summit.theta)
             elif (restarts := restarts + 1) < _MOST_SPOILT:
                 self.summit = None
-                summit = yield from self._search(axes, batches, report())
+                summit = yield from self.search(axes, batches, report())
             else:
                 raise self._too_flat()
 

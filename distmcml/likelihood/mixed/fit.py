@@ -78,7 +78,7 @@ def fit_mixed(
         )
     else:
         goal = Goal(rule=rule, findings=findings)
-        script = Script(partial(pursue, job.ascent(theta, max_draws), goal))
+        script = Script(partial(pursue, job.ascent(theta, max_draws), job.ground, goal))
         (findings, summit), info = run(job.chain, script, options, progress)
     return _to_result(job, findings, summit, replace(info, seconds=time.perf_counter() - began))
 
@@ -101,7 +101,7 @@ def _to_result(
     model, precision, size = job.model, findings.precision, len(findings.theta)
     params, jacobian = job.to_params(findings.theta)
     cov = mc_cov = np.full((size, size), math.nan)
-    is_zero, notes = np.zeros(size, bool), list(model.notes)
+    is_zero, notes = np.zeros(size, bool), [*model.notes, *findings.warnings]
     if summit:
         is_zero[job.fixed :] = summit.theta[job.fixed :] == 0
         is_inner, to_user = ~summit.axes[is_zero].any(axis=0), jacobian @ summit.axes

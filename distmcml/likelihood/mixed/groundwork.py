@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Array, Floats
 from distmcml.errors import join_names
 from distmcml.likelihood import existence, newton
 from distmcml.models.design import INTERCEPT
@@ -15,14 +15,21 @@ from distmcml.models.glmm.model import GLMM
 _FIRST_VARIANCE = 0.5
 # With σ beyond this on the scale of the link, every group's outcomes are as good as certain.
 _LARGEST_SD = 40.0
+_UNEVEN = 4
 
 
 class Groundwork(NamedTuple):
-    """`escape` says why there is no finite estimate, if that is so."""
+    """
+    Attributes
+    ----------
+    is_uneven : for each variance, whether some of its levels have far more data than others.
+    escape : why there is no finite estimate, if that is so.
+    """
 
     start: Floats
     floors: Floats
     ceilings: Floats
+    is_uneven: Array
     escape: str | None
 
 
@@ -99,4 +106,5 @@ def lay_groundwork(model: GLMM) -> Groundwork:
     typical = np.array([np.median(each[each > 0]) if each.any() else 1 for each in firmness])
     floors = 1 / np.clip(typical, 0.5, 1e6)
     start = np.concatenate([beta, np.log1p(_FIRST_VARIANCE / floors)])
-    return Groundwork(start, floors, np.log1p(_LARGEST_SD**2 / floors), escape)
+    is_uneven = np.array([each.max() > _UNEVEN * np.quantile(each, 0.1) for each in firmness])
+    return Groundwork(start, floors, np.log1p(_LARGEST_SD**2 / floors), is_uneven, escape)

@@ -1,13 +1,17 @@
 """The coordinator of a mixed model's fit: an ascent that stops by the user's rule."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from distmcml.arrays import Floats
 from distmcml.engine.script import OutOfTimeError, Turns
 from distmcml.likelihood.mixed.ascent import Ascent
+from distmcml.likelihood.mixed.groundwork import Groundwork
 from distmcml.likelihood.mixed.readings import Summit
 from distmcml.likelihood.problem import Findings, Goal, LostError
 from distmcml.models.glmm import LANES
@@ -15,6 +19,7 @@ from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 
 _FEWEST_DEGREES = 30
+_HIGH_VARIANCE = 6
 # Standard errors and Monte Carlo errors both come from the information, so it must be this good.
 _MOST_WOBBLE = 0.04
 
@@ -57,12 +62,49 @@ def _report(goal: Goal, ascent: Ascent) -> Progress:
     return goal.sampling_progress() if ascent.summit else Progress("searching")
 
 
-def pursue(ascent: Ascent, goal: Goal) -> Turns[tuple[Findings, Summit | None]]:
+def _other_starts(ascent: Ascent, ground: Groundwork) -> Iterator[Floats]:
+    """Large groups and small ones can disagree on a variance, and each have their own maximum."""
+    fixed, found = len(ground.start) - len(ground.floors), ascent.theta
+    for term in np.flatnonzero(ground.is_uneven):
+        for variance in (0, _HIGH_VARIANCE):
+            start = np.concatenate([ground.start[:fixed], found[fixed:]])
+            start[fixed + term] = phi = math.log1p(variance / ground.floors[term])
+            if phi > found[fixed + term] + 1 if variance else found[fixed + term]:
+                yield start
+    if ground.is_uneven.any() and np.count_nonzero(found[fixed:]) > 1:
+        yield np.concatenate([ground.start[:fixed], 0 * ground.floors])
+
+
+def _try_other_starts(ascent: Ascent, ground: Groundwork, goal: Goal) -> Turns[None]:
+    """Moves the ascent to the highest of the maxima, and says if another is nearly as high."""
+    axes, progress, gap = np.eye(len(ascent.theta)), Progress("looking for other maxima"), math.inf
+    for start in _other_starts(ascent, ground):
+        other, best = replace(ascent, theta=start, summit=None), ascent.summit
+        assert best is not None
+        with suppress(LostError):
+            if (yield from other.search(axes, other.fewest, progress, best)) is best:
+                continue
+            yield from other.run(axes, partial(_shortfall, goal), lambda: progress)
+        if other.summit and not best.is_close_to(other.theta):
+            gap = min(gap, abs(other.summit.value - best.value))
+            if other.summit.value > best.value:
+                ascent.theta, ascent.summit = other.theta, other.summit
+    if gap < math.inf:
+        goal.findings.warnings.append(
+            f"The likelihood has more than one local maximum, as when large groups vary less than "
+            f"small ones. This is the highest that was found, by {gap:.2g} in the log. Standard "
+            "errors and profiles describe it alone."
+        )
+
+
+def pursue(ascent: Ascent, ground: Groundwork, goal: Goal) -> Turns[tuple[Findings, Summit | None]]:
     findings, axes = goal.findings, np.eye(len(ascent.theta))
     try:
         is_done = yield from ascent.run(
             axes, partial(_shortfall, goal), partial(_report, goal, ascent)
         )
+        if is_done:
+            yield from _try_other_starts(ascent, ground, goal)
         budget = "" if is_done else "max-draws"
     except OutOfTimeError:
         budget = "max-time"

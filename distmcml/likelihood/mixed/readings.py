@@ -122,6 +122,12 @@ class Summit(NamedTuple):
     def distance(self) -> float:
         return math.sqrt(abs(self.step @ self.reading.information @ self.step))
 
+    def is_close_to(self, theta: Floats) -> bool:
+        """Within a standard error, counting the slope along which a variance is held at 0."""
+        gap, (_, _, gradient, information, *_) = theta - self.theta, self.reading
+        slope = gradient - information @ self.step
+        return bool(abs(gap @ information @ gap) + 2 * abs(gap @ slope) < 1)
+
     @property
     def error(self) -> float:
         """The root mean square of the Monte Carlo errors, in standard errors."""

@@ -33,6 +33,7 @@ from distmcml.sampling.chain import Ensemble, ModelChain
 from distmcml.sampling.stop import Stop
 
 _POINTS = 41
+_MOST_RISE = 0.1
 _LONGEST_IN_PHI = 0.6
 
 
@@ -193,4 +194,11 @@ def _judged(result: Profile, path: Path, axis: Axis) -> Profile:
             stop = Stop(reason, text, draws=path.draws)
         else:
             notes.append(text)
+    rises = np.nan_to_num(result.band(relative=True).lower)
+    if rises.max() > _MOST_RISE:
+        message = (
+            f"The curve is higher at {result.grid[rises.argmax()]:.4g} than at the estimate, which "
+            "is thus only a local maximum. Fit again, with a start near there."
+        )
+        stop = Stop("diverged", message, draws=path.draws)
     return replace(result, stop=stop, warnings=(*result.warnings, *notes))

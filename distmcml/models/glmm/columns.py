@@ -56,7 +56,11 @@ class Columns:
         return self.design(self._formula.fixed, plain or "")
 
     def _numbers(self, expression: str) -> Floats:
-        design = self.design(f"0 + I(({expression}) + 0.0)", "")
+        try:
+            design = self.design(f"0 + I(({expression}) + 0.0)", "")
+        except InputError as error:  # so that it quotes what the user wrote
+            message = re.sub(r"the term I\(.* \+ 0\.0\)", lambda _: expression, str(error))
+            raise InputError(message) from None
         if len(design.names) != 1:
             raise InputError(f"{self._table.source}: {expression} must be numbers.")
         return design.matrix[:, 0]
@@ -127,6 +131,11 @@ class Columns:
 
     def _levels(self, name: str) -> tuple[list[str], Integers]:
         texts = self._texts(name)
+        if re.fullmatch(r"(?i)(grand )?(totals?|sum):?", texts[-1]) and texts[-1] not in texts[:-1]:
+            raise InputError(
+                f"{self._table.where(name)(len(texts) - 1)}: the last row looks like a total. "
+                f"Remove it or, if it is data, rename {texts[-1]!r}."
+            )
         labels = sorted(set(texts), key=_in_order)
         alike: dict[str | float, str] = {}
         for label in labels:

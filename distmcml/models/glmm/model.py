@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from distmcml.arrays import Floats, digest, distinct_rows
+from distmcml.arrays import Array, Floats, digest, distinct_rows
 from distmcml.errors import InputError, require_choice
 from distmcml.files.table import read_table
 from distmcml.models.design import INTERCEPT, orthogonalise
@@ -66,6 +66,12 @@ class GLMM:
         loads = np.column_stack([effect.values[kept] for effect in self.effects])
         peaks = np.abs(loads).max(axis=0)
         self.units: Floats = peaks * np.sqrt(((loads / peaks) ** 2).mean(axis=0))
+        for effect in self.effects:
+            if _is_spanned(effect, kept, fixed):
+                raise InputError(
+                    f"The fixed effects already give each level of {effect.grouping} its own "
+                    f"value, so var({effect.term}) says nothing. Drop one or the other."
+                )
         self.layout, self.places = lay_out(
             np.column_stack([counts, trials, offset])[kept],
             fixed,
@@ -99,6 +105,14 @@ class GLMM:
                     f"The random terms {one.term} and {other.term} group the rows in the same way, "
                     "so their variances cannot be told apart. Drop one of them."
                 )
+
+
+def _is_spanned(effect: Effect, kept: Array, fixed: Floats) -> bool:
+    """`fixed` has orthogonal columns of mean square 1."""
+    if len(effect.labels) > fixed.shape[1]:
+        return False
+    own = ((effect.codes[:, None] == np.arange(len(effect.labels))) * effect.values[:, None])[kept]
+    return bool(np.abs(own - fixed @ (fixed.T @ own) / len(own)).max() <= 1e-8 * np.abs(own).max())
 
 
 def _are_alike(one: Effect, other: Effect) -> bool:
