@@ -21,10 +21,15 @@ if TYPE_CHECKING:
     from distmcml.likelihood.profiles.result import Profile
     from distmcml.likelihood.result import FitResult
     from distmcml.likelihood.settings import AdapIS, ISReMC, Younes
+    from distmcml.models.custom.model import CustomModel
     from distmcml.models.ergm.custom import Term
     from distmcml.models.ergm.model import ERGM
     from distmcml.models.glmm.model import GLMM
-    from distmcml.models.lattice.field import Autologistic, Ising
+    from distmcml.models.lattice.autonormal import Autonormal
+    from distmcml.models.lattice.binary import Autologistic, Ising
+    from distmcml.models.lattice.potts import Potts
+    from distmcml.own.chain import ChainResult, run_chain
+    from distmcml.own.check import check_model
     from distmcml.pooled.bootstrap import bootstrap
     from distmcml.pooled.result import Bootstrap
     from distmcml.posterior.bayes import bayes
@@ -35,6 +40,8 @@ if TYPE_CHECKING:
     from distmcml.posterior.settings import AMCMH, MCMH, WangLandau
     from distmcml.progress import Progress
     from distmcml.sampling.simulate import Simulation, simulate, statistics
+    from distmcml.segmentation.result import Segmentation
+    from distmcml.segmentation.segment import segment
     from distmcml.walks.crawl import Crawl
     from distmcml.walks.result import WalkResult
     from distmcml.walks.views import Node
@@ -44,12 +51,15 @@ if TYPE_CHECKING:
 _HOMES = {
     "AMCMH": "posterior.settings",
     "AdapIS": "likelihood.settings",
-    "Autologistic": "models.lattice.field",
+    "Autologistic": "models.lattice.binary",
+    "Autonormal": "models.lattice.autonormal",
     "BayesFactor": "posterior.factor",
     "BayesResult": "posterior.result",
     "Bootstrap": "pooled.result",
+    "ChainResult": "own.chain",
     "Comparison": "likelihood.compare",
     "Crawl": "walks.crawl",
+    "CustomModel": "models.custom.model",
     "Diagnosis": "diagnosis.result",
     "ERGM": "models.ergm.model",
     "FitResult": "likelihood.result",
@@ -58,12 +68,14 @@ _HOMES = {
     "Goodness": "likelihood.goodness",
     "Graph": "graphs.graph",
     "ISReMC": "likelihood.settings",
-    "Ising": "models.lattice.field",
+    "Ising": "models.lattice.binary",
     "MCMH": "posterior.settings",
     "Node": "walks.views",
+    "Potts": "models.lattice.potts",
     "Prior": "posterior.priors",
     "Profile": "likelihood.profiles.result",
     "Progress": "progress",
+    "Segmentation": "segmentation.result",
     "Simulation": "sampling.simulate",
     "Term": "models.ergm.custom",
     "WalkResult": "walks.result",
@@ -72,6 +84,7 @@ _HOMES = {
     "bayes": "posterior.bayes",
     "bayes_factor": "posterior.factor",
     "bootstrap": "pooled.bootstrap",
+    "check_model": "own.check",
     "compare": "likelihood.compare",
     "diagnose": "diagnosis.diagnose",
     "fit": "likelihood.fit",
@@ -80,6 +93,8 @@ _HOMES = {
     "predictive": "posterior.predictive",
     "profile": "likelihood.profiles.profile",
     "read_graph": "graphs.read",
+    "run_chain": "own.chain",
+    "segment": "segmentation.segment",
     "simulate": "sampling.simulate",
     "statistics": "sampling.simulate",
     "walk": "walks.walk",
@@ -92,12 +107,15 @@ __all__ = [
     "MCMH",
     "AdapIS",
     "Autologistic",
+    "Autonormal",
     "BayesFactor",
     "BayesResult",
     "Bootstrap",
+    "ChainResult",
     "Comparison",
     "ConvergenceWarning",
     "Crawl",
+    "CustomModel",
     "Diagnosis",
     "FitResult",
     "GLMMResult",
@@ -107,9 +125,11 @@ __all__ = [
     "InputError",
     "Ising",
     "Node",
+    "Potts",
     "Prior",
     "Profile",
     "Progress",
+    "Segmentation",
     "Simulation",
     "Term",
     "WalkResult",
@@ -119,6 +139,7 @@ __all__ = [
     "bayes",
     "bayes_factor",
     "bootstrap",
+    "check_model",
     "compare",
     "diagnose",
     "fit",
@@ -129,6 +150,8 @@ __all__ = [
     "predictive",
     "profile",
     "read_graph",
+    "run_chain",
+    "segment",
     "simulate",
     "statistics",
     "walk",

@@ -131,7 +131,7 @@ def test_mple_is_a_logistic_regression_and_warns_of_its_errors():
 @pytest.mark.parametrize("chains", [1, 8])
 def test_covariates(strip, scan, chains):
     data, exact = strip
-    result = fit(Autologistic(data, "y ~ x", scan=scan), seed=9, chains=chains)
+    result = fit(Autologistic(data, "y ~ x", sampler=scan), seed=9, chains=chains)
     assert result.names == ("Intercept", "x", "dependence")
     assert_matches(result, exact.params, exact.llf, exact.bse)
 

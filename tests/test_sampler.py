@@ -68,7 +68,7 @@ def p_value(model, sampler, truth, params):
 @pytest.mark.parametrize("scan", ["gibbs", "metropolis"])
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_sampler_draws_from_the_model(system, scan, swap):
-    model, truth, params = SYSTEMS[system](scan=scan, swap=swap)
+    model, truth, params = SYSTEMS[system](sampler=scan, swap=swap)
     assert p_value(model, model.sampler(), truth, params) > FALSE_ALARM
 
 
@@ -123,7 +123,7 @@ def test_a_hub_at_the_limit_of_the_fast_kernel(leaves):
 @pytest.mark.parametrize("scan", ["gibbs", "metropolis"])
 def test_chances_below_sixteen_bits_are_honoured(scan):
     chance = 3e-6
-    sampler = Autologistic(shape=(64, 64), scan=scan).sampler()
+    sampler = Autologistic(shape=(64, 64), sampler=scan).sampler()
     state = sampler.start(np.full(64, EMPTY), None)
     theta = np.array([[np.log(chance), 0]])
     ones = sampler.advance(state, theta, 4000, np.random.default_rng(5))[:, 0].sum()

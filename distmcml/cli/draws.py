@@ -1,8 +1,9 @@
 """Writing simulated data in forms that `fit` reads back."""
 
 import csv
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -12,10 +13,12 @@ import numpy as np
 from distmcml.arrays import Array
 from distmcml.errors import InputError
 
+_NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?")
+
 
 @contextmanager
 def new_file(path: str | None) -> Iterator[TextIO]:
-    """A file that did not exist, removed again if nothing is written; or standard output."""
+    """A file that did not exist, removed again if nothing is written to it; or standard output."""
     if path is None:
         yield sys.stdout
         return
@@ -29,12 +32,14 @@ def new_file(path: str | None) -> Iterator[TextIO]:
     except BaseException:
         Path(path).unlink()
         raise
+    if not Path(path).stat().st_size:
+        Path(path).unlink()
 
 
 def _as_text(name: object) -> object:
     """Keep a spreadsheet from running a name as a formula."""
     text = str(name)
-    is_risky = text.startswith(("=", "+", "-", "@")) and not text[1:].replace(".", "").isdigit()
+    is_risky = text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return f"'{text}" if is_risky else name
 
 
@@ -58,18 +63,31 @@ def _write_graphs(stream: TextIO, draws: Array, model: Any) -> None:
         writer.writerows([names[tail], names[head], *label] for tail, head in edges.tolist())
 
 
+def whole_numbers(values: Array) -> Array:
+    return values.astype(int).astype(str)
+
+
+def write_grid(stream: TextIO, grid: Array, spell: Callable[[Array], Array]) -> None:
+    """In 3-D, a table of the cells."""
+    writer, inside = csv.writer(stream, lineterminator="\n"), ~np.isnan(grid)
+    texts = [_as_text(text) for text in spell(grid[inside]).tolist()]
+    if grid.ndim == 3:
+        writer.writerow(["layer", "row", "col", "y"])
+        writer.writerows([*cell, y] for cell, y in zip(np.argwhere(inside) + 1, texts, strict=True))
+        return
+    cells = np.full(grid.shape, "NA" if grid.shape[1] == 1 else "", object)
+    cells[inside] = texts
+    writer.writerows(cells.tolist())
+
+
 def _write_fields(stream: TextIO, draws: Array, model: Any) -> None:
     """One draw on a lattice is a grid. Anything else is a table, with a column for each draw."""
-    writer = csv.writer(stream, lineterminator="\n")
     if draws.ndim == 3 and len(draws) == 1:
-        outside = np.isnan(draws[0])
-        cells = np.where(outside, 0, draws[0]).astype(int).astype(str)
-        writer.writerows(np.where(outside, "NA" if draws.shape[2] == 1 else "", cells).tolist())
+        write_grid(stream, draws[0], model._spell)
         return
+    writer = csv.writer(stream, lineterminator="\n")
     names = ["y"] if len(draws) == 1 else [f"y{count + 1}" for count in range(len(draws))]
-    labels, by_site = model.by_site(draws)
+    labels, by_site = model._region.site_columns(), model._region.by_site(draws).T
     writer.writerow([*labels, *names])
-    for site, values in zip(
-        zip(*labels.values(), strict=True), by_site.astype(np.int8), strict=True
-    ):
-        writer.writerow([*map(_as_text, site), *values.tolist()])
+    for site, values in zip(zip(*labels.values(), strict=True), by_site, strict=True):
+        writer.writerow(map(_as_text, [*site, *model._spell(values).tolist()]))

@@ -7,7 +7,7 @@ import warnings
 import click
 
 import distmcml
-from distmcml.cli import diagnose, models, networks
+from distmcml.cli import diagnose, models, networks, segment
 from distmcml.cli.output import BAD_INPUT, INTERRUPTED
 from distmcml.errors import ConvergenceWarning, InputError, printable
 from distmcml.files.examples import EXAMPLES, PREFIX
@@ -22,7 +22,7 @@ def cli() -> None:
     """
 
 
-for _command in (*models.COMMANDS, *networks.COMMANDS, diagnose.COMMAND):
+for _command in (*models.COMMANDS, segment.COMMAND, *networks.COMMANDS, diagnose.COMMAND):
     cli.add_command(_command)
 
 

@@ -8,8 +8,8 @@ import distmcml
 from distmcml.cli import options
 
 _LATTICE_HELP = """
-DATA is a grid whose empty cells are outside the region, a table with 'row' and 'col' columns, a
-table of sites to go with --edges, or example:NAME.
+DATA is a picture, a grid whose empty cells are outside the region, a table with 'row' and 'col'
+columns (and in 3-D 'layer'), a table of sites to go with --edges, or example:NAME.
 """
 _GRAPH_HELP = """
 DATA is a graph's file or example:NAME. An edge list does not name its isolates, so give --nodes.
@@ -42,16 +42,46 @@ def _covariates(ctx: click.Context, param: click.Parameter, given: tuple[str, ..
     return dict(text.split("=", 1) for text in given) or None
 
 
+def _classes(ctx: click.Context, param: click.Parameter, given: str | None) -> Any:
+    return given and (int(given) if given.isdecimal() else given.split(","))
+
+
 _lattice = options.together(
     click.option("--formula", help='Response and covariates, as "y ~ altitude".  [default: y ~ 1]'),
-    click.option("--neighbours", type=click.Choice([4, 8]), help="[default: 4]"),
-    click.option("--boundary", type=click.Choice(["free", "torus"]), help="[default: free]"),
+    options.lattice,
+    click.option("--directions", is_flag=True, default=None, help="A dependence for each."),
     click.option("--edges", metavar="FILE", help="Any neighbourhood graph, as pairs of site ids."),
     click.option(
-        "--scan", type=click.Choice(["auto", "gibbs", "metropolis"]), help="[default: auto]"
+        "--shape", type=options.Shape(), help="To simulate: a rectangle or box, in place of DATA."
+    ),
+)
+_field = options.together(
+    _lattice,
+    click.option(
+        "--unobserved",
+        is_flag=True,
+        default=None,
+        help="Empty cells are in the region but unobserved, as those marked ? always are.",
     ),
     click.option(
-        "--shape", type=options.Shape(), help="To simulate: a rectangle, in place of DATA."
+        "--sampler",
+        type=click.Choice(["auto", "gibbs", "metropolis", "swendsen-wang", "coupled"]),
+        help="[default: auto]",
+    ),
+)
+_autologistic = options.together(
+    _field,
+    click.option(
+        "--centred", is_flag=True, default=None, help="Neighbours pull by y - μ, not by y."
+    ),
+)
+_potts = options.together(
+    _field,
+    click.option(
+        "--classes",
+        metavar="K|A,B,...",
+        callback=_classes,
+        help="Their number, or labels with the base first.  [default: those in DATA, sorted]",
     ),
 )
 _graph = options.together(
@@ -112,9 +142,11 @@ class ModelEntry(NamedTuple):
 
 MODELS = {
     "autologistic": ModelEntry(
-        "Autologistic", "A binary field with values 0 and 1.", _LATTICE_HELP, _lattice
+        "Autologistic", "A binary field with values 0 and 1.", _LATTICE_HELP, _autologistic
     ),
-    "ising": ModelEntry("Ising", "A binary field with values -1 and +1.", _LATTICE_HELP, _lattice),
+    "ising": ModelEntry("Ising", "A binary field with values -1 and +1.", _LATTICE_HELP, _field),
+    "potts": ModelEntry("Potts", "A field of classes.", _LATTICE_HELP, _potts),
+    "autonormal": ModelEntry("Autonormal", "A Gaussian field.", _LATTICE_HELP, _lattice),
     "ergm": ModelEntry("ERGM", "An exponential random graph model.", _GRAPH_HELP, _graph),
     "glmm": ModelEntry("GLMM", "A generalised linear mixed model.", _TABLE_HELP, _mixed),
 }

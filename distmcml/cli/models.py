@@ -1,7 +1,6 @@
 """The commands that take a model."""
 
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 import click
@@ -105,7 +104,7 @@ def _bootstrap(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> i
 @click.option(
     "--prior",
     help='As "uniform(-1,1),normal(0,10)" or "flat": one for each parameter, or one for all.  '
-    "[default: normal(0,10)]",
+    "[default: normal(0,10); for autonormal, flat]",
 )
 @click.option("--eps", type=float, help="Precision, in posterior SDs.  [default: 0.05]")
 @click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
@@ -123,7 +122,6 @@ def _bayes(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
     if surface:  # so that a bad name is refused before the run
         with draws.new_file(surface):
             pass
-        Path(surface).unlink()
     with draws.new_file(save) as stream:
         with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
             model = entry.build(given)

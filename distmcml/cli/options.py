@@ -20,13 +20,12 @@ class Numbers(click.ParamType):
 
 
 class Shape(click.ParamType):
-    name = "ROWSxCOLS"
+    name = "[LAYERSx]ROWSxCOLS"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, int]:
-        match = re.fullmatch(r"\s*(\d+)\s*[xX×,]\s*(\d+)\s*", value)
-        if not match:
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, ...]:
+        if not re.fullmatch(r"\s*\d+(\s*[xX×,]\s*\d+){1,2}\s*", value):
             self.fail(f"{value!r} is not a shape such as 64x64.", param, ctx)
-        return int(match[1]), int(match[2])
+        return tuple(map(int, re.findall(r"\d+", value)))
 
 
 def chosen(given: dict[str, Any]) -> dict[str, Any]:
@@ -65,6 +64,13 @@ reading = together(
 
 graph = together(
     click.option("--nodes", metavar="FILE", help="A table of the nodes' attributes."), reading
+)
+
+lattice = together(
+    click.option(
+        "--neighbours", type=click.Choice([4, 8, 6, 18, 26]), help="[default: 4; in 3-D, 6]"
+    ),
+    click.option("--boundary", type=click.Choice(["free", "torus"]), help="[default: free]"),
 )
 
 rule = click.option(

@@ -58,9 +58,11 @@ class RunOptions:
         if self.address and self.engine == "threads":
             raise InputError("An address is for the Ray engine. Drop it, or choose engine 'ray'.")
 
-    def following(self, spent: float) -> "RunOptions":
+    def following(self, spent: float, attempt: int = 0) -> "RunOptions":
         """For the next run of one job: other random streams, and the time that is left."""
-        seed = int.from_bytes(hashlib.sha256(str(self.seed).encode()).digest()[:8])
+        seed = int.from_bytes(
+            hashlib.sha256((str(self.seed) + "+" * attempt).encode()).digest()[:8]
+        )
         left = None if self.max_time is None else max(self.max_time - spent, 1e-9)
         return replace(self, seed=seed, max_time=left)
 

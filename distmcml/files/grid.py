@@ -1,45 +1,60 @@
 """Grids: one cell of the file for each cell of the lattice."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Array
 from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.files.delimited import Cells
+from distmcml.files.table import as_text
+
+# So many consecutive numbers are no accident of the data.
+_SURELY_NUMBERED = 10
 
 
 @dataclass
 class Grid:
     source: str
-    levels: Floats  # NaN outside the region
-    locate_cell: values.Locator  # takes an index into the flattened grid
+    shape: tuple[int, ...]
+    cells: Sequence[str] | Array  # row by row: text, or numbers with NaN for gaps
+    locate_cell: values.Locator
+    delimiter: str = ","
     notes: list[str] = field(default_factory=list)
 
 
-def _is_labels(cells: list[str]) -> bool:
-    """Whether these are names, or consecutive numbers that go beyond 0 and 1."""
+def _is_labels(cells: list[str], body: list[list[str]], skipped: int) -> bool:
+    """Whether these are names or consecutive numbers, and not values such as the `body` has after
+    its first `skipped` columns."""
     levels = [values.to_level(cell) for cell in cells]
     if all(level is None for level in levels):
-        return bool(cells)
-    return len(cells) > 2 and any(levels == list(range(k, k + len(cells))) for k in (0, 1))
+        telling = set(cells)
+    elif len(cells) > 2 and any(levels == list(range(k, k + len(cells))) for k in (0, 1)):
+        telling = set(cells[-1:] * (len(cells) < _SURELY_NUMBERED))
+    else:
+        return False
+    return bool(cells) and all(telling.isdisjoint(row[skipped:]) for row in body)
 
 
 def _strip_labels(cells: Cells) -> int:
     """Drop a title, column headings and row names. Returns how many columns went."""
     dropped = []
-    while len(cells.rows) > 1 and _is_labels([cell for cell in cells.rows[0] if cell]):
+    while len(cells.rows) > 1 and _is_labels(
+        [cell for cell in cells.rows[0] if cell], cells.rows[1:], int(len(cells.rows[-1]) > 1)
+    ):
         dropped.append(cells.lines[0])
         cells.drop_first(1)
     if dropped:
         span = f"Line {dropped[0]}" if len(dropped) == 1 else f"Lines {dropped[0]}-{dropped[-1]}"
         cells.notes.append(f"{span} of {cells.source}: read as a heading, not as cells.")
     # Without headings above them, numbers down the side are more likely a fault in the data.
-    if dropped and len(cells.rows[0]) > 1 and _is_labels([row[0] for row in cells.rows]):
+    side = [row[0] for row in cells.rows]
+    if dropped and len(cells.rows[0]) > 1 and _is_labels(side, cells.rows, 1):
         cells.rows = [row[1:] for row in cells.rows]
         cells.notes.append(f"The first column of {cells.source}: read as row names, not as cells.")
         return 1
@@ -70,29 +85,33 @@ def grid_from_cells(cells: Cells) -> Grid:
     def locate_cell(index: int) -> str:
         return f"{source}, line {lines[index // width]}, cell {index % width + 1 + named_columns}"
 
-    levels = values.to_levels(list(chain.from_iterable(cells.rows)), locate_cell)
-    if marked := int(np.isnan(levels).sum()) - sum(row.count("") for row in cells.rows):
-        cells.notes.append(
-            f"{source}: {marked} cell(s) marked missing count as outside the region."
-        )
     if gap := _first_gap([index for index, row in enumerate(cells.rows) if any(row)]):
         cells.notes.append(
             f"{source}, line {lines[gap]}: an empty row, so the cells above and below it are not "
             "neighbours."
         )
-    return Grid(source, levels.reshape(-1, width), locate_cell, cells.notes)
+    texts = list(chain.from_iterable(cells.rows))
+    return Grid(source, (len(lines), width), texts, locate_cell, cells.delimiter, cells.notes)
 
 
-def grid_from_memory(data: Any) -> Grid:
-    """From a 2-D array, with NaN, None or a mask outside the region."""
+def grid_from_memory(data: Any, source: str = "The data") -> Grid:
+    """From an array of two or three dimensions, with NaN, None or a mask for gaps."""
+    cells: Any
+    array: Array
     try:
-        levels: Floats = np.asarray(np.ma.filled(np.ma.array(data, dtype=float), np.nan))
+        array = np.asarray(np.ma.filled(np.ma.array(data, dtype=float), np.nan))
+        cells = array.ravel()
     except (TypeError, ValueError):
-        levels = np.zeros(0)
-    if levels.ndim != 2:
+        array = np.ma.array(data, dtype=object)
+        cells = [as_text(cell).strip() for cell in array.ravel().tolist()]
+    if array.ndim not in (2, 3) or not array.size:
         raise InputError(
-            "The data must be a file name, a table, or a 2-D array of numbers with rows of equal "
+            "The data must be a file name, a table, or a 2-D or 3-D array with rows of equal "
             "length. A list of sites needs `edges` or `weights`."
         )
-    width = levels.shape[1]
-    return Grid("The data", levels, lambda index: f"The data, cell {list(divmod(index, width))}")
+    shape = array.shape
+
+    def locate_cell(index: int) -> str:
+        return f"{source}, cell {list(map(int, np.unravel_index(index, shape)))}"
+
+    return Grid(source, shape, cells, locate_cell)

@@ -12,6 +12,8 @@ from distmcml.errors import InputError
 # Names the place of the i-th value, for a message.
 Locator = Callable[[int], str]
 
+# A site of a field that is in the region, but was not seen.
+UNOBSERVED = "?"
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "."})
 _WORDS = {
     **dict.fromkeys(("true", "t", "yes", "y", "present"), 1.0),

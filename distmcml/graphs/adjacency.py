@@ -1,13 +1,12 @@
-"""Undirected graphs in compressed sparse row form, and the graphs of lattices."""
+"""Undirected graphs in compressed sparse row form."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import kernel
-
-_OFFSETS = {4: ((0, 1), (1, 0)), 8: ((0, 1), (1, 0), (1, 1), (1, -1))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +55,13 @@ class Adjacency:
             terms = terms * self.weights
         return np.asarray(np.bincount(self.sources(), terms, self.nodes), dtype=float)
 
+    def matrix(self) -> Any:
+        """As a sparse array of SciPy."""
+        from scipy.sparse import csr_array
+
+        weights = np.ones(len(self.neighbours)) if self.weights is None else self.weights
+        return csr_array((weights, self.neighbours, self.starts), (self.nodes,) * 2)
+
     def renumbered(self, order: Integers) -> "Adjacency":
         """The same graph, with node `order[i]` called i."""
         new = np.empty(self.nodes, np.int32)
@@ -82,29 +88,3 @@ def _colour(starts: Integers, neighbours: Integers) -> Integers:
             colour += 1
         colours[node] = colour
     return colours
-
-
-def lattice_graph(
-    rows: Integers, cols: Integers, shape: tuple[int, int], neighbours: int, torus: bool
-) -> Adjacency:
-    """The graph of the distinct cells (rows[i], cols[i]), counted from 0, of a lattice.
-
-    On a torus, a side shorter than 3 does not wrap: its ends are neighbours already.
-    """
-    height, width = shape
-    # Searching sorted keys, rather than filling the rectangle, keeps scattered regions cheap.
-    keys = rows.astype(np.int64) * width + cols
-    order = np.argsort(keys, kind="stable").astype(np.int32)
-    keys = keys[order]
-    firsts, seconds = [], []
-    for down, right in _OFFSETS[neighbours]:
-        row, col = rows.astype(np.int64) + down, cols.astype(np.int64) + right
-        if torus:
-            row = row % height if height > 2 else row
-            col = col % width if width > 2 else col
-        wanted = row * width + col
-        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        exists = (keys[found] == wanted) & (col >= 0) & (col < width)
-        firsts.append(np.flatnonzero(exists).astype(np.int32))
-        seconds.append(order[found[exists]])
-    return Adjacency.from_pairs(len(keys), np.concatenate(firsts), np.concatenate(seconds))

@@ -95,8 +95,7 @@ def escape_direction(model: Model, toggles: Toggles, metric: Floats) -> Floats |
     sampler, rng = model.plain_sampler(), np.random.default_rng(0)
     known, axes = toggles.changes, _axes(model.basis, len(metric))
     for _ in range(_ATTEMPTS):
-        direction = _unbeaten(known, axes)
-        if direction is None:
+        if sampler is None or (direction := _unbeaten(known, axes)) is None:
             break
         direction = direction / length(direction, metric)
         better = _anneal(sampler, direction, rng)

@@ -3,12 +3,13 @@
 import math
 import time
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
@@ -21,6 +22,7 @@ from distmcml.errors import (
 from distmcml.likelihood import exact, existence, settings
 from distmcml.likelihood.adaptive import Adaptive
 from distmcml.likelihood.block_sums import FitChain
+from distmcml.likelihood.gaps import fill_gaps
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
 from distmcml.likelihood.mixed.fit import fit_mixed
 from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage
@@ -29,10 +31,11 @@ from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
-from distmcml.precision.rules import RULES
+from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
 from distmcml.sampling.chain import Ensemble
+from distmcml.sampling.fallback import as_in, with_fallbacks
 from distmcml.sampling.stop import Stop
 
 
@@ -86,46 +89,82 @@ def fit(
         return _warned(fit_mixed(model, start, stopping_rule, options, max_draws, progress))
     origin = None if start is None else to_working(model, start, "start")
 
-    if model.curvature and name != "auto" and name != "exact":
+    if (model.curvature or model.is_tractable) and name != "auto" and name != "exact":
         raise InputError(
-            f"With estimated decays or unknown dyads, the method must be auto or exact, not {name}."
+            "With estimated decays, centring, unobserved data or the autonormal model, the method "
+            f"must be auto or exact, not {name}."
         )
     with threadpool_limits(1):
         ground = lay_groundwork(model, thorough=name == "mple")
-    reference, metric, guess = ground.reference, ground.metric, ground.guess
+    job = _Job(name, tuning, ground, origin, stopping_rule, max_draws, progress)
+    result = (
+        with_fallbacks(model, options, job.attempt)
+        if job.may_fall_back
+        else job.attempt(model, options)
+    )
+    if result.converged:
+        result = fill_gaps(as_in(model, result), result, stopping_rule, options, progress)
+    return _warned(replace(result, run=replace(result.run, seconds=time.perf_counter() - began)))
 
-    info = RunInfo()
-    if ground.escape is not None:
-        findings = _no_estimate(len(guess), existence.describe_escape(model.names, ground.escape))
-    elif model.is_independent and ground.mple:
-        name, findings = "exact", exact.solved(reference)
-    elif name == "mple":
-        findings = _pseudo_findings(ground)
-    elif name == "exact":
-        findings = exact.solve(model, [guess, reference.theta], metric, max_time, progress)
-    else:
-        sampler = model.sampler()
-        origin = guess if origin is None else origin
+
+@dataclass(frozen=True)
+class _Job:
+    name: str
+    tuning: settings.Settings | None
+    ground: Groundwork
+    origin: Floats | None
+    rule: Rule
+    max_draws: int | None
+    progress: Listener | None
+
+    @property
+    def may_fall_back(self) -> bool:
+        return self.name in ("auto", "geyer")
+
+    def attempt(self, model: Model, options: RunOptions) -> FitResult:
+        name, ground, info = self.name, self.ground, RunInfo()
+        if ground.escape is not None:
+            message = existence.describe_escape(model.names, ground.escape)
+            findings = _no_estimate(len(ground.guess), message)
+        elif model.is_independent and ground.mple:
+            name, findings = "exact", exact.solved(ground.reference)
+        elif name == "mple":
+            findings = _pseudo_findings(ground)
+        elif name == "exact" or model.is_tractable:
+            name, starts = "exact", [ground.guess, ground.reference.theta]
+            findings = exact.solve(model, starts, ground.metric, options.max_time, self.progress)
+        else:
+            findings, info = self._sample(model, options)
+        if not ground.is_absolute and math.isfinite(findings.loglik):
+            findings.warnings.append(
+                f"The log-likelihood is {findings.loglik:.3f} (MC error {findings.loglik_mcse:.3f})"
+                " above that at the reference. To make it absolute, give log_constant."
+            )
+            findings.loglik = findings.loglik_mcse = math.nan
+        return _to_result(model, name, findings, info)
+
+    def _sample(self, model: Model, options: RunOptions) -> tuple[Findings, RunInfo]:
+        sampler, ground = model.sampler(), self.ground
+        origin = ground.guess if self.origin is None else self.origin
+        on_trial = self.may_fall_back and model.fallback is not None
         problem = Problem(
-            ensemble=Ensemble.of(chains, sampler),
-            rule=stopping_rule,
+            ensemble=Ensemble.of(options.chains, sampler, on_trial=on_trial),
+            rule=self.rule,
             start=origin,
-            reference=reference,
-            metric=metric,
-            max_draws=max_draws,
-            has_budget=bool(max_time or max_draws),
+            reference=ground.reference,
+            metric=ground.metric,
+            max_draws=self.max_draws,
+            has_budget=bool(options.max_time or self.max_draws) and not on_trial,
             findings=Findings(origin),
             parts=sampler.parts,
             curvature=model.curvature,
             rival=model.rival,
         )
-        coordinator = FitCoordinator(problem, _first_stage(name, tuning, problem))
-        findings, info = run(FitChain(sampler, len(guess)), coordinator, options, progress)
+        coordinator = FitCoordinator(problem, _first_stage(self.name, self.tuning, problem))
+        findings, info = run(FitChain(sampler, len(origin)), coordinator, options, self.progress)
         if findings.evidence:
             findings.reason, findings.message = model.explain_unsettled(*findings.evidence)
-
-    info = replace(info, seconds=time.perf_counter() - began)
-    return _warned(_to_result(model, name, findings, info))
+        return findings, info
 
 
 def _warned(result: FitResult) -> FitResult:

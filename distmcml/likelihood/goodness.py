@@ -146,7 +146,7 @@ def gof(
         extent=lambda draw: draw[-1, 0],
     )
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
-    found, tables = draw_from(measured, draws, draws, options, progress), {}
+    found, tables = draw_from(measured, draws, options, progress), {}
     notes = list(found.warnings)
     if len(found.draws):
         observed = shapes.shapes(network, network.edges)

@@ -18,6 +18,7 @@ class Groundwork(NamedTuple):
     reference : the best fit without dependence, and its exact log-likelihood.
     mple : where the pseudo-likelihood is greatest, with any decays at their starts; or None.
     escape : a direction, in the user's parameters, along which the likelihood rises for ever.
+    is_absolute : if not, log-likelihoods are known only less that of the reference.
     """
 
     reference: Point
@@ -25,6 +26,7 @@ class Groundwork(NamedTuple):
     is_sample: bool
     metric: Floats
     escape: Floats | None
+    is_absolute: bool = True
 
     @property
     def guess(self) -> Floats:
@@ -49,6 +51,10 @@ def _maximise_roughly(toggles: Toggles) -> tuple[Point, bool]:
 
 
 def lay_groundwork(model: Model, thorough: bool) -> Groundwork:
+    if not thorough and (outset := model.outset):
+        is_absolute = not np.isnan(outset.loglik)
+        start = Point(outset.theta, outset.loglik if is_absolute else 0.0, *outset[2:4])
+        return Groundwork(start, None, False, outset.metric, None, is_absolute)
     toggles, parameters = (
         model.toggles(thorough and not model.is_independent),
         len(model.dependence),

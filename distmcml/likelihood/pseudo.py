@@ -12,12 +12,19 @@ from distmcml.models.base import Toggles
 def pseudo_likelihood(pieces: Callable[[], Iterable[Toggles]]) -> Objective:
     def evaluate(theta: Floats) -> Point:
         value, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        for changes, counts, offsets, _ in pieces():
-            log_odds = changes @ theta + offsets
-            surprise = np.logaddexp(0, log_odds)
-            other = counts * np.exp(log_odds - surprise)
-            value, gradient = value - float(counts @ surprise), gradient - other @ changes
-            information += changes.T @ (changes * (other * np.exp(-surprise))[:, None])
+        for changes, counts, offsets, _, alternatives in pieces():
+            log_odds = (changes @ theta + offsets).reshape(-1, alternatives)
+            surprise = np.logaddexp.reduce(log_odds, axis=1, initial=0)
+            chances = np.exp(log_odds - surprise[:, None])
+            other = counts * chances.ravel()
+            value -= float(counts[::alternatives] @ surprise)
+            gradient = gradient - other @ changes
+            if alternatives == 1:
+                information += changes.T @ (changes * (other * np.exp(-surprise))[:, None])
+            else:
+                means = np.einsum("na,nap->np", chances, changes.reshape(*chances.shape, -1))
+                information += changes.T @ (changes * other[:, None])
+                information -= means.T @ (means * counts[::alternatives, None])
         return Point(theta, value, gradient, information)
 
     return evaluate

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Array, Floats
 from distmcml.errors import printable, require_positive
 from distmcml.sampling import document, report
 from distmcml.sampling.estimates import Estimates
@@ -23,12 +23,15 @@ class FitResult(Estimates):
     bse, mcse : their statistical and Monte Carlo standard errors.
     llf, llf_mcse : the absolute log-likelihood at `params`, and its Monte Carlo error.
     stop : why the fit ended, its effective sample size and its number of draws.
+    unobserved : for a field's unobserved sites, columns that name them, and then `p[CLASS]` with
+        the probability of each class at `params`.
     fingerprint : a digest of the data, by which `compare` knows fits of the same ones.
     """
 
     llf: float
     llf_mcse: float
     nobs: int
+    unobserved: dict[str, Array] | None = None
 
     @property
     def df_model(self) -> int:
@@ -51,6 +54,7 @@ class FitResult(Estimates):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
+        columns = {name: column.tolist() for name, column in (self.unobserved or {}).items()}
         return {
             "model": self.model,
             "method": self.method,
@@ -62,6 +66,7 @@ class FitResult(Estimates):
             "bic": document.number(self.bic),
             "df_model": self.df_model,
             "fingerprint": self.fingerprint,
+            **({"unobserved": columns} if columns else {}),
             **document.ending(self.stop, self.warnings, self.run),
         }
 
@@ -76,6 +81,10 @@ class FitResult(Estimates):
             lines.append(
                 f"Log-likelihood {report.show(self.llf, places)}{error}   AIC {self.aic:.2f}   "
                 f"BIC {self.bic:.2f}"
+            )
+        if self.unobserved:
+            lines.append(
+                "The probabilities of the unobserved sites are in `unobserved`, or --json."
             )
         return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
 

@@ -30,6 +30,20 @@ class Moments(NamedTuple):
     steering: Floats | None = None  # for Newton's steps, where the covariance is not the Hessian
 
 
+def observed_moments(
+    free: Moments, held: Moments | None, curvature: Curvature | None, p: int
+) -> Moments:
+    """From those of all the columns: over every configuration, and over those that fit the data."""
+    held = held or Moments(0.0, 0 * free.mean, 0 * free.covariance)
+    own, theirs = free.covariance[:p, :p], held.covariance[:p, :p]
+    mean, steering = free.mean - held.mean, None
+    if curvature is not None:
+        cov = np.pad(own + theirs, (0, p))
+        cov[p:, p:] = theirs
+        steering = curvature.steering(mean, cov)
+    return Moments(free.log_constant - held.log_constant, mean[:p], own - theirs, steering)
+
+
 class Toggles(NamedTuple):
     """The distinct effects on t of changing one variable of the data, and how often each occurs."""
 
@@ -37,6 +51,17 @@ class Toggles(NamedTuple):
     counts: Floats
     offsets: Floats | float = 0.0  # on the log-odds, from terms whose coefficients are fixed
     is_sample: bool = False
+    alternatives: int = 1  # so many rows in succession are the changes of one variable
+
+
+class Outset(NamedTuple):
+    """For a model without toggles: a θ at which chains mix quickly, and the likelihood there."""
+
+    theta: Floats
+    loglik: float  # NaN if it is not known
+    gradient: Floats
+    information: Floats
+    metric: Floats
 
 
 class Rival(NamedTuple):
@@ -65,6 +90,8 @@ class Sampler(Protocol):
     # Without a budget from the user, a warm-up is given up after this much work, about five minutes
     # of CPU time, though never before the first of these numbers of steps, nor after the second.
     patience: tuple[int, int, int] = 2**34, 2**12, 2**20
+    # Less work and fewer steps in place of the first two, where a `Model.fallback` is waiting.
+    trial: tuple[int, int] | None = None
 
     # Whether `draw_perfectly` is offered.
     is_monotone: bool = False
@@ -83,8 +110,10 @@ class Sampler(Protocol):
 
         h_θ must be the model itself wherever the dependence parameters are zero.
         """
+        raise InputError("This method draws from a proposal, and the model has none.")
 
-    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None: ...
+    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
+        target[place] = source[replica]
 
     def export(self, state: Array, replicas: int) -> Array:
         """The first replicas, as rows that `Model.unpack` reads."""
@@ -165,6 +194,16 @@ class Sampler(Protocol):
         return ((new - old) * rows).sum(axis=1)
 
 
+class Gaps(NamedTuple):
+    """The unobserved sites: their `places` in the rows that the `sampler` exports, which keeps to
+    the observed ones, and the columns that tell users which they are."""
+
+    sampler: Sampler
+    places: Integers
+    classes: tuple[str, ...]
+    columns: dict[str, Array]
+
+
 class Source(NamedTuple):
     """A model at given parameters, to draw from.
 
@@ -217,11 +256,13 @@ class Model(Protocol):
 
     def toggles(self, thorough: bool = False) -> Toggles:
         """They may be a sample of all, and with `thorough` a larger one. Decays have no column."""
+        raise InputError("This model has no pseudo-likelihood. Use method 'auto'.")
 
     def sampler(self) -> Sampler: ...
 
     def exact_moments(self, theta: Floats, tell: Callable[[float], None]) -> Moments:
         """Calls `tell` often with the share done. Raises InputError if the model is too large."""
+        raise InputError("This model has no exact method. Use method 'auto'.")
 
     def unpack(self, rows: Array) -> Array:
         """Exported replicas, in the shape and coding of the data."""
@@ -238,6 +279,30 @@ class Model(Protocol):
     def is_independent(self) -> bool:
         """Whether the independence fit is the whole answer."""
         return False
+
+    @property
+    def is_tractable(self) -> bool:
+        """Whether `log_likelihoods` and `exact_moments` are so cheap that no chain is needed."""
+        return False
+
+    def log_likelihoods(self, thetas: Floats) -> Floats:
+        return np.array([-self.exact_moments(t, lambda _: None).log_constant for t in thetas])
+
+    @property
+    def default_prior(self) -> str:
+        return "normal(0,10)"
+
+    @property
+    def outset(self) -> Outset | None:
+        return None
+
+    @property
+    def fallback(self) -> "Model | None":
+        """The same model with a stronger sampler, for when this one's chains do not settle."""
+        return None
+
+    def gaps(self, theta: Floats) -> Gaps | None:
+        return None
 
     @property
     def curvature(self) -> Curvature | None:
@@ -269,8 +334,8 @@ class Model(Protocol):
         """All of them, in pieces, for the parameters without dependence."""
         return [toggles._replace(changes=toggles.changes[:, ~self.dependence])].__iter__
 
-    def plain_sampler(self) -> Sampler:
-        """For the parameters that the toggles have, as if the data had no gaps."""
+    def plain_sampler(self) -> Sampler | None:
+        """For the parameters that the toggles have, as if the data had no gaps; if there is one."""
         return self.sampler()
 
     def source(self, params: ArrayLike) -> Source:

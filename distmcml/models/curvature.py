@@ -1,12 +1,12 @@
-"""Models that are not plain exponential families: some have estimated decays, and some have gaps.
+"""Models that are not plain exponential families: some are curved, and some have gaps.
 
 Their samplers give more columns than there are parameters. First comes u, whose mean is minus the
-score. Then, for each decay, the slope of its statistic; and for each, that statistic's second
-derivative times its coefficient. With gaps, u is that of a free replica less that of one which
-keeps to the observed part, and the last columns are the second one's by itself.
+score. Then come the parts of the log-density's second derivative, such as the slope of a decay's
+statistic. With gaps, these are those of a free replica less those of one which keeps to the
+observed part, and the last columns are the second one's u by itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,19 +32,31 @@ def _shares(matrix: Floats, whole: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """The decays are the last working parameters, less their `starts`.
+    """`bends` has the matrix that each part of the second derivative multiplies.
 
-    `loadings` has, for each decay, the gradient of its coefficient in all the parameters.
+    Any decays are the last working parameters, less their `starts`.
     """
 
-    names: tuple[str, ...]
-    starts: Floats
-    loadings: Floats
+    bends: Floats
     has_gaps: bool
+    names: tuple[str, ...] = ()
+    starts: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of_decays(
+        cls, names: tuple[str, ...], starts: Floats, loadings: Floats, has_gaps: bool
+    ) -> "Curvature":
+        """`loadings` has, for each decay, the gradient of its coefficient in all the parameters.
+
+        The parts are each statistic's slope, and then its second derivative times its coefficient.
+        """
+        axes = np.eye(loadings.shape[1])[loadings.shape[1] - len(names) :]
+        mixed, own = loadings[:, :, None] * axes[:, None], axes[:, :, None] * axes[:, None]
+        return cls(np.concatenate([mixed + mixed.transpose(0, 2, 1), own]), has_gaps, names, starts)
 
     @property
     def parameters(self) -> int:
-        return self.loadings.shape[1]
+        return self.bends.shape[1]
 
     def _complete(self, cov: Floats) -> Floats:
         p = self.parameters
@@ -57,13 +69,10 @@ class Curvature:
 
     def bend(self, mean: Floats) -> Floats:
         """What the Hessian of minus the log-likelihood has beyond the information."""
-        p, count = self.parameters, len(self.starts)
-        axes = np.eye(p)[p - count :]
-        mixed = (self.loadings.T * mean[p : p + count]) @ axes
-        return mixed + mixed.T + (axes.T * mean[p + count : p + 2 * count]) @ axes
+        return np.tensordot(mean[self.parameters :][: len(self.bends)], self.bends, 1)
 
     def swerve(self, cov: Floats, step: Floats) -> Floats:
-        """The part of the score after a `step` that is of second order because decays curve."""
+        """The part of the score after a `step` that is of second order because of the curving."""
         with_scores = cov[:, : self.parameters]
         turned = np.array([step @ self.bend(column) @ step for column in with_scores.T])
         return self.bend(with_scores @ step) @ step + turned / 2

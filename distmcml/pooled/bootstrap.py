@@ -23,6 +23,7 @@ from distmcml.pooled.solving import FOUND
 from distmcml.posterior.umbrella import CrowdChain
 from distmcml.progress import Listener
 from distmcml.sampling.chain import Ensemble
+from distmcml.sampling.fallback import as_in
 from distmcml.sampling.simulate import draw_from
 
 
@@ -56,8 +57,11 @@ def bootstrap(
     require_positive("eps", eps)
     if max_draws is not None:
         require_count("max_draws", max_draws)
-    if model.curvature:
-        raise InputError("The bootstrap needs fixed decays, and no unknown dyads.")
+    if model.curvature or model.is_tractable:
+        raise InputError(
+            "The bootstrap is not for estimated decays, centring, unobserved data or the "
+            "autonormal model."
+        )
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     size, info = len(model.names), RunInfo(seed=options.seed)
     estimates, errors = np.full((2, datasets, size), math.nan)
@@ -69,6 +73,7 @@ def bootstrap(
             given: dict[str, Any] = vars(options)
             params = fit(model, progress=progress, **given)
             info = params.run
+        model = as_in(model, params) if isinstance(params, FitResult) else model
         if isinstance(params, FitResult) and not params.converged:
             centre, stop = params.params, params.stop
         else:
@@ -78,7 +83,7 @@ def bootstrap(
                 model.origin + model.basis @ theta,
                 options.following(info.sampling_seconds),
             )
-            drawn = draw_from(source, datasets, datasets, options, progress)
+            drawn = draw_from(source, datasets, options, progress)
             statistics, stop, info = drawn.statistics, drawn.stop, info.joined(drawn.run)
     if stop.converged:
         own = model.statistics() if model.has_data else 0

@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -38,11 +38,13 @@ from distmcml.posterior.surface import Terms
 from distmcml.posterior.surface_file import SavedSurface
 from distmcml.posterior.task import FLOOR, BayesCoordinator, Task
 from distmcml.posterior.theta_chains import Roaming
+from distmcml.posterior.tractable import from_likelihood
 from distmcml.posterior.umbrella import CrowdChain
 from distmcml.posterior.wang_landau import Placing
 from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
 from distmcml.sampling.chain import Ensemble
+from distmcml.sampling.fallback import with_fallbacks
 from distmcml.sampling.stop import Stop
 
 # With more parameters, too few of the draws at any particles bear on Z at a given θ.
@@ -54,7 +56,7 @@ def bayes(
     model: Model,
     method: str | Settings = "auto",
     *,
-    prior: Any = priors.DEFAULT,
+    prior: Any = None,
     surface: str | os.PathLike[str] | None = None,
     eps: float = 0.05,
     alpha: float = 0.05,
@@ -75,7 +77,8 @@ def bayes(
     method : auto, wang-landau, exchange, moller, mcmh or amcmh; or `WangLandau`, `MCMH` or `AMCMH`
         settings.
     prior : text such as "uniform(-1,1),normal(0,10)" or "flat", with one part for each parameter
-        or one for all; SciPy distributions, likewise; or a `Prior`.
+        or one for all; SciPy distributions, likewise; or a `Prior`. By default "normal(0,10)", and
+        "flat" for the autonormal model.
     surface : a file from `BayesResult.save_surface`, to use in place of sampling.
     eps : the size of the Monte Carlo region of the means, in posterior standard deviations.
 
@@ -91,46 +94,73 @@ def bayes(
     if max_draws is not None:
         require_count("max_draws", max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
-    working_prior = _prior_of(model, prior)
+    working_prior = _prior_of(model, model.default_prior if prior is None else prior)
+    if model.is_tractable and (surface or name != "auto"):
+        raise InputError("This likelihood is exact, so the method must be auto, with no surface.")
     if model.curvature and (surface or name not in ("auto", "exchange")):
         raise InputError(
-            "With estimated decays or unknown dyads, the method must be auto or exchange, and "
-            "there is no surface."
+            "With estimated decays, centring or unobserved data, the method must be auto or "
+            "exchange, and there is no surface."
         )
-    if name == "auto" and (model.curvature or len(working_prior.names) > _MOST_FOR_A_SURFACE):
+    if model.is_tractable:
+        name = "exact"
+    elif name == "auto" and (model.curvature or len(working_prior.names) > _MOST_FOR_A_SURFACE):
         name = "exchange"
     saved = None if surface is None else SavedSurface.read(surface)
-
     with threadpool_limits(1):
-        ground, sampler = lay_groundwork(model, thorough=False), model.sampler()
-        task = _task(model, sampler, ground, working_prior, stopping_rule, options, max_draws)
-        info, findings = RunInfo(seed=options.seed), task.problem.findings
-        if ground.escape is not None and not working_prior.is_proper:
-            findings.reason = "no-finite-estimate"
-            findings.message = existence.describe_escape(model.names, ground.escape)
-            findings.message += " The posterior needs a prior that is known to be proper."
-        elif saved:
-            name, task.window = "surface", saved.window
-            from_surface(task, *saved.for_data(model), saved.anchor_mcse)
-    if not findings.reason:
-        first = first_stage(task, ground.escape is None, _method(name, tuning, sampler, model))
-        chain = CrowdChain(sampler, len(ground.guess))
-        task, info = run(chain, BayesCoordinator(task, first), options, progress)
-        if evidence := (findings := task.problem.findings).evidence:
-            findings.reason, findings.message = model.explain_unsettled(*evidence)
-            task.posterior = None
-    check_bounds(task)
-    if ground.escape is not None and working_prior.is_proper:
-        task.notes.append("The likelihood has no maximum, so the prior alone bounds the posterior.")
-
-    is_approximate = name.endswith("mcmh") or (
-        name in ("exchange", "moller") and not sampler.is_monotone
-    )
-    info = replace(info, seconds=time.perf_counter() - began)
-    result = _to_result(model, name, is_approximate, task, info)
+        ground = lay_groundwork(model, thorough=False)
+    job = _Job(name, tuning, ground, working_prior, saved, stopping_rule, max_draws, progress)
+    result = with_fallbacks(model, options, job.attempt)
     if not result.converged:
         warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return replace(result, run=replace(result.run, seconds=time.perf_counter() - began))
+
+
+@dataclass(frozen=True)
+class _Job:
+    name: str
+    tuning: Settings | None
+    ground: Groundwork
+    prior: priors.WorkingPrior
+    saved: SavedSurface | None
+    rule: Rule
+    max_draws: int | None
+    progress: Listener | None
+
+    def attempt(self, model: Model, options: RunOptions) -> BayesResult:
+        name, ground, saved = self.name, self.ground, self.saved
+        with threadpool_limits(1):
+            sampler = model.sampler()
+            task = _task(model, sampler, ground, self.prior, self.rule, options, self.max_draws)
+            info, findings = RunInfo(seed=options.seed), task.problem.findings
+            if ground.escape is not None and not self.prior.is_proper:
+                findings.reason = "no-finite-estimate"
+                findings.message = existence.describe_escape(model.names, ground.escape)
+                findings.message += " The posterior needs a prior that is known to be proper."
+            elif saved:
+                name, task.window = "surface", saved.window
+                from_surface(task, *saved.for_data(model), saved.anchor_mcse)
+            elif model.is_tractable:
+                from_likelihood(task, model, options.max_time, self.progress)
+        if not findings.reason:
+            method = _method(name, self.tuning, sampler, model)
+            coordinator = BayesCoordinator(task, first_stage(task, ground.escape is None, method))
+            chain = CrowdChain(sampler, len(ground.guess))
+            task, info = run(chain, coordinator, options, self.progress)
+            if evidence := (findings := task.problem.findings).evidence:
+                findings.reason, findings.message = model.explain_unsettled(*evidence)
+                task.posterior = None
+        check_bounds(task)
+        if ground.escape is not None and self.prior.is_proper:
+            task.notes.append(
+                "The likelihood has no maximum, so the prior alone bounds the posterior."
+            )
+        if task.posterior and not ground.is_absolute:
+            task.posterior.log_evidence = task.posterior.log_evidence_mcse = math.nan
+        is_approximate = name.endswith("mcmh") or (
+            name in ("exchange", "moller") and not sampler.is_monotone
+        )
+        return _to_result(model, name, is_approximate, task, info)
 
 
 def _prior_of(model: Model, given: Any) -> priors.WorkingPrior:
@@ -158,7 +188,8 @@ def _task(
     options: RunOptions,
     max_draws: int | None,
 ) -> Task:
-    parameters, rival = len(ground.guess), model.rival
+    parameters, rival, on_trial = len(ground.guess), model.rival, model.fallback is not None
+    has_offsets = (np.isfinite(model.origin) & (model.origin != 0)).any()
     crowd = Ensemble.of(options.chains, sampler, apart=True)
     if crowd.replicas < (fewest := _REPLICAS_PER_PARAMETER * (parameters + 2)):
         needed = -(-fewest // crowd.replicas_per_chain)
@@ -175,13 +206,13 @@ def _task(
             "was -inf wherever it was tried. If the support is small, give it as the bounds."
         )
     problem = Problem(
-        ensemble=Ensemble.of(options.chains, sampler),
+        ensemble=Ensemble.of(options.chains, sampler, on_trial=on_trial),
         rule=rule,
         start=ground.guess,
         reference=ground.reference,
         metric=ground.metric,
         max_draws=max_draws,
-        has_budget=bool(options.max_time or max_draws),
+        has_budget=bool(options.max_time or max_draws) and not on_trial,
         findings=Findings(ground.guess),
         parts=sampler.parts,
         curvature=model.curvature,
@@ -195,7 +226,7 @@ def _task(
         problem=problem,
         prior=prior,
         crowd=crowd,
-        floor=-math.inf if (np.isfinite(model.origin) & (model.origin != 0)).any() else FLOOR,
+        floor=-math.inf if has_offsets or model.outset else FLOOR,
         centre=centre,
         envelope=envelope,
         rng=rng,

@@ -17,6 +17,7 @@ from distmcml.models.ergm.model import ERGM
 from distmcml.posterior.result import BayesResult
 from distmcml.progress import Listener, Progress
 from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.fallback import as_in
 from distmcml.sampling.stop import Stop
 
 # Each is simulated from the data for this many of the windows in which the chains mixed.
@@ -90,6 +91,9 @@ def predictive(
     is_own = isinstance(result, BayesResult) and result.fingerprint == model.fingerprint
     if not is_own or not result.converged or result._layout != model.layout_fingerprint:
         raise InputError("A predictive check needs a converged result of bayes for the same model.")
+    if model.curvature and not isinstance(model, ERGM):
+        raise InputError("There is no predictive check with centring or unobserved sites.")
+    model = as_in(model, result)
     options, sampler = RunOptions.of(seed, chains, workers, engine, address, None), model.sampler()
     crowd = Ensemble.of(chains, sampler, apart=True)
     count = -(-draws // crowd.replicas) * crowd.replicas

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Floats
 from distmcml.errors import InputError, join_names, require_function
 
-DEFAULT = "normal(0,10)"
 _CALL = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(?:,|$)")
 _FORMS = "uniform(LOW,HIGH), normal(MEAN,SD) or flat"
 

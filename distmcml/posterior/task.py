@@ -51,7 +51,7 @@ class Task:
     Attributes
     ----------
     crowd : the size of the chains when each replica has its own θ.
-    floor : the log mass of one configuration: `FLOOR`, or -inf where offsets make it unknown.
+    floor : the log mass of one configuration: `FLOOR`, or -inf where it is not known.
     centre : the likelihood at a point in the posterior's bulk.
     envelope : the posterior's mean and covariance, as far as they are known.
     window : at least four autocorrelation times at the centre, in steps.

@@ -54,9 +54,13 @@ class Ensemble:
     patience: int
 
     @classmethod
-    def of(cls, chains: int, sampler: Sampler, *, apart: bool = False) -> "Ensemble":
-        """With `apart`, each replica has its own θ."""
+    def of(
+        cls, chains: int, sampler: Sampler, *, apart: bool = False, on_trial: bool = False
+    ) -> "Ensemble":
+        """With `apart`, each replica has its own θ. With `on_trial`, another sampler is waiting."""
         work, fewest, most = sampler.patience
+        if on_trial and sampler.trial:
+            work, fewest = min(work, sampler.trial[0]), min(fewest, sampler.trial[1])
         replicas, cost = (
             (sampler.crowd, sampler.crowd_cost) if apart else (sampler.replicas, sampler.cost)
         )

@@ -26,6 +26,7 @@ class Estimates:
     _cov: Floats
     _mc_cov: Floats
     _precision: Precision | None
+    _fallbacks: int = 0
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from distmcml.progress import Listener, Progress
 from distmcml.sampling import document
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Control, Ensemble, ModelChain, stream
+from distmcml.sampling.fallback import with_fallbacks
 from distmcml.sampling.stop import Stop
 
 
@@ -38,6 +39,7 @@ class Simulation:
     stop: Stop
     warnings: tuple[str, ...]
     run: RunInfo
+    _fallbacks: int = field(default=0, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """`estimates` holds the mean and standard deviation of the statistics."""
@@ -52,10 +54,10 @@ class Simulation:
 
 
 def _first_draws(
-    sampler: Sampler, index: int, wanted: int, field: Array, rows: Floats
+    sampler: Sampler, index: int, wanted: int, state: Array, rows: Floats
 ) -> pa.RecordBatch:
     count = min(max(wanted - index * sampler.replicas, 0), sampler.replicas)
-    return to_batch(statistics=rows[:count], draw=sampler.export(field, max(count, 1))[:count])
+    return to_batch(statistics=rows[:count], draw=sampler.export(state, max(count, 1))[:count])
 
 
 class Snapshot(NamedTuple):
@@ -217,33 +219,51 @@ def simulate(
     if chains is None:
         chains = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
-    return draw_from(source, draws, allowed, options, progress, couples)
+
+    def attempt(tried: Model, options: RunOptions) -> Simulation:
+        own = source if tried is model else tried.source(params)
+        return _draw(own, draws, allowed, options, progress, couples, bool(tried.fallback))
+
+    result = with_fallbacks(model, options, attempt)
+    return _warned(result)
+
+
+def _warned(result: Simulation) -> Simulation:
+    if not result.stop.converged:
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=3)
+    return result
 
 
 def draw_from(
+    source: Source, draws: int, options: RunOptions, progress: Listener | None
+) -> Simulation:
+    return _warned(_draw(source, draws, draws, options, progress, False, False))
+
+
+def _draw(
     source: Source,
     draws: int,
     allowed: int,
     options: RunOptions,
     progress: Listener | None,
-    couples: bool = False,
+    couples: bool,
+    on_trial: bool,
 ) -> Simulation:
     sampler, theta = source.sampler, source.theta
-    ensemble = Ensemble.of(options.chains, sampler)
-    limit = math.inf if options.max_time else ensemble.patience
+    ensemble = Ensemble.of(options.chains, sampler, on_trial=on_trial)
+    limit = math.inf if options.max_time and not on_trial else ensemble.patience
     coordinator = _Coordinator(ensemble, theta, allowed, limit, source.is_independent, couples)
     (batches, stop), info = run(ModelChain(sampler, len(theta)), coordinator, options, progress)
 
     if stop.converged and allowed < draws:
         message = f"The budget allows {allowed:,} of the {draws:,} draws."
         stop = Stop("max-draws", message, draws=allowed)
-    rows = [column(batch, "draw") for batch in batches] or [np.zeros((0, 1), np.uint8)]
+    rows = [column(batch, "draw") for batch in batches]
+    rows = rows or [sampler.export(sampler.start(np.full(sampler.replicas, EMPTY), theta), 1)[:0]]
     drawn = np.concatenate([source.unpack(each) for each in rows])
     working = gather(batches, "statistics") if batches else np.zeros((0, len(theta)))
     if len(drawn) and (doubt := source.doubt(max(map(source.extent, drawn)), working)):
         stop = Stop("degenerate", doubt, draws=len(drawn))
-    if not stop.converged:
-        warnings.warn(stop.message, ConvergenceWarning, stacklevel=3)
     statistics = source.restore(working)
     # Counts come back from working units with rounding error.
     whole = np.round(statistics)

@@ -70,7 +70,7 @@ def kernel(folder, _given):
         "1",
     )
     for side, scan in itertools.product((64, 256), ("gibbs", "metropolis")):
-        command = fit_command(save_grid(folder, side), "--scan", scan, "--workers", 1)
+        command = fit_command(save_grid(folder, side), "--sampler", scan, "--workers", 1)
         document = finish(launch([*command, "--eps", "1e-6", "--max-time", "8"]), code=3)
         ours = 1e9 / (draws_per_second(document) * side * side)
         ratio = judged(f"{peer / ours:.0f}", peer / ours >= 25)

@@ -21,6 +21,10 @@ _STEP, _DROP = 0.5, 1.25
 _MOST_KNOTS, _MOST_HALVINGS = 100, 6
 
 
+class OutsideError(LostError):
+    """The model has no distribution at a θ, so the step to it was too long."""
+
+
 class Knot(NamedTuple):
     """The profile's slope, the variance of that, and its second derivative, at one place.
 
@@ -113,7 +117,13 @@ class Path:
             step = min(step, knot.place - self.least) if sign < 0 else step
             done = (sign > 0) / 2 + math.sqrt(min(max(-height, 0) / DEPTH, 1)) / 2
             theta = knot.theta + sign * step * knot.tangent
-            found = yield from self._survey(theta, slack * self.eps / (4 * step), done)
+            try:
+                found = yield from self._survey(theta, slack * self.eps / (4 * step), done)
+            except OutsideError:
+                if halvings == _MOST_HALVINGS:
+                    raise
+                step, halvings = step / 2, halvings + 1
+                continue
             rise, allowance = knot.rise_to(found)
             if allowance > slack * self.eps / 8 and halvings < _MOST_HALVINGS:
                 step, halvings = step / 2, halvings + 1

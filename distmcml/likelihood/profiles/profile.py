@@ -30,6 +30,7 @@ from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
 from distmcml.progress import Listener
 from distmcml.sampling.chain import Ensemble, ModelChain
+from distmcml.sampling.fallback import as_in
 from distmcml.sampling.stop import Stop
 
 _POINTS = 41
@@ -80,6 +81,7 @@ def profile(
         given: dict[str, Any] = {"eps": eps, "alpha": alpha, "max_draws": max_draws}
         fitted = fit(model, method, progress=progress, **given, **vars(options))
 
+    model = model if isinstance(model, GLMM) else as_in(model, fitted)
     curve, axis, info, path = None, Axis(), fitted.run, None
     if fitted.converged:
         with threadpool_limits(1):
@@ -152,12 +154,12 @@ def _plan(
         return path, Axis(scale=float(job.scales[index - job.fixed])), job.chain
 
     theta, held = to_working(model, fitted.params, "params"), model.basis[index]
-    toggles, axis = model.toggles(), Axis(float(model.origin[index]))
-    shared, metric = (held, _complement(held), eps), model.metric(toggles)
+    shared, axis = (held, _complement(held), eps), Axis(float(model.origin[index]))
+    metric = model.outset.metric if model.outset else model.metric(model.toggles())
     if fitted.method == "exact":
         objective: newton.Objective = partial(_exact_point, model)
         if model.is_independent:
-            objective = pseudo_likelihood(model.independent_toggles(toggles))
+            objective = pseudo_likelihood(model.independent_toggles(model.toggles()))
         return Path(ExactSurveyor(*shared, objective, metric), theta, held, eps, None), axis, None
     sampler = model.sampler()
     ensemble, has_deadline = Ensemble.of(options.chains, sampler), bool(options.max_time)
@@ -179,7 +181,7 @@ def _trace(
 
 def _judged(result: Profile, path: Path, axis: Axis) -> Profile:
     """A side that ended early spoils the result only if it lacks something that was asked for."""
-    is_exact = result.run.engine == "none"
+    is_exact = result.fit.method == "exact"
     stop = Stop(
         *(("exact", "Solved exactly.") if is_exact else ("precision", "")), draws=path.draws
     )

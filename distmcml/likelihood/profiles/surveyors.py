@@ -11,7 +11,7 @@ from distmcml.likelihood import newton
 from distmcml.likelihood.mixed.ascent import Ascent
 from distmcml.likelihood.mixed.readings import Summit
 from distmcml.likelihood.problem import LostError
-from distmcml.likelihood.profiles.path import Knot, knot_at
+from distmcml.likelihood.profiles.path import Knot, OutsideError, knot_at
 from distmcml.models.base import APART
 from distmcml.models.curvature import Curvature
 from distmcml.models.glmm import LANES
@@ -53,6 +53,8 @@ class ExactSurveyor(_Held):
 
     def survey(self, theta: Floats, error: float, progress: Progress) -> Turns[Knot]:
         yield from ()
+        if self.objective(theta).value == -math.inf:
+            raise OutsideError("diverged", "The model has no distribution there.")
         free = self.free
         rest = theta - free @ (free.T @ theta)
         if free.size:

@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError
-from distmcml.models.base import Moments
+from distmcml.models.base import Moments, observed_moments
 from distmcml.models.curvature import Curvature
 from distmcml.models.ergm.parameters import Parameters
 from distmcml.models.ergm.program import Program
@@ -60,12 +60,4 @@ def exact_moments(
         )
     free = _sum_over(program, parameters, theta, network.edges[:0], network.all_dyads(), tell)
     held = _sum_over(program, parameters, theta, network.edges, network.unknown, lambda _: None)
-    mean, information = free.mean - held.mean, (free.covariance - held.covariance)[:p, :p]
-    steering = None
-    if curvature is not None:
-        cov = free.covariance + held.covariance
-        if curvature.has_gaps:
-            cov = np.pad(cov, (0, p))
-            cov[-p:, -p:] = held.covariance[:p, :p]
-        steering = curvature.steering(mean, cov)
-    return Moments(free.log_constant - held.log_constant, mean[:p], information, steering)
+    return observed_moments(free, held, curvature, p)

@@ -213,7 +213,7 @@ class GraphFamily(Model):
             return None
         names = tuple(self.names[row + 1] for row in self._rows[self._curved])
         loadings = np.pad(self._working.loadings[:, self._curved].T, ((0, 0), (0, len(names))))
-        return Curvature(names, self._starts, loadings, has_gaps)
+        return Curvature.of_decays(names, self._starts, loadings, has_gaps)
 
     def _at_decays(self, decays: Sequence[float]) -> list[Statistic]:
         rest = iter(decays)

@@ -1,145 +1,131 @@
-"""The autologistic and Ising models."""
+"""What fields of classes share: their data, their choice of sampler, and their exact likelihood."""
 
+import copy
 import hashlib
-import os
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from distmcml.arrays import Array, Floats, Integers, digest, distinct_rows, frozen
+from distmcml.arrays import Array, Floats, Integers, frozen
 from distmcml.errors import InputError, require_choice
 from distmcml.files.table import Table
-from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.base import Model, Moments, Toggles
-from distmcml.models.design import Formula, orthogonalise
-from distmcml.models.lattice import neighbourhood, sites, transfer
-from distmcml.models.lattice.coding import PLUS_MINUS, ZERO_ONE, Coding
-from distmcml.models.lattice.sampler import FieldSampler
+from distmcml.models.base import Gaps, Model, Moments, Sampler, Source, observed_moments, to_working
+from distmcml.models.coupled import Coupled
+from distmcml.models.curvature import Curvature
+from distmcml.models.design import Formula
+from distmcml.models.lattice import transfer
+from distmcml.models.lattice.class_sampler import ClassSampler
+from distmcml.models.lattice.region import REGION_ARGUMENTS, Region, Surroundings
+from distmcml.models.lattice.responses import Presence
+from distmcml.models.lattice.terms import Family, Terms
 
-DEPENDENCE = "dependence"
-NEIGHBOURS = (4, 8)
-BOUNDARIES = ("free", "torus")
-SCANS = ("auto", "gibbs", "metropolis")
-# Where neighbours are more correlated than this, Metropolis scans need about half as many draws.
-# Where they are less, its flips alternate, and that slows the estimate of the information.
-_CORRELATION_FOR_METROPOLIS = 0.25
+GIBBS, METROPOLIS, CLUSTERS, COUPLED = "gibbs", "metropolis", "swendsen-wang", "coupled"
+SAMPLERS = ("auto", GIBBS, METROPOLIS, CLUSTERS, COUPLED)
+FIELD_ARGUMENTS = (
+    REGION_ARGUMENTS
+    + """\
+    unobserved : sites that are in the region but were not seen, besides those marked "?". True
+        for every gap in the data, or a boolean array with their shape.
+    sampler : "gibbs", "metropolis", "swendsen-wang", "coupled", or "auto", which turns to the
+        last two if chains mix slowly.
+"""
+)
+# Where neighbours are more correlated than this, Gibbs scans are not the quickest.
+_STRONG_CORRELATION = 0.25
+# A ladder for more sites would not reach far enough to help.
+_MOST_TO_COUPLE = 2**12
+# Scans are given up after about the work of a whole fit with clusters; see Sampler.patience.
+_TRIAL_OF_SCANS = 2**28, 2**12
 
 
-class BinaryField(Model):
-    """P(y) ∝ exp(Σ_i y_i x_i·β + dependence · Σ_{i~j} w_ij y_i y_j), each pair counted once.
+class Field(Model):
+    """A subclass reads the classes, and says what its parameters mean."""
 
-    Parameters
-    ----------
-    data : a file name or "example:NAME"; a 2-D array with NaN outside the region; or a table (a
-        mapping of columns, or a data frame) with `row` and `col` columns. Values are 0/1 or -1/1.
-    formula : the response and the covariates, such as "y ~ altitude". A grid offers the columns
-        y, row and col. "y ~ 0" leaves out the intercept.
-    shape : rows and columns, in place of `data`, for a model that is only simulated.
-    neighbours : 4 or 8.
-    boundary : "free" or "torus".
-    edges : any neighbourhood graph in place of the lattice's: a file, a table or rows of two site
-        names and perhaps a weight. Sites are named by the column `id` of `data`; if it has none,
-        by their positions from 0.
-    weights : the same as a symmetric matrix, dense or sparse, in the order of `data`.
-    scan : "gibbs", "metropolis", or "auto": Metropolis if the data are strongly dependent.
-    swap : follow each scan with Geyer's symmetry swap.
-    """
+    _has_fast_scans = False
 
-    _title: ClassVar[str]
-    _coding: ClassVar[Coding]
-
-    def __init__(
+    def _set_up(
         self,
-        data: Any = None,
-        formula: str = "y ~ 1",
-        *,
-        shape: tuple[int, int] | None = None,
-        neighbours: int = 4,
-        boundary: str = "free",
-        edges: Any = None,
-        weights: Any = None,
-        scan: str = "auto",
-        swap: bool = True,
+        table: Table,
+        formula: Formula,
+        surroundings: Surroundings,
+        presence: Presence,
+        labels: Array | None,
+        sampler: str,
     ) -> None:
-        require_choice("neighbours", neighbours, NEIGHBOURS)
-        require_choice("boundary", boundary, BOUNDARIES)
-        require_choice("scan", scan, SCANS)
-        require_choice("swap", swap, (True, False))
-        if (data is None) == (shape is None):
-            raise InputError("Give the data or, only to simulate, a shape: exactly one of the two.")
-        own_graph = edges is not None or weights is not None
-        if own_graph and (
-            (neighbours, boundary) != (4, "free") or (edges is not None and weights is not None)
-        ):
+        """`labels` has the class of each row of the table."""
+        require_choice("sampler", sampler, SAMPLERS)
+        inside, self._asked = presence.inside, sampler
+        self._region = region = Region(table, inside, surroundings)
+        self._is_observed = presence.is_observed[inside]
+        self._labels = None if labels is None else labels[inside].astype(np.uint8)
+        if not (region.graph.neighbour_sums(self._is_observed)[self._is_observed]).any():
             raise InputError(
-                "Give the neighbourhood one way: edges, weights, or neighbours and boundary."
+                f"{table.source}: no two observed sites are neighbours, so even the sign of the "
+                "dependence cannot be told."
             )
-        self._scan, self._swap = scan, bool(swap)
-
-        parsed = Formula(formula)
-        table = sites.blank_table(shape) if data is None else sites.load_table(data, own_graph)
-        inside, is_one = sites.read_response(table, parsed.response)
-        self._is_one = None if data is None else is_one
-        self._cells: sites.Positions | None = None
-        if own_graph:
-            self._graph = self._own_graph(table, inside, edges, weights)
-            layout = "a weighted graph" if self._graph.weights is not None else "a graph"
-        else:
-            self._cells, self._graph = sites.lay_out(table, inside, neighbours, boundary == "torus")
-            height, width = self._cells.shape
-            edge = "torus" if boundary == "torus" else "lattice, free boundary"
-            layout = f"a {height} x {width} {edge}, {neighbours} neighbours"
-        if not self._graph.pairs:
-            raise InputError(
-                f"{table.source}: no two sites are neighbours, so there is no dependence to model. "
-                "Check that neighbouring cells differ by 1 in row or col, or check the edges."
-            )
-
-        design = parsed.design(table, np.flatnonzero(inside))
-        if DEPENDENCE in design.names:
-            raise InputError(f"A covariate cannot be called {DEPENDENCE!r}. Rename the column.")
-        self._design, covariate_basis = orthogonalise(design)
-        self._names = (*design.names, DEPENDENCE)
-        self._basis = np.eye(len(self._names))
-        self._basis[:-1, :-1] = covariate_basis
-        self._statistics = None if data is None else self._measure(design.matrix)
-        if (given := self._graph.weights) is not None:
-            # Like a covariate's, the units of the weights are to change nothing.
-            unit = np.abs(given).max()
-            self._basis[-1, -1] = 1 / unit
-            self._graph = replace(
-                self._graph, weights=None if (given == unit).all() else given / unit
-            )
+        self._covariates, self._design, basis = region.design(table, formula, self._is_observed)
+        self._names = (*self._covariate_names(), *region.dependences)
+        self._basis = np.eye(len(self._names)) / region.unit
+        own = len(self._names) - len(region.graphs)
+        self._basis[:own, :own] = np.kron(np.eye(len(self.classes) - 1), basis)
         self._notes = tuple(table.notes)
-        self._description = (
-            f"{self._title} model, {self._coding.label} coding: {self._graph.nodes:,} sites and "
-            f"{self._graph.pairs:,} pairs on {layout}"
-        )
 
-    def _own_graph(self, table: Table, inside: Array, edges: Any, weights: Any) -> Adjacency:
-        names = sites.site_names(table, from_file=isinstance(edges, str | os.PathLike))
-        if edges is not None:
-            pairs = neighbourhood.pairs_from_edges(edges, names)
-        else:
-            pairs = neighbourhood.pairs_from_matrix(weights, len(names))
-        graph = neighbourhood.to_graph(pairs, names, inside)
-        table.notes += pairs.notes
-        self._site_names = [name for name, kept in zip(names, inside, strict=True) if kept]
-        return graph
+    def _choose_sampler(self) -> None:
+        self._moves = self._asked
+        if self._asked == "auto":
+            is_strong = self._is_strongly_dependent()
+            self._moves = (
+                GIBBS if not is_strong else METROPOLIS if self._has_fast_scans else CLUSTERS
+            )
+        if self._moves == METROPOLIS and not self._has_fast_scans:
+            raise InputError(
+                "Metropolis scans are for binary fields without centring, directions or unobserved "
+                "sites. Choose another sampler."
+            )
+        if self._moves == COUPLED and self.curvature:
+            raise InputError("Coupled chains cannot take centring or unobserved sites.")
+
+    def _is_strongly_dependent(self) -> bool:
+        if self._labels is None:
+            return not self._has_fast_scans
+        graph, seen = self._region.graph, self._is_observed
+        shared = spread = 0.0
+        for label in range(len(self.classes)):
+            centred = ((self._labels == label) - (self._labels[seen] == label).mean()) * seen
+            shared += (centred * graph.neighbour_sums(centred)).sum()
+            spread += centred[seen].var()
+        pairs = (seen[graph.sources()] & seen[graph.neighbours]).sum()
+        return bool(abs(shared) / pairs > _STRONG_CORRELATION * spread)
+
+    @property
+    @abstractmethod
+    def classes(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def _covariate_names(self) -> list[str]: ...
+
+    @abstractmethod
+    def _linear_terms(self) -> Terms:
+        """Those of `statistics`, in working units."""
+
+    @cached_property
+    def _family(self) -> Family:
+        return self._linear_terms()
 
     def __repr__(self) -> str:
-        return f"<{self._description}>"
+        return f"<{self.description}>"
+
+    def _described(self, title: str) -> str:
+        unseen = f"; {self._gaps.sum():,} sites unobserved" if self._gaps is not None else ""
+        return f"{title}: {self._region.description}{unseen}"
 
     @property
     def names(self) -> tuple[str, ...]:
         return self._names
-
-    @property
-    def description(self) -> str:
-        return self._description
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -147,7 +133,7 @@ class BinaryField(Model):
 
     @property
     def size(self) -> int:
-        return self._graph.nodes
+        return int(self._is_observed.sum())
 
     @property
     def basis(self) -> Floats:
@@ -155,28 +141,29 @@ class BinaryField(Model):
 
     @property
     def dependence(self) -> Array:
-        return np.arange(len(self._names)) == len(self._names) - 1
+        return np.arange(len(self._names), 0, -1) <= len(self._region.graphs)
 
     @property
     def has_data(self) -> bool:
-        return self._is_one is not None
+        return self._labels is not None
+
+    @property
+    def _gaps(self) -> Array | None:
+        return None if self._is_observed.all() else ~self._is_observed
+
+    @property
+    def curvature(self) -> Curvature | None:
+        size = len(self._names)
+        return None if self._gaps is None else Curvature(np.zeros((0, size, size)), has_gaps=True)
 
     @property
     def fingerprint(self) -> str:
-        return hashlib.sha256(self._data().tobytes()).hexdigest()[:16]
+        return hashlib.sha256(self._data()[self._is_observed].tobytes()).hexdigest()[:16]
 
-    @property
-    def layout_fingerprint(self) -> str:
-        graph, design = self._graph, self._design @ np.linalg.inv(self._basis[:-1, :-1])
-        weights = np.ones(0) if graph.weights is None else graph.weights
-        parts = (
-            graph.starts,
-            graph.neighbours,
-            weights,
-            design,
-            [self._coding.low, self._basis[-1, -1]],
-        )
-        return digest(*parts)
+    def _data(self) -> Array:
+        if self._labels is None:
+            raise InputError("This model has a shape but no data, so it can only be simulated.")
+        return self._labels
 
     def explain_unsettled(self, steps: int, theta: Floats, rows: Floats) -> tuple[str, str]:
         return "slow-mixing", (
@@ -186,93 +173,97 @@ class BinaryField(Model):
             "set a time limit to run for longer."
         )
 
-    def _data(self) -> Array:
-        if self._is_one is None:
-            raise InputError("This model has a shape but no data, so it can only be simulated.")
-        return self._is_one
-
-    def _measure(self, design: Floats) -> Floats:
-        values = self._coding.values(self._data()).astype(float)
-        pairs = (values * self._graph.neighbour_sums(values)).sum() / 2
-        return np.array([*((values * column).sum() for column in design.T), pairs])
-
-    def statistics(self) -> Floats:
-        self._data()
-        return np.array(self._statistics)
-
-    def toggles(self, thorough: bool = False) -> Toggles:
-        is_one = self._data()
-        pull = self._graph.neighbour_sums(self._coding.values(is_one))
-        direction = np.where(is_one, -self._coding.gap, self._coding.gap)
-        changes, which = distinct_rows(np.column_stack([self._design, pull]) * direction[:, None])
-        return Toggles(changes, np.bincount(which).astype(float))
-
-    def _prefers_metropolis(self) -> bool:
-        if self._scan != "auto" or self._is_one is None:
-            return self._scan == "metropolis"
-        centred = self._is_one - self._is_one.mean()
-        shared = abs((centred * self._graph.neighbour_sums(centred)).sum()) / (
-            2 * self._graph.pairs
+    @property
+    def fallback(self) -> Self | None:
+        is_scanned = self._moves in (GIBBS, METROPOLIS)
+        may_couple = self._moves == CLUSTERS and self._region.size <= _MOST_TO_COUPLE
+        if self._asked != "auto" or not (is_scanned or (may_couple and not self.curvature)):
+            return None
+        other = copy.copy(self)
+        other._moves = CLUSTERS if is_scanned else COUPLED
+        other._notes += (
+            "Single-site scans mixed slowly, so Swendsen-Wang moves were added."
+            if is_scanned
+            else "Swendsen-Wang moves mixed slowly, so the chains were coupled.",
         )
-        return bool(shared > _CORRELATION_FOR_METROPOLIS * centred.var())
+        return other
 
-    def sampler(self) -> FieldSampler:
-        centre = self._measure(self._design) if self.has_data else np.zeros(len(self._names))
-        return FieldSampler(
-            self._graph,
-            self._design,
-            self._coding,
-            self._is_one,
-            centre,
-            metropolis=self._prefers_metropolis(),
-            swap=self._swap,
+    def _sampler_of(self, family: Family, data: Array | None, gaps: Array | None) -> Sampler:
+        size, in_clusters = len(self._names), self._moves != GIBBS
+        sampler = ClassSampler(self._region, family, size, data, gaps, in_clusters=in_clusters)
+        if self._moves == COUPLED:
+            return Coupled(sampler, np.zeros(size), self._region.size)
+        return sampler
+
+    def _on_trial(self, sampler: Sampler) -> Sampler:
+        if self._asked == "auto" and self._moves in (GIBBS, METROPOLIS):
+            sampler.trial = _TRIAL_OF_SCANS
+        return sampler
+
+    def sampler(self) -> Sampler:
+        return self._on_trial(self._sampler_of(self._family, self._labels, self._gaps))
+
+    def plain_sampler(self) -> Sampler | None:
+        """Annealing needs no more than scans. Nothing is extreme about data with gaps."""
+        if self.curvature:
+            return None
+        plain = copy.copy(self)
+        plain._moves = self._moves if self._moves == METROPOLIS else GIBBS
+        return plain.sampler()
+
+    def gaps(self, theta: Floats) -> Gaps | None:
+        if (gaps := self._gaps) is None:
+            return None
+        terms = self._family.at(theta)
+        terms, in_clusters = terms._replace(readout=terms.recode), self._moves != GIBBS
+        sampler = ClassSampler(
+            self._region,
+            terms,
+            len(theta),
+            self._labels,
+            gaps,
+            in_clusters=in_clusters,
+            is_held=True,
+        )
+        columns = {name: column[gaps] for name, column in self._region.site_columns().items()}
+        return Gaps(sampler, np.flatnonzero(gaps), self.classes, columns)
+
+    def source(self, params: ArrayLike) -> Source:
+        if not self.curvature:
+            return super().source(params)
+        theta, linear = to_working(self, params, "params"), self._linear_terms()
+        terms, width = self._family.at(theta), linear.columns.shape[1] * (linear.classes - 1)
+        # Centring adds columns after those of the plain statistics.
+        added = terms.recode.shape[1] - linear.recode.shape[1]
+        readout = np.insert(linear.readout, [width] * added, 0, axis=1)
+        terms = terms._replace(readout=readout, constant=linear.constant)
+        return Source(
+            self._on_trial(self._sampler_of(terms, None, None)),
+            theta,
+            self.names,
+            self.notes,
+            lambda working: np.linalg.solve(self.basis.T, working.T).T,
+            self.unpack,
         )
 
     @cached_property
     def _exact_order(self) -> Integers:
-        candidates = [np.arange(self.size)]
-        if cells := self._cells:
-            candidates = [
-                np.lexsort((cells.rows, cells.cols)),
-                np.lexsort((cells.cols, cells.rows)),
-            ]
-        return transfer.narrowest_order(self._graph, list(candidates), len(self._names))
+        terms, region = self._family.at(np.zeros(len(self._names))), self._region
+        entry = transfer.entry_size(len(terms.readout), len(self._names))
+        return transfer.narrowest_order(region.graph, region.sweeps(), len(self.classes), entry)
 
     def exact_moments(
         self, theta: Floats, tell: Callable[[float], None] = lambda _: None
     ) -> Moments:
-        order = self._exact_order
-        graph = self._graph.renumbered(order)
-        return transfer.exact_moments(
-            graph, self._design[order], self._coding, self._data()[order], theta, tell
-        )
+        order, terms = self._exact_order, self._family.at(theta)
+        graphs = [graph.renumbered(order) for graph in self._region.graphs]
+        given = graphs, terms._replace(kinds=terms.kinds[order]), self._data()[order], theta
+        free = transfer.exact_moments(*given, np.zeros(len(order), bool), tell)
+        if self._gaps is None:
+            return observed_moments(free, None, self.curvature, len(theta))
+        held = transfer.exact_moments(*given, self._is_observed[order], tell)
+        return observed_moments(free, held, self.curvature, len(theta))
 
-    def unpack(self, rows: Array) -> Array:
-        """Shape (draws, rows, columns) with NaN outside the region; (draws, sites) on a graph."""
-        values = self._coding.values(np.unpackbits(rows, axis=1, count=self.size))
-        if self._cells is None:
-            return values.astype(np.float32)
-        grids = np.full((len(rows), *self._cells.shape), np.nan, np.float32)
-        grids[:, self._cells.rows, self._cells.cols] = values
-        return grids
-
-    def by_site(self, draws: Array) -> tuple[dict[str, Array], Array]:
-        """The columns that say which site is which, and `unpack`ed draws as (sites, draws)."""
-        if cells := self._cells:
-            labels = {"row": cells.rows + cells.origin[0], "col": cells.cols + cells.origin[1]}
-            return labels, draws[:, cells.rows, cells.cols].T
-        return {"id": np.array(self._site_names, dtype=object)}, draws.T
-
-
-class Autologistic(BinaryField):
-    """A binary field with values 0 and 1."""
-
-    __doc__ += "\n\n" + str(BinaryField.__doc__)
-    _title, _coding = "Autologistic", ZERO_ONE
-
-
-class Ising(BinaryField):
-    """A binary field with values -1 and +1. A 0 in the data is read as -1."""
-
-    __doc__ += "\n\n" + str(BinaryField.__doc__)
-    _title, _coding = "Ising", PLUS_MINUS
+    def _spell(self, values: Array) -> Any:
+        """The text of each of the `values` that `unpack` gives."""
+        return values.astype(int).astype(str)

@@ -1,4 +1,4 @@
-"""The exact likelihood of a narrow or tiny binary field.
+"""The exact likelihood of a narrow or tiny field of classes.
 
 Sites are added one at a time to a table over the values of the *front*: the sites added so far that
 still have a neighbour to come. On a lattice this is the transfer-matrix recursion; where all sites
@@ -7,7 +7,8 @@ and of the first two moments of the statistics.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from distmcml.compiled import kernel
 from distmcml.errors import InputError
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.base import Moments
-from distmcml.models.lattice.coding import Coding
+from distmcml.models.lattice.terms import Terms
 
 # Numbers in the table (two are held, of 256 MB each), and multiplications in one pass (minutes).
 _MAX_TABLE = 2**25
@@ -30,24 +31,26 @@ def _last_needed(graph: Adjacency) -> Integers:
     return last
 
 
-def _front_sizes(graph: Adjacency) -> Integers:
-    return np.cumsum(1 - np.bincount(_last_needed(graph), minlength=graph.nodes))
+def _front_sizes(last: Integers) -> Integers:
+    return np.cumsum(1 - np.bincount(last, minlength=len(last)))
 
 
-def narrowest_order(graph: Adjacency, candidates: list[Integers], parameters: int) -> Integers:
+def entry_size(columns: int, parameters: int) -> int:
+    """A mass, the sums of the columns, and the products of the first few."""
+    return 1 + columns + parameters * (parameters + 1) // 2
+
+
+def narrowest_order(
+    graph: Adjacency, candidates: list[Integers], classes: int, entry: int
+) -> Integers:
     """The order, among `candidates` and Cuthill-McKee's, that keeps the front smallest."""
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    pattern = csr_array(
-        (np.ones(len(graph.neighbours)), graph.neighbours, graph.starts), (graph.nodes,) * 2
-    )
-    orders = [*candidates, reverse_cuthill_mckee(pattern, symmetric_mode=True)]
-    fronts = [_front_sizes(graph.renumbered(order)) for order in orders]
-    work = [np.exp2(np.minimum(front, 100)).sum() for front in fronts]
+    orders = [*candidates, reverse_cuthill_mckee(graph.matrix(), symmetric_mode=True)]
+    fronts = [_front_sizes(_last_needed(graph.renumbered(order))) for order in orders]
+    work = [(float(classes) ** np.minimum(front, 100)).sum() * classes / 2 for front in fronts]
     best = int(np.argmin(work))
-    entry, width = (parameters + 1) * (parameters + 2) // 2, int(fronts[best].max())
-    widest = int(math.log2(_MAX_TABLE / entry))
+    width, widest = int(fronts[best].max()), int(math.log(_MAX_TABLE / entry, classes))
     if width > widest or work[best] * entry > _MAX_WORK:
         raise InputError(
             f"The field is too large for the exact method: it has {graph.nodes:,} sites and is "
@@ -58,52 +61,44 @@ def narrowest_order(graph: Adjacency, candidates: list[Integers], parameters: in
 
 
 @kernel
-def _double(
-    step: Floats, factor: Floats, target: Array, filled: int, more: float, ratio: float, place: int
-) -> None:
-    next_step, next_factor, next_target = step[filled:], factor[filled:], target[filled:]
+def _extend(values: Array, filled: int, block: int, factor: Any, more: Any) -> None:
+    """Fills a block of `values` from the first."""
+    into = values[block * filled :]
     for state in range(filled):
-        next_step[state] = step[state] + more
-        next_factor[state] = factor[state] * ratio
-        next_target[state] = target[state] + place
+        into[state] = values[state] * factor + more
 
 
 @kernel
 def _add_site(
-    table: Floats,
-    out: Floats,
-    weights: Floats,
-    places: Integers,
-    own: Floats,
-    low: float,
-    observed_pairs: float,
-    theta: Floats,
+    table: Floats, out: Floats, ties: Floats, places: Integers, own: Floats, squares: int
 ) -> float:
     """Add one site, and return the log of the factor by which the new table has been divided.
 
-    A column holds Σw, Σw·u and the lower triangle of Σw·u·uᵀ for one state of the front, where u
-    is the statistics less the data's. `weights` ties the site to each bit of the front. `places`
-    gives the value in the new table's index of each bit and then of the site: 0 for those that
-    leave the front. `own[value]` is the site's share of u for the covariates.
+    A column holds Σw, Σw·u and part of the lower triangle of Σw·u·uᵀ for one state of the front,
+    where u is the statistics less the data's. `own` has a row for each class, and `ties`
+    one for each site of the front, for when the two agree: what is added to u, and lastly to log w.
+    `places` gives the value in the new table's index of each digit and then of the site: 0 for
+    those that leave the front.
     """
-    size, states = len(theta), table.shape[1]
+    (classes, size), states = own[:, 1:].shape, table.shape[1]
     out[:] = 0.0
     total = table[0].sum()
     step, factor = np.empty((size, states)), np.empty(states)
     target = np.empty(states, np.uint32)
-    for value in range(2):
-        spin, level = 1.0 if value else low, 0.0
-        for i in range(size - 1):
-            step[i] = own[value, i]
-            level += theta[i] * own[value, i]
-        # Each bit of the front doubles the states that have been filled in.
-        step[-1, 0] = spin * low * weights.sum() - observed_pairs
-        factor[0] = math.exp(level + theta[-1] * step[-1, 0]) / total
-        target[0] = value * places[-1]
-        for bit in range(len(weights)):
-            pairs, filled = spin * (1 - low) * weights[bit], 1 << bit
-            ratio, place = math.exp(theta[-1] * pairs), np.uint32(places[bit])
-            _double(step[-1], factor, target, filled, pairs, ratio, place)
+    for label in range(classes):
+        if own[label, -1] == -math.inf:
+            continue
+        for i in range(size):
+            step[i, 0] = own[label, i]
+        factor[0], target[0], filled = math.exp(own[label, -1]) / total, label * places[-1], 1
+        for digit in range(len(ties)):
+            for other in range(classes - 1, -1, -1):
+                agrees = other == label
+                for i in range(size):
+                    _extend(step[i], filled, other, 1.0, agrees * ties[digit, i])
+                _extend(factor, filled, other, math.exp(agrees * ties[digit, -1]), 0.0)
+                _extend(target, filled, other, 1, other * places[digit])
+            filled *= classes
 
         mass = table[0]
         for state in range(states):
@@ -113,55 +108,56 @@ def _add_site(
             first, step_i, into = table[1 + i], step[i], out[1 + i]
             for state in range(states):
                 into[target[state]] += factor[state] * (first[state] + mass[state] * step_i[state])
-            for j in range(i + 1):
-                square, other, step_j, into = table[row], table[1 + j], step[j], out[row]
+            for j in range(i + 1 if i < squares else 0):
+                square, other_sum, step_j, into = table[row], table[1 + j], step[j], out[row]
                 for state in range(states):
                     moved = first[state] + mass[state] * step_i[state]
-                    cross = moved * step_j[state] + step_i[state] * other[state]
+                    cross = moved * step_j[state] + step_i[state] * other_sum[state]
                     into[target[state]] += factor[state] * (square[state] + cross)
                 row += 1
     return math.log(total)
 
 
 def exact_moments(
-    graph: Adjacency,
-    design: Floats,
-    coding: Coding,
-    is_one: Array,
+    graphs: Sequence[Adjacency],
+    terms: Terms,
+    labels: Array,
     theta: Floats,
+    is_held: Array,
     tell: Callable[[float], None],
 ) -> Moments:
-    """`graph`, `design` and `is_one` number the sites in the order of addition."""
-    size = len(theta)
-    last = _last_needed(graph)
-    observed = coding.values(is_one).astype(float)
-    all_weights = np.ones(len(graph.neighbours)) if graph.weights is None else graph.weights
-    entry = (size + 1) * (size + 2) // 2
-    store, spare = np.zeros((2, entry << int(_front_sizes(graph).max())))
-    store[0] = 1.0
-    front = np.zeros(0, int)
-    log_scale = 0.0
-    for site in range(graph.nodes):
-        tell(site / graph.nodes)
-        entries = slice(graph.starts[site], graph.starts[site + 1])
-        is_earlier = graph.neighbours[entries] < site
-        weights = np.zeros(len(front))
-        slots = np.searchsorted(front, graph.neighbours[entries][is_earlier])
-        weights[slots] = all_weights[entries][is_earlier]
+    """Over the fields that agree with `labels` where they are held. The sites are numbered in the
+    order of addition. Only the parameters' own columns get a covariance."""
+    size, squares, classes = len(terms.readout), len(theta), terms.classes
+    loads = np.vstack([terms.readout, theta @ terms.recode])
+    by_class, by_graph = terms.by_class(loads), terms.by_graph(loads).T
+    matrices, last = [g.matrix() for g in graphs], np.max([_last_needed(g) for g in graphs], axis=0)
+    entry = entry_size(size, squares)
+    store, spare = np.zeros((2, entry * classes ** int(_front_sizes(last).max())))
+    store[0], front, log_scale = 1.0, np.zeros(0, int), 0.0
+    for site, label in enumerate(labels):
+        tell(site / len(labels))
+        ties = np.zeros((len(front), size + 1))
+        for matrix, load in zip(matrices, by_graph, strict=True):
+            entries = slice(*matrix.indptr[site : site + 2])
+            is_earlier = matrix.indices[entries] < site
+            slots = np.searchsorted(front, matrix.indices[entries][is_earlier])
+            ties[slots] += np.outer(matrix.data[entries][is_earlier], load)
+        own = by_class[terms.kinds[site]]
+        own = np.ascontiguousarray(own - own[label] - (labels[front] == label) @ ties)
+        own[is_held[site] & (np.arange(classes) != label), -1] = -math.inf
         grown = np.append(front, site)
         stays = last[grown] > site
         log_scale += _add_site(
-            store[: entry << len(front)].reshape(entry, -1),
-            spare[: entry << stays.sum()].reshape(entry, -1),
-            weights,
-            stays * 2 ** np.cumsum(stays) // 2,
-            np.outer(np.array([coding.low, 1]) - observed[site], design[site]),
-            float(coding.low),
-            float(observed[site] * (weights @ observed[front])),
-            np.array(theta),
+            store[: entry * classes ** len(front)].reshape(entry, -1),
+            spare[: entry * classes ** stays.sum()].reshape(entry, -1),
+            ties,
+            stays * classes ** np.cumsum(stays) // classes,
+            own,
+            squares,
         )
         store, spare, front = spare, store, grown[stays]
-    mean, square = store[1 : size + 1] / store[0], np.zeros((size, size))
-    square[np.tril_indices(size)] = store[size + 1 : entry] / store[0]
-    square += np.tril(square, -1).T
-    return Moments(log_scale + math.log(store[0]), mean, square - np.outer(mean, mean))
+    mean, square = store[1 : size + 1] / store[0], np.zeros((squares, squares))
+    square[np.tril_indices(squares)] = store[size + 1 : entry] / store[0]
+    square += np.tril(square, -1).T - np.outer(mean[:squares], mean[:squares])
+    return Moments(log_scale + math.log(store[0]), mean, square)

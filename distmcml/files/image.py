@@ -1,0 +1,47 @@
+"""Images, as grids of grey levels."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distmcml.errors import InputError
+from distmcml.files.grid import Grid, grid_from_memory
+
+_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm")
+_FORMATS = ("PNG", "TIFF", "JPEG", "GIF", "BMP", "PPM")
+_MOST_PIXELS = 2**26
+
+
+def is_image(source: str) -> bool:
+    return Path(source).suffix.lower() in _SUFFIXES
+
+
+def _grey(image: Any, notes: list[str], source: str) -> Any:
+    """Transparent pixels are masked."""
+    if image.mode == "F" or image.mode.startswith("I"):
+        return np.asarray(image)
+    colours = np.asarray(image.convert("RGBA"))
+    if (colours[..., :3] != colours[..., :1]).any():
+        notes.append(f"{source}: colours were turned into grey levels.")
+    return np.ma.array(colours[..., :3] @ [299, 587, 114] / 1000, mask=colours[..., 3] == 0)
+
+
+def read_image(source: str) -> Grid:
+    """The pages of a stack are layers."""
+    from PIL import Image, ImageSequence
+
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(source, formats=_FORMATS) as file:
+            if file.width * file.height * getattr(file, "n_frames", 1) > _MOST_PIXELS:
+                raise ValueError(f"it has more than {_MOST_PIXELS:,} pixels")
+            pages = [_grey(page, notes, source) for page in ImageSequence.Iterator(file)]
+            stack = np.ma.stack(pages) if len(pages) > 1 else pages[0]
+    except Exception as error:  # a decoder can fail in any way
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{source}: cannot be read as an image: {reason}.") from None
+    grid = grid_from_memory(stack, source)
+    grid.notes += dict.fromkeys(notes)
+    return grid

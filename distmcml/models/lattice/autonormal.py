@@ -1,0 +1,259 @@
+"""The autonormal model, whose likelihood is exact."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from distmcml.arrays import Array, Floats, Integers, digest, frozen
+from distmcml.errors import InputError
+from distmcml.models.base import Model, Moments, Outset, Sampler, Source
+from distmcml.models.design import Formula
+from distmcml.models.lattice import responses
+from distmcml.models.lattice.determinant import Interaction
+from distmcml.models.lattice.region import REGION_ARGUMENTS, Region, Surroundings
+
+VARIANCE = "variance"
+
+
+class Autonormal(Model):
+    __doc__ = f"""A Gaussian field, or conditional autoregression.
+
+    Given the rest, y_i is normal with this `variance` and the mean
+    x_i·β + dependence · Σ_(j~i) w_ij (y_j - x_j·β).
+
+    Parameters
+    ----------
+    data : as for `Autologistic`, with any numbers.{REGION_ARGUMENTS}"""
+
+    def __init__(
+        self,
+        data: Any = None,
+        formula: str = "y ~ 1",
+        *,
+        shape: tuple[int, ...] | None = None,
+        neighbours: int | None = None,
+        boundary: str = "free",
+        directions: bool = False,
+        edges: Any = None,
+        weights: Any = None,
+    ) -> None:
+        surroundings = Surroundings(neighbours, boundary, directions, edges, weights)
+        parsed, table = Formula(formula), surroundings.table(data, shape)
+        inside, is_unobserved = responses.find_presence(table, parsed.response)
+        if is_unobserved.any():
+            raise InputError(
+                f"{table.where(parsed.response)(int(np.argmax(is_unobserved)))}: the autonormal "
+                "model has no unobserved sites. Leave the cell empty, to put it outside the region."
+            )
+        values = responses.read_numbers(table, parsed.response, inside)
+        self._region = region = Region(table, inside, surroundings)
+        self._covariates, self._design, basis = region.design(table, parsed)
+        if VARIANCE in self._covariates.names:
+            raise InputError(f"A covariate cannot be called {VARIANCE!r}. Rename the column.")
+        self._values, self._notes = None if data is None else values, tuple(table.notes)
+        self._interaction, self._width = Interaction(region), len(basis)
+
+        # Working parameters are 0 at the least-squares fit, in the units of its residuals.
+        fitted = self._design.T @ values / len(values)
+        residuals = values - self._design @ fitted
+        scale = 1.0 if data is None else float(np.sqrt(np.mean(residuals**2)))
+        if scale <= 1e-10 * np.abs(values).max():
+            raise InputError(f"{table.source}: the formula leaves no variation to model.")
+        count = len(region.graphs)
+        self._origin = np.concatenate([basis @ fitted, [scale**2], np.zeros(count)])
+        self._basis = np.diag([0] * self._width + [scale**2] + [1 / region.unit] * count)
+        self._basis[: self._width, : self._width] = scale * basis
+        both = np.column_stack([self._design, residuals / scale])
+        self._grams = np.array(
+            [both.T @ both, *(both.T @ (w @ both) for w in self._interaction.matrices)]
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self.description}>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return *self._covariates.names, VARIANCE, *self._region.dependences
+
+    @property
+    def description(self) -> str:
+        return f"Autonormal model: {self._region.description}"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
+
+    @property
+    def size(self) -> int:
+        return self._region.size
+
+    @property
+    def basis(self) -> Floats:
+        return frozen(self._basis)
+
+    @property
+    def origin(self) -> Floats:
+        return frozen(self._origin)
+
+    @property
+    def dependence(self) -> Array:
+        return np.arange(len(self._basis)) > self._width
+
+    @property
+    def has_data(self) -> bool:
+        return self._values is not None
+
+    @property
+    def is_tractable(self) -> bool:
+        return True
+
+    @property
+    def default_prior(self) -> str:
+        """No one scale suits a mean and a variance in any units."""
+        return "flat"
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(self._data() / np.abs(self._data()).max(), np.log(np.abs(self._data()).max()))
+
+    @property
+    def layout_fingerprint(self) -> str:
+        return self._region.digest(self._covariates.matrix)
+
+    def _data(self) -> Floats:
+        if self._values is None:
+            raise InputError("This model has a shape but no data, so it can only be simulated.")
+        return self._values
+
+    def _measure(self, fields: Floats) -> Floats:
+        pairs = [(fields.T * (w @ fields.T)).sum(axis=0) / 2 for w in self._interaction.matrices]
+        own = fields @ self._covariates.matrix, (fields**2).sum(axis=1)
+        return np.column_stack([*own, *np.multiply(pairs, self._region.unit)])
+
+    def statistics(self) -> Floats:
+        """Σ x·y for each covariate, Σ y², and Σ w·y·y over the pairs."""
+        return self._measure(self._data()[None])[0]
+
+    def _parts(self, thetas: Floats) -> tuple[Floats, Floats, Floats]:
+        """What turns the columns of the `_grams` into residuals; the variance; and ρ."""
+        width = self._width
+        contrasts = np.concatenate([-thetas[..., :width], np.ones((*thetas.shape[:-1], 1))], -1)
+        return contrasts, 1 + thetas[..., width], thetas[..., width + 1 :]
+
+    def _log_density(self, variance: Any, log_determinant: Any, square: Any) -> Any:
+        spread = 2 * math.pi * self._origin[self._width] * variance
+        return (log_determinant - self.size * np.log(spread) - square / variance) / 2
+
+    def log_likelihoods(self, thetas: Floats) -> Floats:
+        contrasts, variances, rhos = self._parts(thetas)
+        sums = np.einsum("ni,dij,nj->nd", contrasts, self._grams, contrasts)
+        squares, is_valid = sums[:, 0] - (sums[:, 1:] * rhos).sum(axis=1), variances > 0
+        found, logs = np.full(len(thetas), -math.inf), self._interaction.log_determinants(rhos)
+        found[is_valid] = self._log_density(variances[is_valid], logs[is_valid], squares[is_valid])
+        return found
+
+    def exact_moments(
+        self, theta: Floats, tell: Callable[[float], None] = lambda _: None
+    ) -> Moments:
+        """The covariance is the expected information, and the steering the observed one."""
+        self._data()
+        tell(1.0)
+        (contrast, variance, rho), width = self._parts(theta), self._width
+        log_determinant, slopes, bends = self._interaction.expansion(rho)
+        if variance <= 0 or log_determinant == -math.inf:
+            return Moments(math.inf, np.zeros(len(theta)), np.eye(len(theta)))
+        gram = self._grams[0] - np.tensordot(rho, self._grams[1:], 1)
+        pulls, square = self._grams[1:] @ contrast, contrast @ gram @ contrast
+        leaning, pairs = (gram @ contrast)[:width], pulls @ contrast
+        gradient = np.concatenate(
+            [leaning, [(square / variance - self.size) / 2], (pairs + slopes * variance) / 2]
+        )
+
+        def information(leaning: Floats, pulls: Floats, square: Any, pairs: Floats) -> Floats:
+            found, rest = np.zeros((len(theta),) * 2), slice(width + 1, None)
+            found[:width, :width], found[rest, rest] = gram[:width, :width] / variance, -bends / 2
+            found[width, :width], found[rest, :width] = leaning / variance**2, pulls / variance
+            found[width, width] = (square / variance - self.size / 2) / variance**2
+            found[rest, width] = pairs / (2 * variance**2)
+            return np.tril(found) + np.tril(found, -1).T
+
+        expected = information(
+            0 * leaning, 0 * pulls[:, :width], self.size * variance, -slopes * variance
+        )
+        observed = information(leaning, pulls[:, :width], square, pairs)
+        return Moments(
+            -self._log_density(variance, log_determinant, square),
+            -gradient / variance,
+            expected,
+            observed if np.linalg.eigvalsh(observed)[0] > 0 else expected,
+        )
+
+    @property
+    def outset(self) -> Outset:
+        theta = np.zeros(len(self._basis))
+        log_constant, mean, information, _ = self.exact_moments(theta)
+        return Outset(theta, -log_constant, -mean, information, information / self.size)
+
+    def sampler(self) -> Sampler:
+        return _ExactDraws(self)
+
+    def source(self, params: ArrayLike) -> Source:
+        source = super().source(params)
+        _, variance, rho = self._parts(source.theta)
+        if variance <= 0 or self._interaction.factors(rho) is None:
+            most = abs(self._region.graph.matrix()).sum(axis=1).max()
+            raise InputError(
+                "There is no field with these parameters. The variance must be above 0, and the "
+                f"dependence not much beyond ±{1 / (most * self._region.unit):.3g}."
+            )
+        return source._replace(is_independent=True)
+
+    def unpack(self, rows: Array) -> Array:
+        return self._region.to_grids(rows, float)
+
+    def _spell(self, values: Array) -> Any:
+        return values.astype(str)
+
+
+class _ExactDraws(Sampler):
+    """Each step is a new draw."""
+
+    replicas = 16
+
+    def __init__(self, model: Autonormal) -> None:
+        self._model, self.cost = model, 200 * model.size
+        self.replicas = max(self.replicas, len(model.names))
+
+    def _draw(self, fields: Floats, theta: Floats, rng: np.random.Generator) -> Floats:
+        model, width = self._model, self._model._width
+        params = model.origin + model.basis @ theta
+        noise = model._interaction.draw(theta[width + 1 :], len(fields), rng)
+        fields[:] = model._covariates.matrix @ params[:width] + params[width] ** 0.5 * noise
+        own = model.statistics() if model.has_data else 0
+        return (model._measure(fields) - own) @ model.basis
+
+    def prepare(self, parameters: int) -> None:
+        pass
+
+    def start(self, places: Integers, theta: Floats) -> Array:
+        return np.zeros((len(places), self._model.size))
+
+    def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        each = np.broadcast_to(thetas, (steps, thetas.shape[1]))
+        return np.array([self._draw(state, theta, rng).T for theta in each])
+
+    def advance_apart(
+        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        pairs = zip(state[:, None], thetas, strict=True)
+        return np.concatenate([self._draw(field, theta, rng) for field, theta in pairs])
+
+    def draw_exactly(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats]:
+        state = np.empty((self.replicas, self._model.size))
+        return state, self._draw(state, theta, rng).T
+
+    def export(self, state: Array, replicas: int) -> Array:
+        return state[:replicas].copy()

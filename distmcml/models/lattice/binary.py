@@ -1,0 +1,172 @@
+"""The autologistic and Ising models."""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, distinct_rows
+from distmcml.errors import InputError, require_choice
+from distmcml.models.base import Sampler, Toggles
+from distmcml.models.curvature import Curvature
+from distmcml.models.design import Formula
+from distmcml.models.lattice import responses
+from distmcml.models.lattice.coding import PLUS_MINUS, ZERO_ONE, Coding
+from distmcml.models.lattice.field import FIELD_ARGUMENTS, GIBBS, METROPOLIS, Field
+from distmcml.models.lattice.region import Surroundings
+from distmcml.models.lattice.sampler import FieldSampler
+from distmcml.models.lattice.terms import Centred, Family, Terms, binary_terms
+
+_ARGUMENTS = f"""
+
+    P(y) ∝ exp(Σ_i y_i x_i·β + dependence · Σ_(i~j) w_ij y_i y_j), each pair counted once.
+
+    Parameters
+    ----------
+    data : a file name or "example:NAME"; a 2-D or 3-D array with NaN outside the region; or a table
+        (a mapping of columns, or a data frame) with `row` and `col` columns. Values are 0/1 or
+        -1/1.{FIELD_ARGUMENTS}\
+    swap : follow each fast scan with Geyer's symmetry swap.
+"""
+
+
+class BinaryField(Field):
+    _title: ClassVar[str]
+    _coding: ClassVar[Coding]
+
+    def __init__(
+        self,
+        data: Any = None,
+        formula: str = "y ~ 1",
+        *,
+        shape: tuple[int, ...] | None = None,
+        neighbours: int | None = None,
+        boundary: str = "free",
+        directions: bool = False,
+        edges: Any = None,
+        weights: Any = None,
+        unobserved: Any = False,
+        centred: bool = False,
+        sampler: str = "auto",
+        swap: bool = True,
+    ) -> None:
+        require_choice("swap", swap, (True, False))
+        require_choice("centred", centred, (True, False))
+        if centred and self._coding is not ZERO_ONE:
+            raise InputError("Only the autologistic model can be centred.")
+        surroundings = Surroundings(neighbours, boundary, directions, edges, weights)
+        parsed, table = Formula(formula), surroundings.table(data, shape)
+        presence = responses.find_presence(table, parsed.response, unobserved)
+        is_one = responses.read_binary(table, parsed.response)
+        self._swap, self._is_centred = bool(swap), bool(centred)
+        self._set_up(
+            table, parsed, surroundings, presence, None if data is None else is_one, sampler
+        )
+        self._has_fast_scans = len(self._region.graphs) == 1 and not self.curvature
+        self._choose_sampler()
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return str(self._coding.low), "1"
+
+    def _covariate_names(self) -> list[str]:
+        return list(self._covariates.names)
+
+    @property
+    def description(self) -> str:
+        title = f"Centred {self._title.lower()}" if self._is_centred else self._title
+        return self._described(f"{title} model, {self._coding.label} coding")
+
+    def _linear_terms(self) -> Terms:
+        return binary_terms(self._design, self._region.graphs, self._coding)
+
+    @cached_property
+    def _family(self) -> Family:
+        return (
+            Centred(self._design, self._region.graphs) if self._is_centred else self._linear_terms()
+        )
+
+    @property
+    def curvature(self) -> Curvature | None:
+        if self._is_centred and isinstance(family := self._family, Centred):
+            return family.curvature(has_gaps=self._gaps is not None)
+        return super().curvature
+
+    @property
+    def layout_fingerprint(self) -> str:
+        form = [self._coding.low, *[1] * self._is_centred]
+        return self._region.digest(self._covariates.matrix, *form)
+
+    def _measure(self, design: Floats) -> Floats:
+        values = self._coding.values(self._data()).astype(float) * self._is_observed
+        pairs = [(values * graph.neighbour_sums(values)).sum() / 2 for graph in self._region.graphs]
+        return np.array([*((values * column).sum() for column in design.T), *pairs])
+
+    def statistics(self) -> Floats:
+        """Over the observed sites, and the pairs of them."""
+        return self._measure(self._covariates.matrix) / np.where(
+            self.dependence, np.diag(self._basis), 1
+        )
+
+    def toggles(self, thorough: bool = False) -> Toggles:
+        """An unobserved neighbour counts as the mean, and centring is by least squares."""
+        seen, is_one = self._is_observed, self._data().astype(bool)
+        values = self._coding.values(is_one)
+        values = np.where(seen, values, values[seen].mean())
+        if self._is_centred:
+            fitted = self._design @ (self._design[seen].T @ values[seen]) / seen.sum()
+            values = (values - np.clip(fitted, 0, 1)) * seen
+        pulls = [graph.neighbour_sums(values) for graph in self._region.graphs]
+        direction = np.where(is_one, -self._coding.gap, self._coding.gap)
+        changes = np.column_stack([self._design, *pulls]) * direction[:, None]
+        changes, which = distinct_rows(changes[seen])
+        return Toggles(changes, np.bincount(which).astype(float))
+
+    @property
+    def _is_packed(self) -> bool:
+        return self._has_fast_scans and self._moves in (GIBBS, METROPOLIS)
+
+    def sampler(self) -> Sampler:
+        if not self._is_packed:
+            return super().sampler()
+        sampler = FieldSampler(
+            self._region.graph,
+            self._design,
+            self._coding,
+            None if self._labels is None else self._labels.astype(bool),
+            self._measure(self._design) if self.has_data else np.zeros(len(self._names)),
+            metropolis=self._moves == METROPOLIS,
+            swap=self._swap,
+        )
+        return self._on_trial(sampler)
+
+    def unpack(self, rows: Array) -> Array:
+        """Shape (draws, rows, columns) with NaN outside the region; (draws, sites) on a graph."""
+        if self._is_packed:
+            rows = np.unpackbits(rows, axis=1, count=self._region.size)
+        return self._region.to_grids(self._coding.values(rows))
+
+    def remarks(self, params: Floats) -> list[str]:
+        strengths = np.abs(params[self.dependence]) * self._region.unit
+        pulls = [graph.neighbour_sums(np.ones(graph.nodes)) for graph in self._region.graphs]
+        # Past this, a higher μ can lower the log-odds, so that several β give much the same field.
+        if self._is_centred and (strengths @ np.abs(pulls)).max() > 4:
+            return [
+                "With dependence this strong, a centred model can have several maxima, and this "
+                "is the one that was reached from the start. Try other starts, or the "
+                "model without centring."
+            ]
+        return []
+
+
+class Autologistic(BinaryField):
+    __doc__ = f"""A binary field with values 0 and 1.{_ARGUMENTS}\
+    centred : neighbours pull by how far they are from their means without dependence, so that β
+        describes the large-scale trend (Caragea and Kaiser).
+    """
+    _title, _coding = "Autologistic", ZERO_ONE
+
+
+class Ising(BinaryField):
+    __doc__ = f"A binary field with values -1 and +1. A 0 in the data is read as -1.{_ARGUMENTS}"
+    _title, _coding = "Ising", PLUS_MINUS

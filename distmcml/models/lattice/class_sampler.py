@@ -1,0 +1,265 @@
+"""The sampler of any field of classes: lays it out for the general kernels and drives them."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
+from distmcml.graphs.adjacency import Adjacency
+from distmcml.models.base import DATA, EMPTY, FULL, LEANING, Sampler
+from distmcml.models.lattice import class_kernels
+from distmcml.models.lattice.class_kernels import Layout
+from distmcml.models.lattice.region import Region
+from distmcml.models.lattice.terms import Family, Terms
+
+# Small fields have more replicas, to share the cost of a call.
+_SITES_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
+_LEANING_LEVELS = np.outer(np.geomspace(0.02, 2, 8), [-1, 1]).ravel()
+
+
+def _indices(values: Array) -> Array:
+    return frozen(np.ascontiguousarray(values, np.uint32))
+
+
+def lay_out(region: Region, terms: Terms) -> Layout:
+    graphs: Sequence[Adjacency] = region.graphs
+    sources = np.concatenate([graph.sources() for graph in graphs])
+    targets = np.concatenate([graph.neighbours for graph in graphs])
+    numbers = np.repeat(np.arange(len(graphs)), [len(graph.neighbours) for graph in graphs])
+    weights = np.ones(len(numbers)) if region.graph.weights is None else region.graph.weights
+    sorts, which = distinct_rows(np.column_stack([numbers, weights]))
+    by_site = np.argsort(sources, kind="stable")
+    once = np.flatnonzero(targets < sources)
+    once = once[np.argsort(which[once], kind="stable")]
+    return Layout(
+        starts=_indices(region.graph.starts),
+        neighbours=_indices(targets[by_site]),
+        sorts=_indices(which[by_site]),
+        pairs=_indices(np.array([targets[once], sources[once]])),
+        sort_starts=_indices(np.searchsorted(which[once], np.arange(len(sorts) + 1))),
+        sort_graphs=_indices(sorts[:, 0]),
+        sort_weights=frozen(sorts[:, 1].copy()),
+        kinds=_indices(terms.kinds),
+        free=_indices(np.argsort(region.graph.colours(), kind="stable")),
+        held=_indices(np.zeros(0)),
+        classes=terms.classes,
+        greatest_degree=int(np.diff(region.graph.starts).max()),
+    )
+
+
+def _as_compiled(layout: Layout) -> Layout:
+    """Small arrays come back from a pickle writable, which would compile the kernels again."""
+    for part in layout:
+        if isinstance(part, np.ndarray):
+            frozen(part)
+    return layout
+
+
+def _columns(terms: Terms) -> Floats:
+    return frozen(np.ascontiguousarray(terms.columns))
+
+
+def run(
+    layout: Layout,
+    terms: Terms,
+    naturals: Floats,
+    fields: Array,
+    steps: int,
+    in_clusters: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    """The raw statistics after each step: shape (replicas, steps, raw statistics)."""
+    raw = np.empty((len(fields), steps, naturals.shape[2]))
+    seeds, naturals = rng.bit_generator.random_raw(len(fields)), np.array(naturals, order="C")
+    layout = _as_compiled(layout)
+    class_kernels.advance(layout, _columns(terms), naturals, fields, in_clusters, seeds, raw)
+    return raw
+
+
+def measure(layout: Layout, terms: Terms, fields: Array) -> Floats:
+    raw = np.empty((len(fields), terms.recode.shape[1]))
+    class_kernels.measure(_as_compiled(layout), _columns(terms), np.array(fields, order="C"), raw)
+    return raw
+
+
+def step_cost(region: Region, terms: Terms, in_clusters: bool) -> int:
+    """For one replica; see `Sampler.cost`."""
+    work = region.size * terms.classes + region.graph.pairs
+    return 8 + (work * (3 if in_clusters else 1) + terms.columns.size * terms.classes) // 8
+
+
+class ClassSampler(Sampler):
+    """One step is a Gibbs scan, after a Swendsen-Wang move if `in_clusters`.
+
+    A state has the shape (parts, replicas, sites). With `gaps`, the second part keeps to the
+    observed sites; with `is_held`, that is the only one.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        family: Family,
+        parameters: int,
+        data: Array | None,
+        gaps: Array | None = None,
+        *,
+        in_clusters: bool,
+        is_held: bool = False,
+    ) -> None:
+        self._family, self._in_clusters, self._has_data = family, in_clusters, data is not None
+        self._data = np.zeros(region.size, np.uint8) if data is None else data.astype(np.uint8)
+        self._graphs, terms = region.graphs, family.at(np.zeros(parameters))
+        layout = lay_out(region, terms)
+        self._layouts = [] if is_held else [layout]
+        if gaps is not None:
+            free, held = layout.free[gaps[layout.free]], np.flatnonzero(~gaps)
+            self._layouts.append(layout._replace(free=_indices(free), held=_indices(held)))
+        self.parts = len(self._layouts)
+        self.replicas = max(int(np.clip(_SITES_PER_CHAIN // region.size, *_REPLICAS)), parameters)
+        self.cost = self.parts * self.replicas * step_cost(region, terms, in_clusters)
+        self._observed = measure(layout, terms, self._data[None])[0]
+
+    def _raw_of_data(self, terms: Terms) -> Floats:
+        if self._family.is_fixed:
+            return self._observed
+        return measure(self._layouts[0], terms, self._data[None])[0]
+
+    def _read(self, terms: Terms, raw: Floats) -> Floats:
+        if self._has_data:
+            return (raw - self._raw_of_data(terms)) @ terms.readout.T
+        return raw @ terms.readout.T + terms.constant
+
+    def _run(
+        self,
+        fields: Array,
+        part: int,
+        terms: Terms,
+        thetas: Floats,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        layout, naturals = self._layouts[part], thetas @ terms.recode
+        return run(layout, terms, naturals, fields, steps, self._in_clusters, rng)
+
+    def _hold(self, fields: Array, part: int) -> Array:
+        held = self._layouts[part].held
+        fields[:, held] = self._data[held]
+        return fields
+
+    def start(self, places: Integers, theta: Floats) -> Array:
+        """EMPTY is the first class or disorder, by turns, and FULL each of the others."""
+        terms, fields = self._family.at(theta), np.tile(self._data, (len(places), 1))
+        if (places != DATA).any():
+            levels = terms.by_class(theta[None] @ terms.recode)[terms.kinds, :, 0]
+            empty, rng = np.flatnonzero(places == EMPTY), np.random.default_rng(0)
+            fields[empty[::2]] = 0
+            fields[empty[1::2]] = rng.integers(terms.classes, size=fields[empty[1::2]].shape)
+            favoured = 1 + np.argsort(-levels[:, 1:].sum(axis=0), kind="stable")
+            for replica, label in zip(np.flatnonzero(places == FULL), cycle(favoured)):
+                fields[replica] = label
+            for replica, level in zip(np.flatnonzero(places == LEANING), cycle(_LEANING_LEVELS)):
+                levels[:, 0] = level
+                fields[replica] = levels.argmax(axis=1)
+        return np.stack([self._hold(fields.copy(), part) for part in range(self.parts)])
+
+    def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        terms = self._family.at(thetas[0])
+        found, *held = (
+            self._read(terms, self._run(fields, part, terms, thetas[None], steps, rng))
+            for part, fields in enumerate(state)
+        )
+        if held:
+            found = np.concatenate([found - held[0], held[0][..., : thetas.shape[1]]], axis=2)
+        return np.ascontiguousarray(found.transpose(1, 2, 0))
+
+    @property
+    def crowd_cost(self) -> int:
+        return self.cost
+
+    def _groups(self, thetas: Floats) -> list[tuple[slice, Terms]]:
+        """The replicas that share their terms."""
+        if self._family.is_fixed:
+            return [(slice(None), self._family.at(thetas[0]))]
+        return [(slice(k, k + 1), self._family.at(theta)) for k, theta in enumerate(thetas)]
+
+    def _move_apart(
+        self, fields: Array, part: int, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        rows = []
+        for some, terms in self._groups(thetas):
+            raw = self._run(fields[some], part, terms, thetas[some, None], steps, rng)
+            rows.append(self._read(terms, raw[:, -1])[:, : thetas.shape[1]])
+        return np.concatenate(rows)
+
+    def advance_apart(
+        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        return self._move_apart(state[0], 0, thetas, steps, rng)
+
+    def restarted(self, data: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Array:
+        if self.parts > 1:
+            self._move_apart(data[1], 1, thetas, steps, rng)
+        return data[-1:].copy()
+
+    def rise(self, state: Array, data: Array, rows: Floats, old: Floats, new: Floats) -> Floats:
+        if self.parts == 1 and self._family.is_fixed:
+            return super().rise(state, data, rows, old, new)
+        rises = np.zeros(len(rows))
+        for sign, thetas in ((1, new), (-1, old)):
+            for some, terms in self._groups(thetas):
+                drawn, own = (
+                    measure(self._layouts[0], terms, f[some]) for f in (state[0], data[-1])
+                )
+                rises[some] += sign * ((drawn - own) * (thetas[some] @ terms.recode)).sum(axis=1)
+        return rises
+
+    def _independent(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats]:
+        """Sites drawn apart, each given its observed neighbours; and the log-density of that."""
+        terms = self._family.at(theta)
+        natural, present = theta @ terms.recode, np.eye(terms.classes)[self._data]
+        logs = terms.by_class(natural[None])[terms.kinds, :, 0]
+        for coupling, graph in zip(terms.by_graph(natural), self._graphs, strict=True):
+            logs += coupling * np.column_stack([graph.neighbour_sums(each) for each in present.T])
+        logs -= np.logaddexp.reduce(logs, axis=1, keepdims=True)
+        lots, fields = rng.random((self.replicas, len(logs))), np.uint8(0)
+        for level in np.exp(logs).cumsum(axis=1).T[:-1]:
+            fields = fields + (level <= lots)
+        return np.asarray(fields), logs[np.arange(len(logs)), fields].sum(axis=1)
+
+    def propose(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats, Floats]:
+        terms, (fields, log_density) = self._family.at(theta), self._independent(theta, rng)
+        return (
+            fields[None],
+            self._read(terms, measure(self._layouts[0], terms, fields)).T,
+            log_density,
+        )
+
+    def path_ends(
+        self, state: Array, bottom: Floats, part: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return self._hold(self._independent(bottom, rng)[0], part), state[part].copy()
+
+    def work(
+        self,
+        state: Array,
+        bottom: Floats,
+        top: Floats,
+        fractions: Floats,
+        part: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        terms, thetas = self._family.at(top), bottom + np.outer(fractions, top - bottom)
+        raw = self._run(state, part, terms, thetas[None, :-1], len(thetas) - 1, rng)
+        return (raw - self._raw_of_data(terms)).sum(axis=1) @ (
+            (thetas[1] - thetas[0]) @ terms.recode
+        )
+
+    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
+        target[:, place] = source[:, replica]
+
+    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
+        target[:, chosen] = source[:, chosen]
+
+    def export(self, state: Array, replicas: int) -> Array:
+        return state[0, :replicas].copy()

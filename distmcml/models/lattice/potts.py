@@ -1,0 +1,123 @@
+"""The Potts model."""
+
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, distinct_rows
+from distmcml.errors import InputError
+from distmcml.files import values
+from distmcml.models.base import Toggles
+from distmcml.models.design import MAX_COLUMNS, Formula
+from distmcml.models.lattice import responses
+from distmcml.models.lattice.field import FIELD_ARGUMENTS, Field
+from distmcml.models.lattice.region import Surroundings
+from distmcml.models.lattice.terms import Terms, potts_terms
+
+
+class Potts(Field):
+    __doc__ = f"""A field of classes.
+
+    P(y) ∝ exp(Σ_i x_i·β[y_i] + dependence · Σ_(i~j) w_ij [y_i = y_j]), with β = 0 for the first
+    class.
+
+    Parameters
+    ----------
+    data : as for `Autologistic`, with numbers or text for the classes.
+    classes : their labels in order, or their number. By default, those in the data, sorted.\
+{FIELD_ARGUMENTS}"""
+
+    def __init__(
+        self,
+        data: Any = None,
+        formula: str = "y ~ 1",
+        *,
+        classes: Any = None,
+        shape: tuple[int, ...] | None = None,
+        neighbours: int | None = None,
+        boundary: str = "free",
+        directions: bool = False,
+        edges: Any = None,
+        weights: Any = None,
+        unobserved: Any = False,
+        sampler: str = "auto",
+    ) -> None:
+        surroundings = Surroundings(neighbours, boundary, directions, edges, weights)
+        parsed, table = Formula(formula), surroundings.table(data, shape)
+        presence = responses.find_presence(table, parsed.response, unobserved)
+        if data is not None:
+            self._classes, labels = responses.read_classes(table, parsed.response, classes)
+        elif classes is None:
+            raise InputError("Without data, give the number of classes.")
+        else:
+            self._classes, labels = responses.declared_classes(classes), None
+        self._set_up(table, parsed, surroundings, presence, labels, sampler)
+        if len(self.names) > MAX_COLUMNS:
+            raise InputError(
+                f"The classes and covariates make {len(self.names)} parameters, and the limit is "
+                f"{MAX_COLUMNS}."
+            )
+        self._choose_sampler()
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return tuple(self._classes)
+
+    def _covariate_names(self) -> list[str]:
+        return [
+            f"{name}[{label}]" for label in self._classes[1:] for name in self._covariates.names
+        ]
+
+    @property
+    def description(self) -> str:
+        against = f" (against {self._classes[0]!r})" * bool(self._covariates.names)
+        return self._described(f"Potts model, {len(self._classes)} classes{against}")
+
+    def _linear_terms(self) -> Terms:
+        return potts_terms(len(self._classes), self._design, len(self._region.graphs))
+
+    @property
+    def layout_fingerprint(self) -> str:
+        return self._region.digest(self._covariates.matrix, len(self._classes))
+
+    def _present(self) -> Floats:
+        """A row for each site, with 1 for its class if it was observed."""
+        return np.eye(len(self._classes))[self._data()] * self._is_observed[:, None]
+
+    def statistics(self) -> Floats:
+        """Over the observed sites, and the pairs of them."""
+        present, region = self._present(), self._region
+        pairs = [(present * (graph.matrix() @ present)).sum() / 2 for graph in region.graphs]
+        return np.append(present.T[1:] @ self._covariates.matrix, np.multiply(pairs, region.unit))
+
+    def toggles(self, thorough: bool = False) -> Toggles:
+        """An unobserved neighbour counts as the shares of the classes."""
+        present, seen, count = self._present(), self._is_observed, len(self._classes)
+        present[~seen] = present[seen].mean(axis=0)
+        pulls = [graph.matrix() @ present for graph in self._region.graphs]
+        sites, which = distinct_rows(np.column_stack([self._data(), self._design, *pulls])[seen])
+        labels, design, pulled = np.split(sites, [1, 1 + self._design.shape[1]], axis=1)
+        own = (np.eye(count)[None, :, 1:, None] * design[:, None, None]).reshape(
+            len(sites), count, -1
+        )
+        sums = np.concatenate([own, pulled.reshape(len(sites), -1, count).transpose(0, 2, 1)], 2)
+        turned = sums[
+            np.arange(len(sites))[:, None], (labels.astype(int) + np.arange(count)) % count
+        ]
+        changes = (turned[:, 1:] - turned[:, :1]).reshape(-1, len(self.names))
+        return Toggles(changes, np.bincount(which).repeat(count - 1) * 1.0, alternatives=count - 1)
+
+    @property
+    def _codes(self) -> Floats:
+        """Labels that are numbers stand for themselves, and others for their places."""
+        numbers = [values.to_number(label) for label in self._classes]
+        is_numeric = None not in numbers and len(set(numbers)) == len(numbers)
+        return np.array(numbers if is_numeric else range(len(numbers)), float)
+
+    def unpack(self, rows: Array) -> Array:
+        """As for `Autologistic`. Where the labels are text, a value is a place in `classes`."""
+        is_small = (self._codes.astype(np.float32) == self._codes).all()
+        return self._region.to_grids(self._codes[rows], np.float32 if is_small else float)
+
+    def _spell(self, values: Array) -> Any:
+        return np.array(self._classes, object)[(values[..., None] == self._codes).argmax(axis=-1)]

@@ -1,0 +1,179 @@
+"""The sites of a field, their neighbours and their covariates."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats, Integers, digest
+from distmcml.errors import InputError, require_choice
+from distmcml.files.table import Table
+from distmcml.graphs.adjacency import Adjacency
+from distmcml.models.design import Design, Formula, orthogonalise
+from distmcml.models.lattice import neighbourhood, sites
+from distmcml.models.lattice.cells import NEIGHBOURS, Cells, find_cells
+
+DEPENDENCE = "dependence"
+BOUNDARIES = ("free", "torus")
+REGION_ARGUMENTS = """
+    formula : the response and the covariates, such as "y ~ altitude". A grid offers the columns
+        y, row and col. "y ~ 0" leaves out the intercept.
+    shape : rows and columns, or layers, rows and columns, in place of `data`, for a model that is
+        only simulated.
+    neighbours : 4 (the default) or 8; in 3-D, 6 (the default), 18 or 26.
+    boundary : "free" or "torus".
+    directions : give each direction its own dependence.
+    edges : any neighbourhood graph in place of the lattice's: a file, a table or rows of two site
+        names and perhaps a weight. Sites are named by the column `id` of `data`; if it has none,
+        by their positions from 0.
+    weights : the same as a symmetric matrix, dense or sparse, in the order of `data`.
+"""
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a user says of the neighbours."""
+
+    neighbours: int | None = None
+    boundary: str = "free"
+    directions: bool = False
+    edges: Any = None
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        require_choice("neighbours", self.neighbours or NEIGHBOURS[0], NEIGHBOURS)
+        require_choice("boundary", self.boundary, BOUNDARIES)
+        require_choice("directions", self.directions, (True, False))
+        is_lattice = self.neighbours is not None or self.boundary != "free" or self.directions
+        if is_lattice + (self.edges is not None) + (self.weights is not None) > 1:
+            raise InputError(
+                "Give the neighbourhood one way: edges, weights, or neighbours, boundary and "
+                "directions."
+            )
+
+    @property
+    def is_own(self) -> bool:
+        return self.edges is not None or self.weights is not None
+
+    def table(self, data: Any, shape: Any = None) -> Table:
+        if (data is None) == (shape is None):
+            raise InputError("Give the data or, only to simulate, a shape: exactly one of the two.")
+        return sites.blank_table(shape) if data is None else sites.load_table(data, self.is_own)
+
+
+class Region:
+    """
+    Attributes
+    ----------
+    graph : all pairs of neighbours. Like a covariate's, the units of their weights are to change
+        nothing, so they have been divided by `unit`.
+    graphs, dependences : the pairs and the name of each dependence parameter.
+    """
+
+    def __init__(self, table: Table, inside: Array, given: Surroundings) -> None:
+        self.cells: Cells | None = None
+        self.unit, self._directions = 1.0, ["all"]
+        self._rows = np.flatnonzero(inside)
+        if given.is_own:
+            self.graph = self._own_graph(table, inside, given)
+            self.graphs: tuple[Adjacency, ...] = (self.graph,)
+            layout = "a weighted graph" if self.unit != 1 or self._is_weighted else "a graph"
+        else:
+            layout = self._lay_out(table, inside, given)
+        if not self.graph.pairs:
+            raise InputError(
+                f"{table.source}: no two sites are neighbours, so there is no dependence to model. "
+                "Check that neighbouring cells differ by 1 in row or col, or check the edges."
+            )
+        named = [f"{DEPENDENCE}[{direction}]" for direction in self._directions]
+        self.dependences = tuple(named if given.directions else [DEPENDENCE])
+        self.description = f"{self.size:,} sites and {self.graph.pairs:,} pairs on {layout}"
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self.graph.weights is not None
+
+    def _lay_out(self, table: Table, inside: Array, given: Surroundings) -> str:
+        torus = given.boundary == "torus"
+        self.cells = cells = find_cells(table, inside, torus)
+        self._lattice = given.neighbours or cells.default_neighbours, torus
+        pairs, size = cells.pairs(*self._lattice), len(self._rows)
+        everything = np.hstack([np.zeros((2, 0), np.int32), *pairs.values()])
+        self.graph = Adjacency.from_pairs(size, *everything)
+        self.graphs = (self.graph,)
+        if given.directions:
+            self._directions = list(pairs)
+            self.graphs = tuple(Adjacency.from_pairs(size, *each) for each in pairs.values())
+        edge = "torus" if torus else "lattice, free boundary"
+        return f"a {' x '.join(map(str, cells.shape))} {edge}, {self._lattice[0]} neighbours"
+
+    def _own_graph(self, table: Table, inside: Array, given: Surroundings) -> Adjacency:
+        names = sites.site_names(table, from_file=isinstance(given.edges, str | os.PathLike))
+        if given.edges is not None:
+            pairs = neighbourhood.pairs_from_edges(given.edges, names)
+        else:
+            pairs = neighbourhood.pairs_from_matrix(given.weights, len(names))
+        graph = neighbourhood.to_graph(pairs, names, inside)
+        table.notes += pairs.notes
+        self._site_names = np.array(names, dtype=object)[inside]
+        if (weights := graph.weights) is None:
+            return graph
+        self.unit = float(np.abs(weights).max())
+        return replace(graph, weights=None if (weights == self.unit).all() else weights / self.unit)
+
+    @property
+    def size(self) -> int:
+        return self.graph.nodes
+
+    def design(
+        self, table: Table, formula: Formula, is_observed: Array | None = None
+    ) -> tuple[Design, Floats, Floats]:
+        """The covariates, the same made orthogonal where they were observed, and the basis."""
+        design = formula.design(table, self._rows)
+        if taken := {DEPENDENCE, *self.dependences} & set(design.names):
+            raise InputError(f"A covariate cannot be called {taken.pop()!r}. Rename the column.")
+        if is_observed is None or is_observed.all():
+            return design, *orthogonalise(design)
+        seen = design._replace(matrix=design.matrix[is_observed])
+        basis = orthogonalise(seen, "is 0 at every observed site")[1]
+        return design, np.einsum("ij,jk->ik", design.matrix, basis), basis
+
+    def digest(self, design: Floats, *more: float) -> str:
+        parts = [part for graph in self.graphs for part in (graph.starts, graph.neighbours)]
+        weights = np.ones(0) if self.graph.weights is None else self.graph.weights
+        return digest(*parts, weights, design, [*more, 1 / self.unit])
+
+    def spectra(self) -> Floats | None:
+        """A row of eigenvalues for each of `graphs`, where they are known in closed form."""
+        if self.cells is None or (found := self.cells.spectra(*self._lattice)) is None:
+            return None
+        if self._directions == ["all"]:
+            return np.sum(list(found.values()), axis=0)[None]
+        return np.array([found[direction] for direction in self._directions])
+
+    def sweeps(self) -> list[Integers]:
+        """Orders of the sites that may keep the front of an exact sum narrow."""
+        if self.cells is None:
+            return [np.arange(self.size)]
+        places = self.cells.places
+        return [np.lexsort(np.roll(places, turn + 1, axis=0)) for turn in range(len(places))]
+
+    def to_grids(self, values: Array, dtype: Any = np.float32) -> Array:
+        """From a row for each draw to a grid for each, with NaN outside; unchanged on a graph."""
+        if self.cells is None:
+            return values.astype(dtype)
+        grids = np.full((len(values), *self.cells.shape), np.nan, dtype)
+        grids[:, *self.cells.places] = values
+        return grids
+
+    def by_site(self, grids: Array) -> Array:
+        """The inverse of `to_grids`."""
+        return grids if self.cells is None else grids[:, *self.cells.places]
+
+    def site_columns(self) -> dict[str, Array]:
+        """The columns that say which site is which."""
+        if (cells := self.cells) is None:
+            return {"id": self._site_names}
+        places = cells.places + np.array(cells.origin)[:, None]
+        return dict(zip(sites.AXES[-len(places) :], places, strict=True))

@@ -1,0 +1,161 @@
+"""Which rows of a table are sites, which of those were observed, and what their values mean."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.errors import InputError, join_names, require_count
+from distmcml.files import values
+from distmcml.files.table import Table, as_text
+
+MOST_CLASSES = 32
+
+
+class Presence(NamedTuple):
+    """For each row of the table. The rest are outside the region."""
+
+    is_observed: Array
+    is_unobserved: Array
+
+    @property
+    def inside(self) -> Array:
+        return self.is_observed | self.is_unobserved
+
+
+def _mask(table: Table, given: Any) -> Array:
+    try:
+        mask = np.asarray(given)
+    except ValueError:
+        mask = np.zeros(0)
+    shape = [len(table)]
+    if table.is_grid and mask.ndim > 1:
+        shape = [int(table.column(a).max()) for a in ("layer", "row", "col") if table.find(a)]
+    if mask.dtype != bool or list(mask.shape) != shape:
+        raise InputError(
+            f"unobserved must be True, False, or an array of them with the shape {tuple(shape)} of "
+            "the data."
+        )
+    return mask.ravel()
+
+
+def find_presence(table: Table, name: str, unobserved: Any = False) -> Presence:
+    """Also blanks the unobserved cells in `table`."""
+    raw = table.raw(name)
+    if isinstance(raw, np.ndarray):
+        is_blank, is_unobserved, marked = np.isnan(raw), np.zeros(len(raw), bool), 0
+    else:
+        kinds = {text: (values.is_missing(text), text == values.UNOBSERVED) for text in set(raw)}
+        is_blank, is_unobserved = np.array([kinds[text] for text in raw]).T
+        marked = is_blank.sum() - raw.count("")
+    if unobserved is True:
+        is_unobserved = is_unobserved | is_blank
+        table.notes[:] = [note for note in table.notes if "an empty row" not in note]
+    elif unobserved is not False:
+        is_unobserved = is_unobserved | _mask(table, unobserved)
+    found = Presence(~is_blank & ~is_unobserved, is_unobserved)
+    if not found.is_observed.any():
+        raise InputError(f"{table.source} has no values: every cell is empty.")
+    if (outside := (~found.inside).sum()) and not table.is_grid:
+        table.notes.append(
+            f"{table.source}: {outside} row(s) have no {name!r}, and count as outside the region."
+        )
+    elif outside and marked:
+        table.notes.append(
+            f"{table.source}: {marked} cell(s) marked missing count as outside the region."
+        )
+    if is_unobserved.any():
+        is_numeric = isinstance(raw, np.ndarray)
+        blanked = np.where(is_unobserved, np.nan if is_numeric else "", raw)
+        table.columns[table.find(name) or name] = blanked if is_numeric else blanked.tolist()
+    return found
+
+
+def read_binary(table: Table, name: str) -> Array:
+    """Which rows are 1, rather than 0 or -1. A picture may have 255 for 1."""
+    levels = table.levels(name)
+    low = -1 if (levels == -1).sum() > (levels == 0).sum() else 0
+    high = 255 if table.is_grid and (levels == 255).sum() > (levels == 1).sum() else 1
+    odd = ~np.isnan(levels) & (levels != high) & (levels != low)
+    if odd.any():
+        first = int(np.argmax(odd))
+        raise InputError(
+            f"{table.where(name)(first)}: the value {levels[first]:g} is neither {low} nor {high} "
+            f"({odd.sum()} such cell(s) in all). A binary field has two values: recode or "
+            "threshold the data, and leave cells outside the region empty."
+        )
+    return levels == high
+
+
+def read_numbers(table: Table, name: str, inside: Array) -> Floats:
+    column = table.column(name)[inside]
+    is_bad = np.ones(len(column), bool) if column.dtype == object else ~(np.abs(column) < 1e100)
+    if is_bad.any():
+        row = int(np.flatnonzero(inside)[np.argmax(is_bad)])
+        raise InputError(
+            f"{table.where(name)(row)}: {table.texts(name)[row][:40]!r} is not a usable number. "
+            "Correct it, or leave the cell empty."
+        )
+    return column
+
+
+def require_classes(count: int, source: str) -> None:
+    if not 2 <= count <= MOST_CLASSES:
+        remedy = " For grey levels, see segment." * (count > 2)
+        raise InputError(
+            f"{source}: {count:,} class(es), but there must be from 2 to {MOST_CLASSES}.{remedy}"
+        )
+
+
+def _canonical(text: str) -> str:
+    number = values.to_number(text)
+    return text if number is None else as_text(number)
+
+
+def declared_classes(classes: Any, seen: Sequence[str] = ()) -> list[str]:
+    """A number stands for the classes seen, or for those numbered from 0 or from 1."""
+    if isinstance(classes, Integral):
+        require_count("classes", classes, least=2)
+        require_classes(count := int(classes), "classes")
+        numbered = ([str(k + first) for k in range(count)] for first in (0, 1))
+        fitting = (labels for labels in numbered if set(seen) <= set(labels))
+        if found := list(seen) if len(seen) == count else next(fitting, None):
+            return found
+        raise InputError(f"The data have the classes {join_names(seen)}, which are not {count}.")
+    if isinstance(classes, str) or not np.iterable(classes):
+        raise InputError(f"classes must be a number, or a list of labels, not {classes!r}.")
+    labels = [as_text(label).strip() for label in classes]
+    if all(values.to_number(label) is not None for label in labels):
+        labels = list(map(_canonical, labels))
+    if len(set(labels)) < len(labels):
+        raise InputError("classes names a class twice.")
+    require_classes(len(labels), "classes")
+    return labels
+
+
+def read_classes(table: Table, name: str, classes: Any) -> tuple[list[str], Array]:
+    """The labels, and each row's place among them; 0 where it has none."""
+    texts = table.texts(name)
+    labels = {text: text for text in dict.fromkeys(texts) if not values.is_missing(text)}
+    if declared := table.categories.get(table.find(name) or name):
+        seen = [label for label in declared if label in labels]
+    elif table.column(name).dtype == object:
+        seen = sorted(labels)
+    else:
+        labels = {text: _canonical(text) for text in labels}
+        seen = sorted(set(labels.values()), key=float)
+    if classes is None or len(seen) > MOST_CLASSES:
+        require_classes(len(seen), table.source)
+    order = seen if classes is None else declared_classes(classes, seen)
+    for text, label in labels.items():
+        if label not in order:
+            raise InputError(
+                f"{table.where(name)(texts.index(text))}: {text[:40]!r} is not one of the classes "
+                f"{join_names(order)}."
+            )
+    if len({label.casefold() for label in order}) < len(order):
+        table.notes.append(f"{table.source}: labels that differ only in case are separate classes.")
+    places = {text: order.index(label) for text, label in labels.items()}
+    return order, np.array([places.get(text, 0) for text in texts], np.uint8)

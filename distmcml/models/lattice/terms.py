@@ -1,0 +1,136 @@
+"""Any field of classes, in the one form that the general kernels and the exact sum take.
+
+Its *raw* statistics are the sum of each column over the sites of each class but the first, and then
+for each of the region's graphs the weight of the pairs that agree.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers, distinct_rows
+from distmcml.graphs.adjacency import Adjacency
+from distmcml.models.curvature import Curvature
+from distmcml.models.lattice.coding import ZERO_ONE, Coding
+
+
+class Terms(NamedTuple):
+    """
+    Attributes
+    ----------
+    columns, kinds : a row for each kind of site, and the kind of each site.
+    recode : θ @ recode has the coefficient of each raw statistic.
+    readout, constant : what a sampler reports is readout @ raw + constant.
+    """
+
+    classes: int
+    columns: Floats
+    kinds: Integers
+    recode: Floats
+    readout: Floats
+    constant: Floats
+
+    @property
+    def is_fixed(self) -> bool:
+        return True
+
+    def at(self, theta: Floats) -> "Terms":
+        return self
+
+    def by_class(self, loads: Floats) -> Floats:
+        """What a site adds to `loads` @ raw: shape (kinds, classes, rows of `loads`)."""
+        width = self.columns.shape[1]
+        own = loads[:, : (self.classes - 1) * width].reshape(len(loads), self.classes - 1, width)
+        return np.pad(np.einsum("nc,rkc->nkr", self.columns, own), ((0, 0), (1, 0), (0, 0)))
+
+    def by_graph(self, loads: Floats) -> Floats:
+        return loads[..., (self.classes - 1) * self.columns.shape[1] :]
+
+
+class Family(Protocol):
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the terms are the same at every θ."""
+
+    def at(self, theta: Floats) -> Terms:
+        """They hold at θ, and wherever there is no dependence."""
+
+
+def _grouped(columns: Floats) -> tuple[Floats, Integers]:
+    if not columns.size:
+        return columns[:1], np.zeros(len(columns), np.int64)
+    return distinct_rows(columns)
+
+
+def potts_terms(classes: int, design: Floats, graphs: int) -> Terms:
+    identity = np.eye((classes - 1) * design.shape[1] + graphs)
+    return Terms(classes, *_grouped(design), identity, identity, np.zeros(len(identity)))
+
+
+def _binary_parts(
+    design: Floats, graphs: Sequence[Adjacency], coding: Coding
+) -> tuple[Floats, Floats, Floats]:
+    """For 0 and 1, twice a product is the agreement plus both values, less 1."""
+    degrees = np.column_stack([graph.neighbour_sums(np.ones(len(design))) for graph in graphs])
+    (low, gap), width, count = (coding.low, coding.gap), design.shape[1], len(graphs)
+    recode = np.zeros((width + count, width + 2 * count))
+    recode[:width, :width] = gap * np.eye(width)
+    recode[width:, width:] = np.kron([low * gap + gap**2 / 2, gap**2 / 2], np.eye(count))
+    constant = np.append(low * design.sum(axis=0), (low**2 - gap**2 / 2) * degrees.sum(axis=0) / 2)
+    return np.column_stack([design, degrees]), recode, constant
+
+
+def binary_terms(design: Floats, graphs: Sequence[Adjacency], coding: Coding) -> Terms:
+    columns, recode, constant = _binary_parts(design, graphs, coding)
+    return Terms(2, *_grouped(columns), recode, recode, constant)
+
+
+class Centred:
+    """The autologistic model in which neighbours pull by y - μ, for μ = logistic(xβ).
+
+    That takes dependence · Σ_j w_ij μ_j from the log-odds of site i. The readout is the gradient of
+    the log-density in θ, and then those of its second derivatives that are not 0.
+    """
+
+    is_fixed = False
+
+    def __init__(self, design: Floats, graphs: Sequence[Adjacency]) -> None:
+        self._design, self._matrices = design, [graph.matrix() for graph in graphs]
+        self._columns, self._recode, self._constant = _binary_parts(design, graphs, ZERO_ONE)
+        width, size = design.shape[1], len(self._recode)
+        self._bent = [(i, j) for i in range(width) for j in range(i, size)]
+
+    def curvature(self, has_gaps: bool) -> Curvature:
+        size = len(self._recode)
+        bends = np.zeros((len(self._bent), size, size))
+        for bend, (i, j) in zip(bends, self._bent, strict=True):
+            bend[i, j] = bend[j, i] = 1
+        return Curvature(bends, has_gaps)
+
+    def at(self, theta: Floats) -> Terms:
+        design, matrices, (size, _) = self._design, self._matrices, self._recode.shape
+        width, known = design.shape[1], self._columns.shape[1]
+        means = (1 + np.tanh(design @ theta[:width] / 2)) / 2
+        slopes = design * (means * (1 - means))[:, None]
+
+        def pulled(values: Floats) -> Floats:
+            return np.sum(
+                [e * (w @ values) for e, w in zip(theta[width:], matrices, strict=True)], 0
+            )
+
+        seconds = [
+            pulled(slopes[:, i] * design[:, j] * (1 - 2 * means))
+            if j < width
+            else matrices[j - width] @ slopes[:, i]
+            for i, j in self._bent
+        ]
+        added = np.column_stack([pulled(slopes), *(w @ means for w in matrices), *seconds])
+        count = added.shape[1]
+        own = np.pad(self._recode, ((0, count - size), (0, 0)))
+        readout = np.hstack([own[:, :known], -np.eye(count), own[:, known:]])
+        recode = readout[:size].copy()
+        recode[:width, known : known + width] = 0
+        columns = np.column_stack([self._columns, added])
+        constant = np.pad(self._constant, (0, count - size))
+        return Terms(2, columns, np.arange(len(design)), recode, readout, constant)

@@ -1,0 +1,1 @@
+"""For samplers that users write: a check, and a runner of plain chains."""

@@ -1,0 +1,1 @@
+"""Classes hidden under a noisy image."""

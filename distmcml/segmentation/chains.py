@@ -1,0 +1,136 @@
+"""The two kinds of chain: on the hidden classes and parameters, and on the Potts prior alone.
+
+Grey levels are standardised, and the coupling is that of agreeing pairs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.batches import to_batch
+from distmcml.engine.chains import State
+from distmcml.models.lattice import class_sampler
+from distmcml.models.lattice.region import Region
+from distmcml.models.lattice.terms import potts_terms
+
+_PIXELS_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
+# A step's work in Python; see Sampler.cost.
+_STEP_COST = 8000
+
+
+class Order(NamedTuple):
+    """Take the steps numbered from `first`, of which those below 0 are burn-in.
+
+    Attributes
+    ----------
+    nodes : a coupling for each chain on the prior; or None, to leave those.
+    grid, log_constants : log Z at even steps over the couplings allowed; or None, to leave the
+        hidden chains.
+    thin : every so many steps are reported, and counted toward the pixels' probabilities.
+    """
+
+    nodes: Floats | None
+    grid: Floats | None
+    log_constants: Floats | None
+    restarts: bool
+    first: int = 0
+    steps: int = 0
+    thin: int = 1
+    counts: bool = False
+
+
+class HiddenPotts:
+    def __init__(self, region: Region, grey: Floats, classes: int) -> None:
+        self._grey, self._classes = grey, classes
+        self._hidden = potts_terms(classes, np.column_stack([np.ones(len(grey)), grey]), 1)
+        self._prior = potts_terms(classes, np.ones((len(grey), 0)), 1)
+        self._layouts = [class_sampler.lay_out(region, t) for t in (self._hidden, self._prior)]
+        self.replicas = max(int(np.clip(_PIXELS_PER_CHAIN // len(grey), *_REPLICAS)), classes + 2)
+        hidden = class_sampler.step_cost(region, self._hidden, False)
+        self.hidden_cost = _STEP_COST + self.replicas * hidden
+        self.prior_cost = class_sampler.step_cost(region, self._prior, True)
+
+    def prepare(self) -> None:
+        self._move_prior({}, np.zeros(1), 1, 0, True, np.random.default_rng(0))
+
+    def _move_prior(
+        self,
+        state: dict[str, Array],
+        nodes: Floats,
+        steps: int,
+        index: int,
+        restarts: bool,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """The agreeing pairs, by step and node. Starts are ordered and disordered by turns."""
+        if restarts or len(state.get("prior", ())) != len(nodes):
+            fields = rng.integers(self._classes, size=(len(nodes), len(self._grey)), dtype=np.uint8)
+            fields[index % 2 :: 2] = 0
+            state["prior"] = fields
+        given = self._layouts[1], self._prior, nodes[:, None, None], state["prior"]
+        return class_sampler.run(*given, steps, True, rng)[..., 0].T
+
+    def _start_hidden(
+        self, state: dict[str, Array], grid: Floats, rng: np.random.Generator
+    ) -> None:
+        """Means lie anywhere between even steps in the grey levels' ranks and in their values."""
+        shares, grey = (np.arange(self._classes) + 0.5) / self._classes, self._grey
+        by_rank, by_value = np.quantile(grey, shares), grey.min() + np.ptp(grey) * shares
+        blends = rng.random((self.replicas, 1))
+        state["means"] = means = blends * by_rank + (1 - blends) * by_value
+        cuts = (means[:, 1:] + means[:, :-1]) / 2
+        state["hidden"] = np.array([np.searchsorted(each, grey) for each in cuts], np.uint8)
+        state["variance"] = (grey - np.take_along_axis(means, state["hidden"], 1)).var(axis=1)
+        state["coupling"] = rng.choice(grid, self.replicas)
+
+    def _step_hidden(self, state: dict[str, Array], order: Order, rng: np.random.Generator) -> None:
+        """One Gibbs cycle: the pixels, the means, the variance and the coupling."""
+        assert order.grid is not None
+        assert order.log_constants is not None
+        means, variance, size = state["means"], state["variance"][:, None], len(self._grey)
+        levels = np.stack([-(means**2) / 2, means], axis=2) / variance[..., None]
+        levels = (levels[:, 1:] - levels[:, :1]).reshape(len(means), -1)
+        naturals = np.column_stack([levels, state["coupling"]])[:, None]
+        given = self._layouts[0], self._hidden, naturals, state["hidden"]
+        raw = class_sampler.run(*given, 1, False, rng)[:, 0]
+        counts, sums = (
+            np.column_stack([total - part.sum(axis=1), part])
+            for total, part in ((size, raw[:, :-1:2]), (0.0, raw[:, 1:-1:2]))
+        )
+        weights = counts / variance + np.ptp(self._grey) ** -2
+        noise = rng.standard_normal(means.shape)
+        state["means"] = means = sums / variance / weights + noise / np.sqrt(weights)
+        residue = size + (means * (counts * means - 2 * sums)).sum(axis=1)
+        state["variance"] = residue / rng.chisquare(size, len(means))
+        logs = np.outer(raw[:, -1], order.grid) - order.log_constants
+        chances = np.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
+        cells = (chances < rng.random((len(means), 1)) * chances[:, -1:]).sum(axis=1)
+        width = order.grid[1] - order.grid[0]
+        state["coupling"] = order.grid[cells] + width * (rng.random(len(means)) - 0.5)
+
+    def advance(
+        self, index: int, state: State, order: Order, rng: np.random.Generator
+    ) -> tuple[State, pa.RecordBatch]:
+        """Classes are reported in the order of their means."""
+        new, columns = {name: np.array(part) for name, part in state.items()}, {}
+        times = order.first + np.arange(order.steps)
+        is_kept = (times >= 0) & ((times + 1) % order.thin == 0)
+        if order.nodes is not None:
+            pairs = self._move_prior(new, order.nodes, order.steps, index, order.restarts, rng)
+            columns["pairs"] = pairs[is_kept]
+        if order.grid is not None:
+            if order.restarts or "hidden" not in new:
+                self._start_hidden(new, order.grid, rng)
+            rows = np.empty((order.steps, self.replicas, self._classes + 2))
+            counts = np.zeros(order.counts * len(self._grey) * self._classes, np.int64)
+            for row, is_looked_at in zip(rows, is_kept & order.counts, strict=True):
+                self._step_hidden(new, order, rng)
+                row[:] = np.column_stack([np.sort(new["means"]), new["variance"], new["coupling"]])
+                if is_looked_at:
+                    ranks = np.take_along_axis(new["means"].argsort().argsort(), new["hidden"], 1)
+                    places = ranks + self._classes * np.arange(len(self._grey))
+                    counts += np.bincount(places.ravel(), minlength=len(counts))
+            columns |= {"rows": rows[is_kept], "counts": counts}
+        return new, to_batch(**{name: each[None] for name, each in columns.items()})

@@ -1,0 +1,145 @@
+"""`segment`: the hidden Ising model of Atchadé, Lartillot and Robert, and its Potts form."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Floats, digest
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.run import RunInfo, run
+from distmcml.engine.script import Script
+from distmcml.errors import ConvergenceWarning, InputError, require_choice, require_count
+from distmcml.likelihood.problem import Findings
+from distmcml.models.lattice import responses
+from distmcml.models.lattice.region import DEPENDENCE, Region, Surroundings
+from distmcml.precision.rules import RULES
+from distmcml.progress import Listener
+from distmcml.sampling.chain import Ensemble
+from distmcml.sampling.stop import Stop
+from distmcml.segmentation.chains import HiddenPotts
+from distmcml.segmentation.inference import Inference
+from distmcml.segmentation.result import Segmentation
+
+_HIGHEST_DEPENDENCE = 3.0
+# A warm-up is given up after this much work, or between these numbers of steps; see Sampler.
+_PATIENCE = 2**33, (2**9, 2**16)
+
+
+def segment(
+    image: Any,
+    classes: int = 2,
+    *,
+    neighbours: int | None = None,
+    boundary: str = "free",
+    eps: float = 0.05,
+    alpha: float = 0.05,
+    rule: str = "volume",
+    seed: int | None = None,
+    chains: int = DEFAULT_CHAINS,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+) -> Segmentation:
+    """The posterior of classes that follow a Potts field, and are seen through normal noise.
+
+    Parameters
+    ----------
+    image : a picture, a grid or an array of grey levels, or a table with `row`, `col` and `y`.
+    classes : their number. With two, the dependence is that of the Ising model, which is half that
+        of the Potts model.
+
+    `neighbours` and `boundary` are those of `Potts`, and the other arguments those of `bayes`.
+    """
+    require_count("classes", classes, least=2)
+    responses.require_classes(classes, "classes")
+    require_choice("rule", rule, RULES)
+    if max_draws is not None:
+        require_count("max_draws", max_draws)
+    stopping_rule = RULES[rule](eps, alpha)
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    table = (surroundings := Surroundings(neighbours, boundary)).table(image)
+    inside = responses.find_presence(table, "y").inside
+    grey, region = responses.read_numbers(table, "y", inside), Region(table, inside, surroundings)
+    if (levels := len(np.unique(grey))) <= classes:
+        raise InputError(
+            f"{table.source} has only {levels} grey level(s), so with {classes} classes there is "
+            "no noise. To fit a map of classes, use the Potts model."
+        )
+
+    chain = HiddenPotts(region, (grey - grey.mean()) / grey.std(), classes)
+    cost = chain.hidden_cost + chain.replicas * chain.prior_cost
+    patience = int(np.clip(_PATIENCE[0] // (cost * chains), *_PATIENCE[1]))
+    ensemble = Ensemble(chains, chain.replicas, cost, patience)
+    # The search starts at about the critical coupling, which images are seldom far from.
+    critical = math.log1p(classes**0.5) * min(1, 2 * region.size / region.graph.pairs)
+    inference = Inference(
+        rule=stopping_rule,
+        findings=Findings(np.full(classes + 2, math.nan)),
+        ensemble=ensemble,
+        highest=_HIGHEST_DEPENDENCE * (2 if classes == 2 else 1),
+        centre=0.8 * critical,
+        spread=region.graph.pairs**-0.5,
+        most_steps=max_draws // ensemble.replicas if max_draws else math.inf,
+        has_budget=bool(max_time or max_draws),
+    )
+    inference, info = run(chain, Script(inference.run), options, progress)
+    result = _to_result(inference, region, grey, table.notes, info)
+    if not result.converged:
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _to_result(
+    inference: Inference, region: Region, grey: Floats, notes: list[str], info: RunInfo
+) -> Segmentation:
+    findings, sample = inference.findings, inference.sample
+    classes = len(findings.theta) - 2
+    scales = np.array(
+        [*[grey.std()] * classes, grey.var(), _HIGHEST_DEPENDENCE / inference.highest]
+    )
+    origin = grey.mean() * (np.arange(len(scales)) < classes)
+    precision = findings.precision if sample else None
+    cov = mc_cov = np.full((len(scales),) * 2, math.nan)
+    points, weights, shares = cov[:0], cov[0, :0], np.full((classes, region.size), math.nan)
+    if sample and precision:
+        cov, mc_cov = (
+            each * np.outer(scales, scales) for each in (precision.cov, precision.mc_cov)
+        )
+        points, weights = origin + sample.series.reshape(-1, len(scales)) * scales, sample.weights
+        counts = sample.counts.reshape(-1, classes).T
+        shares = counts / counts.sum(axis=0)
+        if np.quantile(points[:, -1], 0.99) > 0.95 * _HIGHEST_DEPENDENCE:
+            notes.append(
+                f"The dependence presses on its prior's bound of {_HIGHEST_DEPENDENCE:g}: the "
+                "image may have just one class."
+            )
+    kind = "Ising" if classes == 2 else "Potts"
+    return Segmentation(
+        names=(*(f"mean[{label}]" for label in range(classes)), "variance", DEPENDENCE),
+        params=origin + scales * (precision.mean if precision else math.nan),
+        probabilities=np.moveaxis(region.to_grids(shares), 0, -1),
+        model=f"Hidden {kind} model, {classes} classes: {region.description}",
+        method="gibbs",
+        stop=Stop(
+            findings.reason,
+            findings.message,
+            precision.ess if precision else math.nan,
+            findings.draws,
+        ),
+        warnings=tuple(notes),
+        run=info,
+        fingerprint=digest(grey / np.abs(grey).max()),
+        _is_free=np.ones(len(scales), bool),
+        _cov=cov,
+        _mc_cov=mc_cov,
+        _precision=None if precision is None or precision.undefined else precision,
+        _points=points,
+        _weights=weights,
+        _sites=region.site_columns(),
+        _origin=np.array(region.cells.origin if region.cells else ()),
+    )
