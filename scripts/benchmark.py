@@ -11,12 +11,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import ergms, glmms, lattices, networks, posteriors
+from benchmarks import ergms, fields, glmms, lattices, networks, posteriors
 from benchmarks.harness import missed
 
 PARTS = {
     part.__name__: part
-    for part in (*lattices.PARTS, *networks.PARTS, *ergms.PARTS, *posteriors.PARTS, *glmms.PARTS)
+    for module in (lattices, fields, networks, ergms, posteriors, glmms)
+    for part in module.PARTS
 }
 
 

@@ -9,8 +9,10 @@ import sys
 import tempfile
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from conftest import require
@@ -19,7 +21,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from systems import L3
 
-from distmcml import Autologistic, InputError, fit, simulate
+from distmcml import Autologistic, CustomModel, InputError, Potts, fit, run_chain, segment, simulate
 from distmcml.engine import batches
 from distmcml.engine.chains import Order, advance_chain
 from distmcml.engine.pool import Pool
@@ -50,6 +52,19 @@ def jobs(**where):
     return [*map(answer, results), results[1].draws.tobytes()]
 
 
+def other_jobs(**where):
+    step = numba.njit(lambda x, theta, rng: x.fill(theta[0] + rng.standard_normal()))
+    classes = np.arange(12).reshape(3, 4) // 3 % 3
+    results = [
+        fit(Potts(classes, unobserved=classes * np.eye(3, 4) > 1), eps=0.2, seed=1, **where),
+        simulate(Potts(classes, sampler="coupled"), [0, 0, 1], 99, seed=1, **where),
+        segment(np.kron(np.eye(2), np.ones((3, 3))) + np.arange(6) / 30, eps=0.3, seed=1, **where),
+        run_chain(lambda x, rng: x.fill(x[0] / 2 + rng.random()), [0, 9], seed=1, **where),
+        fit(CustomModel(1.0, numba.njit(lambda x: x), step), seed=1, **where),
+    ]
+    return list(map(answer, results))
+
+
 @pytest.fixture(scope="module")
 def on_one_thread():
     return jobs(engine="threads", workers=1)
@@ -65,6 +80,7 @@ def test_ray_agrees_bit_for_bit_and_leaves_the_callers_ray_running(isolated, on_
     with connect(None, 2):
         assert jobs(engine="ray", workers=1) == on_one_thread
         assert jobs(engine="ray", workers=2) == on_one_thread
+        assert other_jobs(engine="ray", workers=2) == other_jobs(engine="threads", workers=1)
         # More workers than cores would wait for ever.
         result = fit(Autologistic(L3), workers=5)
         assert (result.run.engine, result.run.workers) == ("ray", 2)
@@ -81,6 +97,35 @@ def test_a_private_ray_can_be_started_twice_and_leaves_nothing_behind(isolated):
     assert {name: os.environ.get(name) for name in environment} == environment
     assert "RAY_AUTH_TOKEN_PATH" not in os.environ
     assert set(Path(tempfile.gettempdir()).glob("dm*")) <= folders
+
+
+def test_a_users_exception_comes_back_from_ray_and_leaves_no_process(isolated, tmp_path):
+    (script := tmp_path / "mine.py").write_text(
+        "import distmcml\n"
+        "def fragile(x, theta, rng):\n"
+        "    x[0] = theta[0] + rng.standard_normal()\n"
+        "    if theta[0] > 0.5:\n"
+        "        raise ZeroDivisionError('my own fault')\n"
+        "try:\n"
+        "    distmcml.fit(distmcml.CustomModel(2.0, list, fragile), engine='ray', workers=2)\n"
+        "except ZeroDivisionError:\n"
+        "    import traceback; traceback.print_exc()\n"
+    )
+    marked = {**os.environ, "MARK_OF_THIS_TEST": str(tmp_path)}
+    ended = subprocess.run([sys.executable, script], env=marked, capture_output=True, text=True)
+    assert ended.returncode == 0
+    assert re.search(r'mine.py", line 5, in fragile\n.*\nZeroDivisionError: my own', ended.stderr)
+
+    def survivors():
+        for path in Path("/proc").glob("[0-9]*/environ"):
+            with suppress(OSError):
+                if f"MARK_OF_THIS_TEST={tmp_path}".encode() in path.read_bytes():
+                    yield path
+
+    deadline = time.monotonic() + 20
+    while list(survivors()) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    assert not list(survivors())
 
 
 def addresses_used(tmp_path, *arguments):

@@ -196,7 +196,7 @@ def test_chains_that_never_agree_end_without_an_answer(monkeypatch):
     monkeypatch.setattr("distmcml.models.base.Sampler.patience", (0, 2000, 2000))
     halves = np.indices((40, 40))[1] >= 20
     with pytest.warns(ConvergenceWarning, match="not settled"):
-        result = fit(Ising(halves, swap=False), seed=14)
+        result = fit(Ising(halves, sampler="metropolis", swap=False), seed=14)
     assert result.stop.reason == "slow-mixing"
     assert np.isnan(result.mcse).all()
 

@@ -1,7 +1,7 @@
 """Grids: one cell of the file for each cell of the lattice."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any
@@ -28,34 +28,40 @@ class Grid:
     notes: list[str] = field(default_factory=list)
 
 
-def _is_labels(cells: list[str], body: list[list[str]], skipped: int) -> bool:
-    """Whether these are names or consecutive numbers, and not values such as the `body` has after
-    its first `skipped` columns."""
+def _is_numbering(cells: list[str]) -> bool:
     levels = [values.to_level(cell) for cell in cells]
-    if all(level is None for level in levels):
-        telling = set(cells)
-    elif len(cells) > 2 and any(levels == list(range(k, k + len(cells))) for k in (0, 1)):
+    return len(cells) > 2 and any(levels == list(range(k, k + len(cells))) for k in (0, 1))
+
+
+def _is_labels(cells: list[str], body: Iterable[list[str]]) -> bool:
+    """Whether these are names or consecutive numbers, and not values such as the `body` has."""
+    if _is_numbering(cells):
         telling = set(cells[-1:] * (len(cells) < _SURELY_NUMBERED))
+    elif cells and all(values.to_level(cell) is None for cell in cells):
+        telling = set(cells)
     else:
         return False
-    return bool(cells) and all(telling.isdisjoint(row[skipped:]) for row in body)
+    return values.UNOBSERVED not in cells and all(map(telling.isdisjoint, body))
 
 
 def _strip_labels(cells: Cells) -> int:
     """Drop a title, column headings and row names. Returns how many columns went."""
-    dropped = []
-    while len(cells.rows) > 1 and _is_labels(
-        [cell for cell in cells.rows[0] if cell], cells.rows[1:], int(len(cells.rows[-1]) > 1)
-    ):
-        dropped.append(cells.lines[0])
+    dropped, heading = [], [""]
+    while len(cells.rows) > 1:
+        first, *body = cells.rows
+        is_numbered = _is_numbering([row[0] for row in body])
+        if not _is_labels([cell for cell in first if cell], (row[is_numbered:] for row in body)):
+            break
+        dropped, heading = [*dropped, cells.lines[0]], first
         cells.drop_first(1)
-    if dropped:
-        span = f"Line {dropped[0]}" if len(dropped) == 1 else f"Lines {dropped[0]}-{dropped[-1]}"
-        cells.notes.append(f"{span} of {cells.source}: read as a heading, not as cells.")
-    # Without headings above them, numbers down the side are more likely a fault in the data.
-    side = [row[0] for row in cells.rows]
-    if dropped and len(cells.rows[0]) > 1 and _is_labels(side, cells.rows, 1):
-        cells.rows = [row[1:] for row in cells.rows]
+    if not dropped:  # and so numbers down the side are more likely a fault in the data
+        return 0
+    span = f"Line {dropped[0]}" if len(dropped) == 1 else f"Lines {dropped[0]}-{dropped[-1]}"
+    cells.notes.append(f"{span} of {cells.source}: read as a heading, not as cells.")
+    width, rest = len(cells.rows[0]), [row[1:] for row in cells.rows]
+    side, has_corner = [row[0] for row in cells.rows], not heading[0] or len(heading) == width - 1
+    if width > 1 and ((has_corner and _is_numbering(side)) or _is_labels(side, rest)):
+        cells.rows = rest
         cells.notes.append(f"The first column of {cells.source}: read as row names, not as cells.")
         return 1
     return 0

@@ -145,7 +145,7 @@ class _Job:
 
     def _sample(self, model: Model, options: RunOptions) -> tuple[Findings, RunInfo]:
         sampler, ground = model.sampler(), self.ground
-        origin = ground.guess if self.origin is None else self.origin
+        origin = model.search_start(ground.guess) if self.origin is None else self.origin
         on_trial = self.may_fall_back and model.fallback is not None
         problem = Problem(
             ensemble=Ensemble.of(options.chains, sampler, on_trial=on_trial),

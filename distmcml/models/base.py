@@ -301,6 +301,10 @@ class Model(Protocol):
         """The same model with a stronger sampler, for when this one's chains do not settle."""
         return None
 
+    def search_start(self, guess: Floats) -> Floats:
+        """Where chains should look for the MLE, given the pseudo-likelihood's `guess`."""
+        return guess
+
     def gaps(self, theta: Floats) -> Gaps | None:
         return None
 

@@ -166,6 +166,9 @@ def _flat(state: Array) -> Array:
     return state.ravel()
 
 
+_compiled_flat = numba.njit(_flat)
+
+
 def run_chain(
     step: Callable[..., Any],
     starts: Sequence[ArrayLike],
@@ -206,7 +209,7 @@ def run_chain(
     first = first if isinstance(starts[0], np.ndarray) else first.astype(float)
     states = [as_state(each, "Each start", first) for each in starts]
     if features is None:
-        features = numba.njit(_flat) if is_jitted(step) else _flat
+        features = _compiled_flat if is_jitted(step) else _flat
     if (count := len(measured(features, first, "features"))) > _MOST_FEATURES:
         raise InputError(f"There are {count:,} features, and the limit is {_MOST_FEATURES}.")
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)

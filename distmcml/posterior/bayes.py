@@ -208,7 +208,7 @@ def _task(
     problem = Problem(
         ensemble=Ensemble.of(options.chains, sampler, on_trial=on_trial),
         rule=rule,
-        start=ground.guess,
+        start=model.search_start(ground.guess),
         reference=ground.reference,
         metric=ground.metric,
         max_draws=max_draws,

@@ -90,7 +90,7 @@ class Stepper(Sampler):
         self._step, self._measure, self._columns = step, measure, columns
         self.starts, self._theta = np.stack(starts), theta
         self._is_compiled = is_jitted(step) and is_jitted(measure)
-        self.replicas = max(_FEWEST_REPLICAS, columns)
+        self.replicas = max(_FEWEST_REPLICAS, columns, 2 * len(starts))
         once, each = _COSTS[self._is_compiled]
         self.cost = self.replicas * (once + each * starts[0].size)
         state, rng = starts[0].copy(), np.random.default_rng(0)
@@ -130,8 +130,7 @@ class Stepper(Sampler):
         self.run(self.starts[:1].copy(), theta, 1, np.random.default_rng(0))
 
     def start(self, places: Integers, theta: Floats) -> Array:
-        others = len(self.starts) - 1
-        turns = 1 + (np.cumsum(places != DATA) - 1) % others if others else 0
+        turns = np.cumsum(places != DATA) % len(self.starts)
         return self.starts[np.where(places == DATA, 0, turns)]
 
     @property

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -38,6 +39,7 @@ FIELD_ARGUMENTS = (
 _STRONG_CORRELATION = 0.25
 # A ladder for more sites would not reach far enough to help.
 _MOST_TO_COUPLE = 2**12
+_FEWEST_FOR_PHASES = 1000
 # Scans are given up after about the work of a whole fit with clusters; see Sampler.patience.
 _TRIAL_OF_SCANS = 2**28, 2**12
 
@@ -210,6 +212,24 @@ class Field(Model):
         plain = copy.copy(self)
         plain._moves = self._moves if self._moves == METROPOLIS else GIBBS
         return plain.sampler()
+
+    def search_start(self, guess: Floats) -> Floats:
+        """Past the critical point, the MLE of a large lattice is where its ordered phases are all
+        but equally likely. A search that starts inside one of them cannot see the others."""
+        region, is_dependence = self._region, self.dependence
+        if region.cells is None or region.size < _FEWEST_FOR_PHASES or self.curvature:
+            return guess
+        terms, pairs = self._family.at(guess), [graph.pairs for graph in region.graphs]
+        coupling = terms.by_graph(guess @ terms.recode) @ pairs / (2 * region.size)
+        critical = math.log1p(terms.classes**0.5)
+        if coupling < 1.1 * critical:
+            return guess
+        start = guess * is_dependence * 1.05 * critical / coupling
+        # The covariates cancel what they can of any pull of the dependence toward one class.
+        levels = terms.by_class(start[None] @ terms.recode)[terms.kinds, 1:, 0]
+        per_unit = terms.recode[0, 0] if self._design.size else 1.0
+        start[~is_dependence] = -(levels.T @ self._design).ravel() / region.size / per_unit
+        return start
 
     def gaps(self, theta: Floats) -> Gaps | None:
         if (gaps := self._gaps) is None:

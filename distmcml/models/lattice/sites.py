@@ -65,7 +65,8 @@ def load_table(data: Any, own_graph: bool) -> Table:
         return table_from_cells(cells, header)
     names = {cell.lower() for cell in cells.rows[0]}
     is_worded = any(values.to_level(name) is None for name in names - {values.UNOBSERVED})
-    if names & {"y", "row", "col", "id"} and is_worded and len(names) == len(cells.rows[0]):
+    is_header = is_worded and all(map(set(cells.rows[0]).isdisjoint, cells.rows[1:]))
+    if names & {"y", "row", "col", "id"} and is_header:
         raise InputError(
             f"{cells.source}, line {cells.lines[0]}: this looks like a table, but a table needs "
             "the columns 'row' and 'col', or a neighbourhood graph given by --edges."
