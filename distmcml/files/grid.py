@@ -46,7 +46,8 @@ def _is_labels(cells: list[str], body: Iterable[list[str]]) -> bool:
 
 def _strip_labels(cells: Cells) -> int:
     """Drop a title, column headings and row names. Returns how many columns went."""
-    dropped, heading = [], [""]
+    dropped: list[int] = []
+    heading = [""]
     while len(cells.rows) > 1:
         first, *body = cells.rows
         is_numbered = _is_numbering([row[0] for row in body])
