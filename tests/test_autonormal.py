@@ -5,7 +5,16 @@ import pytest
 from field_systems import pairs_by_direction
 from scipy import optimize, special, stats
 
-from distmcml import Autonormal, InputError, bayes, fit, predictive, profile, simulate
+from distmcml import (
+    Autonormal,
+    ConvergenceWarning,
+    InputError,
+    bayes,
+    fit,
+    predictive,
+    profile,
+    simulate,
+)
 
 
 def system(shape=(6, 7), holes=0, **options):
@@ -100,6 +109,35 @@ def test_the_posterior_and_its_evidence():
     evidence = special.logsumexp(logs) + np.log(0.01 * 0.0005 / 12)
     assert abs(result.log_evidence - evidence) < 4 * result.log_evidence_mcse + 1e-4
     assert predictive(model, result, 32, chains=1, seed=4).stop.converged
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: Autonormal([[0, 1], [1, 0]]),
+        lambda: Autonormal(np.array([1, 2, 4, 3, 7.0]), weights=1 - np.eye(5)),
+        lambda: Autonormal(np.indices((4, 4)).sum(axis=0) % 2, boundary="torus"),
+    ],
+)
+def test_a_likelihood_without_bound_has_no_maximum(model):
+    with pytest.warns(ConvergenceWarning, match="no maximum"):
+        fit(model())
+
+
+@pytest.mark.parametrize("level", [1e2, 1e3, 1e4, 1e5])
+@pytest.mark.filterwarnings("ignore::distmcml.ConvergenceWarning")
+def test_a_maximum_at_the_very_edge_is_found_or_given_up(level):
+    y = level + simulate(Autonormal(shape=(6, 6)), [5, 1, 0.2], seed=1).draws[0]
+    result = fit(Autonormal(y, "y ~ 0", boundary="torus"))
+    # As the level grows, all that is left to the variance is the roughness, on 35 degrees.
+    roughness = sum(((y - np.roll(y, 1, axis)) ** 2).sum() for axis in (0, 1)) / 4 / 35
+    assert result.converged or level > 1e3
+    assert not result.converged or result.params[0] == pytest.approx(roughness, rel=1e-3)
+
+
+def test_a_posterior_without_a_mean_is_not_trusted():
+    with pytest.warns(ConvergenceWarning, match="tails are so heavy"):
+        bayes(Autonormal([[1, 2.0], [4, 2.5]]), eps=0.2, seed=1)
 
 
 def test_units_change_only_the_mean_and_the_variance():

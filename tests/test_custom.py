@@ -195,6 +195,9 @@ def test_check_model_catches_other_random_numbers():
     [
         (("text", count, redraw), {}, "data must be an array of numbers"),
         ((3, lambda y: None, redraw), {}, "statistics must return a list of finite numbers"),
+        ((3, count, lambda y, theta, rng: y.fill(rng.normal())), {}, "would cut off"),
+        ((3, count, redraw), {"starts": [2.5]}, "must fit the type int64"),
+        ((3, lambda y: [1.0] * (1 + (y[0] < 9)), redraw), {}, "but another gave"),
         ((3, count, 7), {}, "step must be a function"),
         ((3, count, lambda y, theta, rng: y + 1), {}, "in place"),
         ((3, count, lambda y, theta, rng: None), {}, "do not vary"),

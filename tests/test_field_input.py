@@ -39,6 +39,7 @@ def test_grids_of_classes(write, content):
         [[1, 2, 3], [3, 1, 1], [3, 2, 1]],
         [["a", "b", "rare"], ["a", "a", "b"]],
         [["a", "a"], ["a", "b"], ["b", "b"]],
+        [["sea", "sea"], ["oak", "ash"], ["ash", "ash"]],
         [["y", "z"], ["z", "z"], ["y", "z"]],
     ],
 )
@@ -136,6 +137,7 @@ def test_a_table_with_layers(command, tmp_path):
         (lambda: Potts(np.arange(100).reshape(10, 10)), "100 class.*see segment"),
         (lambda: Potts(WORDS, classes=["bog", "fen"]), r"cell \[1, 1\]: 'wood' is not one of"),
         (lambda: Potts(WORDS, classes=4), "which are not 4"),
+        (lambda: Potts(WORDS, classes=["NA", "bog", "fen", "wood"]), "marks a gap"),
         (lambda: Potts(shape=(3, 3)), "number of classes"),
         (lambda: Potts(THREE, sampler="metropolis"), "Metropolis scans are for binary"),
         (lambda: Ising(TWO, centred=True), "Only the autologistic"),

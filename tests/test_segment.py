@@ -51,6 +51,7 @@ def test_the_command_reads_a_picture_and_writes_the_maps(command, tmp_path):
     assert (np.asarray(Image.open(tmp_path / "a.png"))[..., 0] == 255 * labels).all()
     assert (labels[table["row"] - 1, table["col"] - 1] == (table["p[1]"] > table["p[0]"])).all()
     assert command(*common, "--labels", tmp_path / "a.csv").code == 2
+    assert "as text or as .png" in command(*common, "--labels", tmp_path / "a.pgm").err
 
 
 def test_a_budget_ends_the_run():
@@ -63,6 +64,8 @@ def test_a_budget_ends_the_run():
 @pytest.mark.parametrize(
     ("image", "classes", "message"),
     [
+        (np.eye(4) + 1e-9 * np.arange(4), 2, "only 2 grey level"),
+        (np.arange(48).reshape(4, 4, 3), 2, "colour image"),
         (np.eye(4), 2, "only 2 grey level"),
         (np.arange(16).reshape(4, 4), 1, "at least 2"),
         (np.arange(99).reshape(9, 11), 40, "from 2 to 32"),

@@ -12,16 +12,19 @@ import numpy as np
 
 from distmcml.arrays import Array
 from distmcml.errors import InputError
+from distmcml.files.image import is_image
 
 _NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?")
 
 
 @contextmanager
-def new_file(path: str | None) -> Iterator[TextIO]:
+def new_file(path: str | None, may_be_png: bool = False) -> Iterator[TextIO]:
     """A file that did not exist, removed again if nothing is written to it; or standard output."""
     if path is None:
         yield sys.stdout
         return
+    if is_image(path) and not (may_be_png and path.lower().endswith(".png")):
+        raise InputError(f"{path}: this is written as text{' or as .png' * may_be_png}. Rename it.")
     try:
         stream = open(path, "x", encoding="utf-8", newline="")  # noqa: SIM115
     except OSError as error:

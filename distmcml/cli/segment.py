@@ -1,14 +1,12 @@
 """The command that segments an image."""
 
 import csv
-from pathlib import Path
 from typing import Any, TextIO
 
 import click
 
 import distmcml
 from distmcml.cli import options, output
-from distmcml.errors import InputError
 
 
 def _write_picture(stream: TextIO, labels: Any, classes: int) -> None:
@@ -49,14 +47,14 @@ def _segment(as_json: bool, quiet: bool, **given: Any) -> int:
     from distmcml.cli import display, draws
 
     labels, probabilities = given.pop("labels"), given.pop("probabilities")
-    suffix = Path(labels or "").suffix.lower()
-    if suffix in (".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".bmp"):
-        raise InputError(f"{labels}: labels are written as .png, or as text.")
-    with draws.new_file(labels) as label_stream, draws.new_file(probabilities) as stream:
+    with (
+        draws.new_file(labels, may_be_png=True) as label_stream,
+        draws.new_file(probabilities) as stream,
+    ):
         with display.showing_progress(quiet, given["eps"] or 0.05) as progress:
             result = distmcml.segment(progress=progress, **options.chosen(given))
         if has_maps := bool(len(result._points)):
-            if suffix == ".png":
+            if labels and labels.lower().endswith(".png"):
                 _write_picture(label_stream, result.labels, len(result.names) - 2)
             elif labels:
                 draws.write_grid(label_stream, result.labels, draws.whole_numbers)

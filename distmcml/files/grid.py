@@ -37,7 +37,11 @@ def _is_labels(cells: list[str], body: Iterable[list[str]]) -> bool:
     """Whether these are names or consecutive numbers, and not values such as the `body` has."""
     if _is_numbering(cells):
         telling = set(cells[-1:] * (len(cells) < _SURELY_NUMBERED))
-    elif cells and all(values.to_level(cell) is None for cell in cells):
+    elif (
+        cells
+        and len(set(cells)) == len(cells)
+        and all(values.to_level(cell) is None for cell in cells)
+    ):
         telling = set(cells)
     else:
         return False

@@ -21,7 +21,8 @@ def is_image(source: str) -> bool:
 def _grey(image: Any, notes: list[str], source: str) -> Any:
     """Transparent pixels are masked."""
     if image.mode == "F" or image.mode.startswith("I"):
-        return np.asarray(image)
+        levels = np.asarray(image)
+        return np.ma.array(levels, mask=levels == image.info.get("transparency", np.nan))
     colours = np.asarray(image.convert("RGBA"))
     if (colours[..., :3] != colours[..., :1]).any():
         notes.append(f"{source}: colours were turned into grey levels.")

@@ -11,6 +11,8 @@ from distmcml.precision.matrices import is_singular
 
 # Working parameters are of order 1, and the step after one this small is about its square.
 _TOLERANCE = 1e-6
+# Near the edge of a model's domain, a tiny step can still gain much.
+_LEAST_GAIN = 1e-5
 _ITERATIONS = 60
 _HALVINGS = 30
 
@@ -65,8 +67,8 @@ def maximise(
         if is_singular(point.information):
             break
         step = point.step()
-        if np.abs(step).max() < _TOLERANCE:
-            gain = float(point.gradient @ step) / 2
+        gain = float(point.gradient @ step) / 2
+        if np.abs(step).max() < _TOLERANCE and abs(gain) < _LEAST_GAIN:
             return point._replace(theta=point.theta + step, value=point.value + gain), True
         higher = climb(objective, point, step if metric is None else held(step, metric))
         if higher is None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from distmcml.posterior.sweep import posterior_on
 from distmcml.posterior.task import Task
 from distmcml.progress import Listener, Progress
 
-_POWERS = range(8, 17)
+_POWERS = range(8, 15)
 _SETS_PER_PARAMETER = 4
 _POINTS_AT_ONCE = 128
 _MOST_MOVES = 100
+# Where one node holds more of a variance than this, the tails beyond the nodes may hold the rest.
+_LARGEST_SHARE = 0.02
 
 
 def from_likelihood(
@@ -65,10 +68,20 @@ def from_likelihood(
                 np.full(count, -math.inf),
                 count,
             )
-            problem.findings.record(found.precision)
+            precision = found.precision
+            squares = found.weights[:, None] * (nodes.points - precision.mean) ** 2
+            if is_heavy := (squares.max(axis=0) > _LARGEST_SHARE * squares.sum(axis=0)).any():
+                precision = replace(precision, doubt="a few points far out swayed the result")
+            problem.findings.record(precision)
             task.posterior = posterior_on(nodes, found, even, (), task.rng)
             if problem.stop_if_precise():
                 return None
+            if is_heavy and power == _POWERS[-1]:
+                return problem.stop(
+                    "degenerate-weights",
+                    "The posterior's tails are so heavy that its means or variances may not exist. "
+                    "Give a prior with lighter tails, or bound the dependence away from its limit.",
+                )
     except TimeoutError:
         return problem.stop_for_budget("max-time")
     return problem.stop_for_budget("max-draws")

@@ -65,7 +65,12 @@ def segment(
     table = (surroundings := Surroundings(neighbours, boundary)).table(image)
     inside = responses.find_presence(table, "y").inside
     grey, region = responses.read_numbers(table, "y", inside), Region(table, inside, surroundings)
-    if (levels := len(np.unique(grey))) <= classes:
+    if isinstance(image, np.ndarray) and image.ndim == 3 and image.shape[2] in (3, 4):
+        raise InputError(
+            f"An array of shape {image.shape} looks like a colour image. Give its grey levels or, "
+            "if it is a volume, put the short axis first."
+        )
+    if (levels := 1 + (np.diff(np.sort(grey)) > 1e-6 * grey.std()).sum()) <= classes:
         raise InputError(
             f"{table.source} has only {levels} grey level(s), so with {classes} classes there is "
             "no noise. To fit a map of classes, use the Potts model."

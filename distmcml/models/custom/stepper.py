@@ -1,6 +1,7 @@
 """A sampler made of a user's two functions, in plain Python or in Numba."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -14,6 +15,7 @@ from distmcml.models.base import DATA, Sampler
 # The work of a step and of each of the state's numbers, in Numba and in Python; see Sampler.cost.
 _COSTS = {True: (8, 1), False: (512, 32)}
 _FEWEST_REPLICAS = 8
+_NUMBERS_TO_TRY = 64
 
 
 def _loop(
@@ -51,7 +53,22 @@ def as_state(given: Any, name: str, like: Array | None = None) -> Array:
         return state
     if state.shape != like.shape:
         raise InputError(f"{name} must have the shape {like.shape}, not {state.shape}.")
+    if like.dtype.kind != "f" and (state.astype(like.dtype) != state).any():
+        raise InputError(f"{name} must fit the type {like.dtype} of the first state.")
     return state.astype(like.dtype)
+
+
+def _is_truncated(move: Callable[[Array], Any], state: Array) -> bool:
+    """Whether a step puts fractions into a state that cannot hold them."""
+    if state.dtype.kind == "f":
+        return False
+    state = state.astype(float)
+    with suppress(Exception):  # it needs whole numbers, as for an index
+        for _ in range(max(2, _NUMBERS_TO_TRY // state.size)):
+            move(state)
+            if (state != np.round(state)).any():
+                return True
+    return False
 
 
 def measured(measure: Callable[[Array], Any], state: Array, name: str) -> Floats:
@@ -94,11 +111,22 @@ class Stepper(Sampler):
         once, each = _COSTS[self._is_compiled]
         self.cost = self.replicas * (once + each * starts[0].size)
         state, rng = starts[0].copy(), np.random.default_rng(0)
-        returned = step(state, rng) if theta is None else step(state, theta.copy(), rng)
+        given = (rng,) if theta is None else (theta.copy(), rng)
+        returned = step(state, *given)
+        if _is_truncated(lambda x: getattr(step, "py_func", step)(x, *given), state):
+            raise InputError(
+                f"step makes fractions, which a state of type {state.dtype} would cut off. Give "
+                "the state as floats."
+            )
         if returned is not None and returned is not state and not np.array_equal(returned, state):
             raise InputError(
                 "step must change its state in place, as by x[:] = ..., not return it."
             )
+
+    def _checked(self, state: Array) -> Any:
+        if np.size(row := self._measure(state)) != self._columns:
+            raise InputError(f"One state gave {self._columns} values, but another gave {row!r}.")
+        return row
 
     def run(self, states: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         """`thetas` broadcasts to (steps, replicas, columns); the result swaps the last two."""
@@ -106,9 +134,10 @@ class Stepper(Sampler):
         thetas = np.array(np.broadcast_to(thetas, (steps, len(states), self._columns)), order="C")
         loop = _plain_loop if self._theta is None else _loop
         try:
-            (_COMPILED[loop] if self._is_compiled else loop)(
-                self._step, self._measure, states, thetas, rng, out
-            )
+            if self._is_compiled:
+                _COMPILED[loop](self._step, self._measure, states, thetas, rng, out)
+            else:
+                loop(self._step, self._checked, states, thetas, rng, out)
         except numba.TypingError as error:
             if not self._is_compiled:
                 raise

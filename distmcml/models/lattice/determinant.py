@@ -61,8 +61,9 @@ class Interaction:
     def expansion(self, rho: Floats) -> tuple[float, Floats, Floats]:
         """The log-determinant, with its gradient and Hessian."""
         value, gradient = self._slopes(rho)
-        # Steps go toward 0, which is inside.
-        steps = np.where(rho > 0, -_REAL_STEP, _REAL_STEP)
+        # Steps go toward 0, which is inside. The gradient is about one over the way to the edge.
+        size = _REAL_STEP / max(1, 1e-5 * np.abs(gradient).max())
+        steps = np.where(rho > 0, -size, size)
         hessian = np.array([self._slopes(rho + step)[1] - gradient for step in np.diag(steps)])
         hessian /= steps[:, None]
         return value, gradient, (hessian + hessian.T) / 2

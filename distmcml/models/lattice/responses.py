@@ -50,11 +50,18 @@ def find_presence(table: Table, name: str, unobserved: Any = False) -> Presence:
         kinds = {text: (values.is_missing(text), text == values.UNOBSERVED) for text in set(raw)}
         is_blank, is_unobserved = np.array([kinds[text] for text in raw]).T
         marked = is_blank.sum() - raw.count("")
-    if unobserved is True:
+    if not isinstance(unobserved, bool | np.bool_ | None):
+        is_unobserved = is_unobserved | _mask(table, unobserved)
+    elif unobserved:
         is_unobserved = is_unobserved | is_blank
         table.notes[:] = [note for note in table.notes if "an empty row" not in note]
-    elif unobserved is not False:
-        is_unobserved = is_unobserved | _mask(table, unobserved)
+        if not table.is_grid:
+            table.notes.append(f"{table.source}: only cells that have a row can be unobserved.")
+        elif is_blank[(columns := table.column("col")) == columns.max()].all():
+            table.notes.append(
+                f"{table.source}: the whole last column is unobserved. Look for a delimiter at the "
+                "ends of the lines."
+            )
     found = Presence(~is_blank & ~is_unobserved, is_unobserved)
     if not found.is_observed.any():
         raise InputError(f"{table.source} has no values: every cell is empty.")
@@ -126,7 +133,11 @@ def declared_classes(classes: Any, seen: Sequence[str] = ()) -> list[str]:
         raise InputError(f"The data have the classes {join_names(seen)}, which are not {count}.")
     if isinstance(classes, str) or not np.iterable(classes):
         raise InputError(f"classes must be a number, or a list of labels, not {classes!r}.")
-    labels = [as_text(label).strip() for label in classes]
+    labels = [as_text(int(c) if isinstance(c, bool | np.bool_) else c).strip() for c in classes]
+    if gaps := [
+        label for label in labels if values.is_missing(label) or label == values.UNOBSERVED
+    ]:
+        raise InputError(f"{gaps[0]!r} marks a gap, and cannot be a class. Recode it in the data.")
     if all(values.to_number(label) is not None for label in labels):
         labels = list(map(_canonical, labels))
     if len(set(labels)) < len(labels):
