@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import stats
 
 
 def grid_pairs(shape, neighbours=4, torus=False, inside=None):
@@ -83,3 +84,13 @@ def assert_matches(result, params, llf=None, bse=None, rounding=0.0):
         assert abs(result.llf - llf) <= 4 * result.llf_mcse + rounding
     if bse is not None:
         np.testing.assert_allclose(result.bse, bse, rtol=0.05)
+
+
+def pearson(seen, log_probabilities):
+    """Pearson's test, in cells that expect about twenty."""
+    expected = np.exp(log_probabilities) * len(seen)
+    order = np.argsort(expected)
+    cells = np.unique(np.cumsum(expected[order]) // 20, return_inverse=True)[1]
+    cells = np.minimum(cells, cells.max() - (expected.max() < 20))
+    observed = np.bincount(seen, minlength=len(expected))[order]
+    return stats.chisquare(np.bincount(cells, observed), np.bincount(cells, expected[order])).pvalue

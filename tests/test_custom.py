@@ -142,7 +142,7 @@ def test_chains_on_a_gaussian_field_find_its_exact_maximum():
 
 
 def test_auto_couples_chains_that_stay_in_their_modes(monkeypatch):
-    monkeypatch.setattr("distmcml.models.base.Sampler.patience", (0, 1024, 1024))
+    monkeypatch.setattr("distmcml.models.sampler.Sampler.patience", (0, 1024, 1024))
 
     @numba.njit
     def wells(x):
@@ -165,7 +165,7 @@ def test_auto_couples_chains_that_stay_in_their_modes(monkeypatch):
 
 
 def test_data_at_the_edge_have_no_finite_estimate(monkeypatch):
-    monkeypatch.setattr("distmcml.models.base.Sampler.patience", (0, 4096, 4096))
+    monkeypatch.setattr("distmcml.models.sampler.Sampler.patience", (0, 4096, 4096))
     with pytest.warns(ConvergenceWarning, match=r"theta1 ran off to \+infinity"):
         fit(CustomModel(N, count, redraw), seed=9)
 
@@ -252,7 +252,7 @@ def test_a_plain_chain_has_true_errors():
 
 
 def test_a_plain_chain_that_cannot_be_trusted(monkeypatch):
-    monkeypatch.setattr("distmcml.models.base.Sampler.patience", (0, 256, 256))
+    monkeypatch.setattr("distmcml.models.sampler.Sampler.patience", (0, 256, 256))
 
     def stuck(x, rng):
         x[0] = np.sign(x[0]) * (1 + rng.random())

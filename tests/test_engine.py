@@ -28,7 +28,7 @@ from distmcml.engine.pool import Pool
 from distmcml.engine.ray_session import connect
 from distmcml.engine.threads import _Threads
 from distmcml.likelihood.problem import FitCoordinator
-from distmcml.models.base import APART
+from distmcml.models.sampler import APART
 from distmcml.sampling.chain import ModelChain
 from distmcml.sampling.window import Trace
 

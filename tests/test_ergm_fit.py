@@ -10,8 +10,8 @@ from scipy import special
 from systems import assert_matches
 
 from distmcml import ERGM, ConvergenceWarning, InputError, compare, fit, gof, simulate, statistics
-from distmcml.models.base import DATA
 from distmcml.models.ergm.sampler import GraphSampler
+from distmcml.models.sampler import DATA
 
 G6_FIT = [-0.10797, -0.02948], -10.36337
 SIX, DATA6 = all_graphs(6), matrix_of(G6, 6)

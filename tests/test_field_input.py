@@ -59,6 +59,11 @@ def test_the_order_of_the_classes():
     assert two.llf == pytest.approx(one.llf)
 
 
+@pytest.mark.parametrize("other", ["FÉN", "fén.", "fe\u0301n"])
+def test_labels_that_look_alike_get_a_note(other):
+    assert "separate classes" in Potts([["fén", other], ["bog", "fén"]]).notes[0]
+
+
 def test_two_classes_are_the_ising_model():
     potts, ising = (fit(kind(TWO), "exact") for kind in (Potts, Ising))
     np.testing.assert_allclose(potts.params, 2 * ising.params, atol=1e-9)

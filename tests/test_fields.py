@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from field_systems import SYSTEMS, THREE, lattice
 from scipy import special, stats
-from systems import assert_matches
+from systems import assert_matches, pearson
 
 from distmcml import (
     Autologistic,
@@ -18,20 +18,11 @@ from distmcml import (
     simulate,
     statistics,
 )
-from distmcml.models.base import APART, EMPTY, FULL, to_working
+from distmcml.models.base import to_working
+from distmcml.models.sampler import APART, EMPTY, FULL
 from distmcml.sampling.chain import deal
 
 FALSE_ALARM = 1e-4
-
-
-def p_value(seen, log_probabilities):
-    """Pearson's test, in cells that expect about twenty."""
-    expected = np.exp(log_probabilities) * len(seen)
-    order = np.argsort(expected)
-    cells = np.unique(np.cumsum(expected[order]) // 20, return_inverse=True)[1]
-    cells = np.minimum(cells, cells.max() - (expected.max() < 20))
-    observed = np.bincount(seen, minlength=len(expected))[order]
-    return stats.chisquare(np.bincount(cells, observed), np.bincount(cells, expected[order])).pvalue
 
 
 def sampled(model, sampler, truth, params, stride=12, looks=300):
@@ -49,14 +40,14 @@ def sampled(model, sampler, truth, params, stride=12, looks=300):
 def test_the_sampler_draws_from_the_model(system, sampler):
     model, truth, params = SYSTEMS[system](sampler=sampler)
     seen = sampled(model, model.sampler(), truth, params)
-    assert p_value(seen, truth.log_probabilities(params)) > FALSE_ALARM
+    assert pearson(seen, truth.log_probabilities(params)) > FALSE_ALARM
 
 
 @pytest.mark.parametrize("system", ["potts", "frustrated", "directions"])
 def test_coupled_chains_draw_from_the_model(system):
     model, truth, params = SYSTEMS[system](sampler="coupled")
     seen = sampled(model, model.sampler(), truth, params, stride=3, looks=200)
-    assert p_value(seen, truth.log_probabilities(params)) > FALSE_ALARM
+    assert pearson(seen, truth.log_probabilities(params)) > FALSE_ALARM
 
 
 def clusters_alone(system, spoil=lambda pairs: pairs):
@@ -65,7 +56,7 @@ def clusters_alone(system, spoil=lambda pairs: pairs):
     sampler = model.sampler()
     layout = sampler._layouts[0]
     sampler._layouts[0] = layout._replace(free=layout.free[:0], pairs=spoil(layout.pairs.copy()))
-    return p_value(sampled(model, sampler, truth, params, 40), truth.log_probabilities(params))
+    return pearson(sampled(model, sampler, truth, params, 40), truth.log_probabilities(params))
 
 
 @pytest.mark.parametrize("system", ["potts", "potts-x", "frustrated", "directions", "centred"])
@@ -86,7 +77,7 @@ def test_the_harness_rejects_rungs_that_always_swap(monkeypatch):
     sampler = model.sampler()
     monkeypatch.setattr(sampler._inner, "copy_replicas", lambda one, _, two: np.copyto(two, one))
     seen = sampled(model, sampler, truth, params, stride=3, looks=200)
-    assert p_value(seen, truth.log_probabilities(params)) < FALSE_ALARM
+    assert pearson(seen, truth.log_probabilities(params)) < FALSE_ALARM
 
 
 def test_odds_too_large_to_multiply():
@@ -100,7 +91,7 @@ def test_simulate(system):
     model, truth, params = SYSTEMS[system]()
     drawn = simulate(model, params, 6000, seed=2, workers=1)
     fields = np.maximum(drawn.draws.reshape(6000, -1), 0)
-    assert p_value(truth.index(fields), truth.log_probabilities(params)) > FALSE_ALARM
+    assert pearson(truth.index(fields), truth.log_probabilities(params)) > FALSE_ALARM
     if system in ("centred", "gaps"):
         formula = "y ~ x" if system == "centred" else "y ~ 1"
         again = lattice("0/1", drawn.draws[0].astype(int), formula)[0]

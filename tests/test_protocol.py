@@ -7,7 +7,8 @@ import pytest
 from systems import assert_matches
 
 from distmcml import fit
-from distmcml.models.base import Model, Sampler, Toggles
+from distmcml.models.base import Model, Toggles
+from distmcml.models.sampler import Sampler
 
 TRIALS, SUCCESSES = 30, 21
 

@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from systems import Enumeration, grid_pairs
+from systems import Enumeration, grid_pairs, pearson
 
 from distmcml import Autologistic, Ising
-from distmcml.models.base import APART, DATA, EMPTY, to_working
+from distmcml.models.base import to_working
+from distmcml.models.sampler import APART, DATA, EMPTY
 from distmcml.sampling.chain import deal
 
 FALSE_ALARM = 1e-4
@@ -49,19 +50,13 @@ def fields_of(model, sampler, state):
 
 
 def p_value(model, sampler, truth, params):
-    """Pearson's test of 25,600 configurations, in cells that expect at least ten."""
+    """Pearson's test of 25,600 configurations."""
     rng, theta = np.random.default_rng(1), to_working(model, params, "params")
     state, seen = sampler.start(deal(APART, 0, 64), theta), []
     for _ in range(400):
         sampler.advance(state, theta[None], 60, rng)
         seen.append(truth.index(fields_of(model, sampler, state)))
-    seen = np.concatenate(seen)
-    expected = truth.probabilities(params) * len(seen)
-    order = np.argsort(expected)
-    cells = np.unique(np.cumsum(expected[order]) // 20, return_inverse=True)[1]
-    cells = np.minimum(cells, cells.max() - (expected.max() < 20))
-    observed = np.bincount(seen, minlength=len(expected))[order]
-    return stats.chisquare(np.bincount(cells, observed), np.bincount(cells, expected[order])).pvalue
+    return pearson(np.concatenate(seen), np.log(truth.probabilities(params)))
 
 
 @pytest.mark.parametrize("swap", [True, False])

@@ -42,7 +42,7 @@ def test_a_frozen_field_is_still_a_field():
 
 
 def test_phases_that_do_not_mix_are_reported(monkeypatch):
-    monkeypatch.setattr("distmcml.models.base.Sampler.patience", (0, 256, 256))
+    monkeypatch.setattr("distmcml.models.sampler.Sampler.patience", (0, 256, 256))
     with pytest.warns(ConvergenceWarning, match="disagree"):
         result = simulate(Ising(shape=(16, 16), sampler="gibbs", swap=False), [0.01, 1.0], seed=5)
     assert result.stop.reason == "slow-mixing"

@@ -14,7 +14,7 @@ import pyarrow as pa
 from distmcml.arrays import Floats
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
-from distmcml.models.base import APART
+from distmcml.models.sampler import APART
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling import mixing

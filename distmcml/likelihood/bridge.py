@@ -14,7 +14,7 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, log_sum_exp
 from distmcml.engine.batches import gather, to_batch
 from distmcml.likelihood.problem import Problem, Stage
-from distmcml.models.base import Sampler
+from distmcml.models.sampler import Sampler
 from distmcml.progress import Progress
 from distmcml.sampling.chain import stream
 

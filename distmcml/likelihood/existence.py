@@ -13,7 +13,8 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.errors import join_names
 from distmcml.likelihood.newton import length
-from distmcml.models.base import APART, Model, Sampler, Toggles
+from distmcml.models.base import Model, Toggles
+from distmcml.models.sampler import APART, Sampler
 from distmcml.sampling.chain import deal
 
 _TOLERANCE = 1e-7

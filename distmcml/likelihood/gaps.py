@@ -14,7 +14,8 @@ from distmcml.engine.options import RunOptions
 from distmcml.engine.run import run
 from distmcml.engine.script import OutOfTimeError, Script, Turn, Turns
 from distmcml.likelihood.result import FitResult
-from distmcml.models.base import APART, Model, Sampler, to_working
+from distmcml.models.base import Model, to_working
+from distmcml.models.sampler import APART, Sampler
 from distmcml.precision.rules import Rule, minimum_ess
 from distmcml.progress import Listener, Progress
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn

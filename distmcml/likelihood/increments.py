@@ -13,7 +13,7 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, distinct_rows, log_sum_exp
 from distmcml.engine.batches import to_batch
 from distmcml.likelihood.settings import ISReMC
-from distmcml.models.base import EMPTY, Sampler
+from distmcml.models.sampler import EMPTY, Sampler
 from distmcml.sampling.chain import stream
 
 # AdapIS cuts each chain's draws into this many groups.

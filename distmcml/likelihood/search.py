@@ -12,7 +12,7 @@ from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import CurvedScores, Scores
 from distmcml.likelihood.tally import Tally
-from distmcml.models.base import APART, DATA
+from distmcml.models.sampler import APART, DATA
 from distmcml.precision.matrices import covariance_of
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
-from distmcml.models.base import Sampler
+from distmcml.models.sampler import Sampler
 from distmcml.sampling.chain import stream
 
 

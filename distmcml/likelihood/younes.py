@@ -19,7 +19,7 @@ from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.settings import Younes
-from distmcml.models.base import APART, Sampler
+from distmcml.models.sampler import APART, Sampler
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling import mixing

@@ -8,7 +8,7 @@ is seen from outside.
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.models.base import DATA, Sampler
+from distmcml.models.sampler import DATA, Sampler
 
 # How far apart two rungs may be, in standard deviations of their log ratio. They then swap about
 # three times in ten.

@@ -27,8 +27,8 @@ from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.problem import Findings, Goal
 from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.tally import Tally
-from distmcml.models.base import APART
 from distmcml.models.custom.stepper import Stepper, as_state, measured, named
+from distmcml.models.sampler import APART
 from distmcml.precision.matrices import covariance_of, dependent_columns
 from distmcml.precision.rules import RULES
 from distmcml.precision.summary import Precision

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.errors import ConvergenceWarning, InputError, require_count
-from distmcml.models.base import DATA, Model, Source, require_model, to_working
+from distmcml.models.base import Model, Source, require_model, to_working
+from distmcml.models.sampler import DATA
 from distmcml.precision.ellipsoid import hotelling_quantile
 from distmcml.precision.matrices import covariance_of, is_singular
 from distmcml.progress import Listener

@@ -9,7 +9,7 @@ from scipy import special
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
 from distmcml.engine.script import OutOfTimeError, Turn, Turns
-from distmcml.models.base import EMPTY, FULL, LEANING
+from distmcml.models.sampler import EMPTY, FULL, LEANING
 from distmcml.pooled.solving import EXTREME, FOUND, UNCOVERED, Solutions, solve
 from distmcml.posterior.spread import has_mixed
 from distmcml.posterior.umbrella import Umbrella, Wander

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.models.base import DATA, Sampler
+from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.settings import AMCMH, MCMH
 
 State = dict[str, Array]

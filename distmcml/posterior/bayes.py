@@ -26,8 +26,9 @@ from distmcml.likelihood import existence
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
 from distmcml.likelihood.problem import Findings, Problem, Stage
 from distmcml.likelihood.settings import Settings
-from distmcml.models.base import Model, Sampler, require_model
+from distmcml.models.base import Model, require_model
 from distmcml.models.curvature import DECAY_RANGE
+from distmcml.models.sampler import Sampler
 from distmcml.posterior import priors, settings
 from distmcml.posterior.locate import first_stage, rough_posterior
 from distmcml.posterior.pressing import check_bounds

@@ -11,7 +11,7 @@ from distmcml.likelihood import newton
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Stage
 from distmcml.likelihood.search import Search, survey
-from distmcml.models.base import APART, DATA
+from distmcml.models.sampler import APART, DATA
 from distmcml.posterior.nodes import Envelope, enclose
 from distmcml.posterior.priors import WorkingPrior
 from distmcml.posterior.task import Task, Then

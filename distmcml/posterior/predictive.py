@@ -11,9 +11,10 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import run
 from distmcml.errors import InputError, require_count
 from distmcml.likelihood.goodness import Goodness, distribution_table, fit_table
-from distmcml.models.base import DATA, Model, Sampler, require_model, to_working
+from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.ergm import shapes
 from distmcml.models.ergm.model import ERGM
+from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.result import BayesResult
 from distmcml.progress import Listener, Progress
 from distmcml.sampling.chain import Ensemble, ModelChain

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.errors import InputError, printable, require_positive
+from distmcml.errors import InputError, printable
 from distmcml.posterior.surface_file import SavedSurface
 from distmcml.sampling import document, report
-from distmcml.sampling.estimates import Estimates
+from distmcml.sampling.estimates import PosteriorEstimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class BayesResult(Estimates):
+class BayesResult(PosteriorEstimates):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -33,9 +33,6 @@ class BayesResult(Estimates):
     log_evidence_mcse: float
     prior: str
     is_approximate: bool
-    # A weighted sample, which is more precise than the draws.
-    _points: Floats
-    _weights: Floats
     _surface: SavedSurface | None
     # The steps in which a chain forgets its start.
     _window: int
@@ -49,14 +46,6 @@ class BayesResult(Estimates):
     def ess(self) -> Floats:
         """The independent draws that would give each mean as precisely."""
         return (self.bse / np.where(self._is_free, self.mcse, math.nan)) ** 2
-
-    def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Equal-tailed credible intervals, shape (parameters, 2)."""
-        require_positive("alpha", alpha, below=1)
-        if not len(self._points):
-            return np.full((len(self.names), 2), math.nan)
-        levels = [alpha / 2, 1 - alpha / 2]
-        return np.quantile(self._points, levels, 0, method="inverted_cdf", weights=self._weights).T
 
     def save_surface(self, path: str | os.PathLike[str]) -> None:
         """Writes log Z to a new Parquet file, for `bayes(other_data, surface=path)`."""

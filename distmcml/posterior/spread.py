@@ -10,7 +10,7 @@ from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import gather
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Stage
-from distmcml.models.base import APART, DATA
+from distmcml.models.sampler import APART, DATA
 from distmcml.posterior.locate import rough_log_likelihood
 from distmcml.posterior.nodes import Envelope, Nodes, enclose, normalised, resample
 from distmcml.posterior.sketch import Sketch

@@ -10,7 +10,7 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import gather, to_batch
 from distmcml.likelihood.problem import Stage
-from distmcml.models.base import Sampler
+from distmcml.models.sampler import Sampler
 from distmcml.posterior.auxiliary import Exchange, Liang, NoCoalescence, Ratio
 from distmcml.posterior.kept import Kept, by_chain, nested_rhat
 from distmcml.posterior.locate import rough_log_likelihood

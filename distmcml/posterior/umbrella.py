@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import to_batch
-from distmcml.models.base import DATA, Sampler
+from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.kernels import move_particles
 from distmcml.posterior.surface import Terms, sum_terms
 from distmcml.sampling.chain import ModelChain, deal

@@ -10,7 +10,7 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, log_sum_exp
 from distmcml.engine.batches import gather, to_batch
 from distmcml.likelihood.problem import Stage
-from distmcml.models.base import DATA, Sampler
+from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.nodes import Nodes, normalised, resample
 from distmcml.posterior.settings import WangLandau
 from distmcml.posterior.sketch import Sketch

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.engine.chains import State
-from distmcml.models.base import Sampler
+from distmcml.models.sampler import Sampler
 
 # One chain's work in a round, in the units of Sampler.cost: about half a second. Longer
 # rounds would delay Ctrl-C and the time limit; shorter ones would burden the coordinator.

@@ -1,12 +1,13 @@
 """What the results of `fit` and `bayes` have in common."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.run import RunInfo
-from distmcml.errors import InputError
+from distmcml.errors import InputError, require_positive
 from distmcml.precision.ellipsoid import Ellipsoid
 from distmcml.precision.summary import Precision
 from distmcml.sampling.stop import Stop
@@ -59,3 +60,18 @@ class Estimates:
             raise InputError(f"This result has no Monte Carlo region. {self.stop.message}")
         free, quantile = self._is_free, self._precision.ellipsoid(alpha).quantile
         return Ellipsoid(self.params[free], self._mc_cov[np.ix_(free, free)], quantile)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class PosteriorEstimates(Estimates):
+    # A weighted sample, which is more precise than plain draws.
+    _points: Floats
+    _weights: Floats
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Equal-tailed credible intervals, shape (parameters, 2)."""
+        require_positive("alpha", alpha, below=1)
+        if not len(self._points):
+            return np.full((len(self.names), 2), math.nan)
+        levels = [alpha / 2, 1 - alpha / 2]
+        return np.quantile(self._points, levels, 0, method="inverted_cdf", weights=self._weights).T

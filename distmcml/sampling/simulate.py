@@ -14,7 +14,8 @@ from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import ConvergenceWarning, InputError, require_count
-from distmcml.models.base import EMPTY, FULL, LEANING, Model, Sampler, Source, require_model
+from distmcml.models.base import Model, Source, require_model
+from distmcml.models.sampler import EMPTY, FULL, LEANING, Sampler
 from distmcml.precision.rules import minimum_ess
 from distmcml.progress import Listener, Progress
 from distmcml.sampling import document

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import gather, to_batch
-from distmcml.models.base import Sampler
+from distmcml.models.sampler import Sampler
 from distmcml.sampling.chain import Ensemble, restart, stream
 
 _ROWS = 8192

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.errors import require_positive
 from distmcml.sampling import document, report
-from distmcml.sampling.estimates import Estimates
+from distmcml.sampling.estimates import PosteriorEstimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Segmentation(Estimates):
+class Segmentation(PosteriorEstimates):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -25,8 +24,6 @@ class Segmentation(Estimates):
     """
 
     probabilities: Floats
-    _points: Floats
-    _weights: Floats
     # The coordinates of the pixels, and those of the first cell of the maps.
     _sites: dict[str, Array]
     _origin: Array
@@ -36,14 +33,6 @@ class Segmentation(Estimates):
         return np.where(
             np.isnan(self.probabilities[..., 0]), math.nan, self.probabilities.argmax(-1)
         )
-
-    def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Equal-tailed credible intervals, shape (parameters, 2)."""
-        require_positive("alpha", alpha, below=1)
-        if not len(self._points):
-            return np.full((len(self.names), 2), math.nan)
-        levels = [alpha / 2, 1 - alpha / 2]
-        return np.quantile(self._points, levels, 0, method="inverted_cdf", weights=self._weights).T
 
     def _by_pixel(self) -> Floats:
         rows = self.probabilities.reshape(-1, self.probabilities.shape[-1])

@@ -9,7 +9,8 @@ import pandas as pd
 from benchmarks.harness import finish, judged, launch, peak_megabytes, row, seconds, table
 
 import distmcml
-from distmcml.models.base import DATA, to_working
+from distmcml.models.base import to_working
+from distmcml.models.sampler import DATA
 
 MODELS = {
     "faux.mesa.high": "edges + nodefactor('Sex') + nodematch('Grade') + nodematch('Race')"

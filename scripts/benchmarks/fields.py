@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.harness import judged, row, table
 
 import distmcml
-from distmcml.models.base import FULL
+from distmcml.models.sampler import FULL
 
 SIDE, CRITICAL = 64, math.log1p(2**0.5) / 2
 BATCHES = 512

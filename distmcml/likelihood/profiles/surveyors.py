@@ -12,9 +12,9 @@ from distmcml.likelihood.mixed.ascent import Ascent
 from distmcml.likelihood.mixed.readings import Summit
 from distmcml.likelihood.problem import LostError
 from distmcml.likelihood.profiles.path import Knot, OutsideError, knot_at
-from distmcml.models.base import APART
 from distmcml.models.curvature import Curvature
 from distmcml.models.glmm import LANES
+from distmcml.models.sampler import APART
 from distmcml.precision.matrices import covariance_of, is_singular
 from distmcml.progress import Progress
 from distmcml.sampling import mixing

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, digest, frozen
 from distmcml.errors import InputError, join_names, require_choice, require_function
-from distmcml.models.base import DATA, Model, Outset, Sampler, require_params
+from distmcml.models.base import Model, Outset, require_params
 from distmcml.models.coupled import Coupled
 from distmcml.models.custom.stepper import Stepper, as_state, measured, named
+from distmcml.models.sampler import DATA, Sampler
 from distmcml.precision.matrices import covariance_of, dependent_columns, is_singular
 
 SAMPLERS = ("auto", "plain", "coupled")

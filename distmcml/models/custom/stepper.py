@@ -10,7 +10,7 @@ from numba.extending import is_jitted
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError, require_function
-from distmcml.models.base import DATA, Sampler
+from distmcml.models.sampler import DATA, Sampler
 
 # The work of a step and of each of the state's numbers, in Numba and in Python; see Sampler.cost.
 _COSTS = {True: (8, 1), False: (512, 32)}

@@ -7,13 +7,14 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, as_objects
 from distmcml.errors import InputError
-from distmcml.models.base import DATA, EMPTY, FULL, Rival, Sampler
+from distmcml.models.base import Rival
 from distmcml.models.ergm import kernels, parts
 from distmcml.models.ergm.census import DYADWISE, EDGEWISE
 from distmcml.models.ergm.changes import Weights
 from distmcml.models.ergm.moves import MOVE_SCALE, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.program import Blocks, Program, Tables, as_pairs, read_only
+from distmcml.models.sampler import DATA, EMPTY, FULL, Sampler
 
 # A step makes this many proposals for each edge. Longer ones would waste less time on measuring.
 _PROPOSALS_PER_EDGE, _FEWEST_PROPOSALS = 4, 32

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, Integers, digest, frozen
 from distmcml.errors import InputError
-from distmcml.models.base import Model, Moments, Outset, Sampler, Source
+from distmcml.models.base import Model, Moments, Outset, Source
 from distmcml.models.design import Formula
 from distmcml.models.lattice import responses
 from distmcml.models.lattice.determinant import Interaction
 from distmcml.models.lattice.region import REGION_ARGUMENTS, Region, Surroundings
+from distmcml.models.sampler import Sampler
 
 VARIANCE = "variance"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, distinct_rows
 from distmcml.errors import InputError, require_choice
-from distmcml.models.base import Sampler, Toggles
+from distmcml.models.base import Toggles
 from distmcml.models.curvature import Curvature
 from distmcml.models.design import Formula
 from distmcml.models.lattice import responses
@@ -16,6 +16,7 @@ from distmcml.models.lattice.field import FIELD_ARGUMENTS, GIBBS, METROPOLIS, Fi
 from distmcml.models.lattice.region import Surroundings
 from distmcml.models.lattice.sampler import FieldSampler
 from distmcml.models.lattice.terms import Centred, Family, Terms, binary_terms
+from distmcml.models.sampler import Sampler
 
 _ARGUMENTS = f"""
 

@@ -7,15 +7,14 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
 from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.base import DATA, EMPTY, FULL, LEANING, Sampler
 from distmcml.models.lattice import class_kernels
 from distmcml.models.lattice.class_kernels import Layout
 from distmcml.models.lattice.region import Region
 from distmcml.models.lattice.terms import Family, Terms
+from distmcml.models.sampler import DATA, EMPTY, FULL, LEANING, LEANING_LEVELS, Sampler
 
 # Small fields have more replicas, to share the cost of a call.
 _SITES_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
-_LEANING_LEVELS = np.outer(np.geomspace(0.02, 2, 8), [-1, 1]).ravel()
 
 
 def _indices(values: Array) -> Array:
@@ -158,7 +157,7 @@ class ClassSampler(Sampler):
             favoured = 1 + np.argsort(-levels[:, 1:].sum(axis=0), kind="stable")
             for replica, label in zip(np.flatnonzero(places == FULL), cycle(favoured)):
                 fields[replica] = label
-            for replica, level in zip(np.flatnonzero(places == LEANING), cycle(_LEANING_LEVELS)):
+            for replica, level in zip(np.flatnonzero(places == LEANING), cycle(LEANING_LEVELS)):
                 levels[:, 0] = level
                 fields[replica] = levels.argmax(axis=1)
         return np.stack([self._hold(fields.copy(), part) for part in range(self.parts)])

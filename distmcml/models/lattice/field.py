@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, Integers, frozen
 from distmcml.errors import InputError, require_choice
 from distmcml.files.table import Table
-from distmcml.models.base import Gaps, Model, Moments, Sampler, Source, observed_moments, to_working
+from distmcml.models.base import Gaps, Model, Moments, Source, observed_moments, to_working
 from distmcml.models.coupled import Coupled
 from distmcml.models.curvature import Curvature
 from distmcml.models.design import Formula
@@ -23,6 +23,7 @@ from distmcml.models.lattice.class_sampler import ClassSampler
 from distmcml.models.lattice.region import REGION_ARGUMENTS, Region, Surroundings
 from distmcml.models.lattice.responses import Presence
 from distmcml.models.lattice.terms import Family, Terms
+from distmcml.models.sampler import Sampler
 
 GIBBS, METROPOLIS, CLUSTERS, COUPLED = "gibbs", "metropolis", "swendsen-wang", "coupled"
 SAMPLERS = ("auto", GIBBS, METROPOLIS, CLUSTERS, COUPLED)

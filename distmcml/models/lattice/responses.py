@@ -1,5 +1,6 @@
 """Which rows of a table are sites, which of those were observed, and what their values mean."""
 
+import unicodedata
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -166,7 +167,12 @@ def read_classes(table: Table, name: str, classes: Any) -> tuple[list[str], Arra
                 f"{table.where(name)(texts.index(text))}: {text[:40]!r} is not one of the classes "
                 f"{join_names(order)}."
             )
-    if len({label.casefold() for label in order}) < len(order):
-        table.notes.append(f"{table.source}: labels that differ only in case are separate classes.")
+    first_of: dict[str, str] = {}
+    for label in order:
+        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (first := first_of.setdefault(plain, label)) != label:
+            table.notes.append(
+                f"{table.source}: {first!r} and {label!r} count as separate classes."
+            )
     places = {text: order.index(label) for text, label in labels.items()}
     return order, np.array([places.get(text, 0) for text in texts], np.uint8)

@@ -6,14 +6,12 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
 from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.base import DATA, FULL, LEANING, Sampler
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import apart, kernels
 from distmcml.models.lattice.coding import Coding
+from distmcml.models.sampler import DATA, FULL, LEANING, LEANING_LEVELS, Sampler
 
 _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
-# A phase that is a little less likely than another still matters, so replicas cut at many levels.
-_LEANING_LEVELS = np.outer(np.geomspace(0.02, 2, 8), [-1, 1]).ravel()
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
@@ -130,7 +128,7 @@ class FieldSampler(Sampler):
             # A site's log-odds among half-full neighbours. Summed over a closely tied group, it is
             # the log-odds of the group's full phase against its empty one.
             leanings = natural[:-1] @ columns + natural[-1] / 2 * columns[-1]
-            for bit, level in zip(_BITS[places == LEANING], cycle(_LEANING_LEVELS)):
+            for bit, level in zip(_BITS[places == LEANING], cycle(LEANING_LEVELS)):
                 state[leanings > level] |= bit
         return state
 
