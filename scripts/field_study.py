@@ -32,14 +32,15 @@ CASES = {
     "potts": lambda: strip(distmcml.Potts, [0.1, -0.1, 0.9], classes=3),
     "centred": lambda: strip(distmcml.Autologistic, [-0.8, 0.1, 0.6], "y ~ col", centred=True),
     "unobserved": lambda: strip(distmcml.Ising, [0, 0.4, 0.2], hidden=0.2, directions=True),
-    "segment": None,
+    **dict.fromkeys(["segment-0.1", "segment-0.35", "segment-1"]),
 }
 
 
 @cache
 def known(case):
-    if case == "segment":
-        return partial(distmcml.segment, small()[0]), small()[1], math.nan
+    if case.startswith("segment"):
+        image, means, _ = small(float(case.removeprefix("segment-")))
+        return partial(distmcml.segment, image), means, math.nan
     exact = distmcml.fit(model := CASES[case](), "exact")
     return partial(distmcml.fit, model), exact.params, exact.llf
 

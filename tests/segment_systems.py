@@ -16,10 +16,10 @@ def noisy(side, dependence, noise, classes=2, seed=1):
 
 
 @cache
-def small():
+def small(noise):
     """A 4 × 4 image, its posterior means, and the chance that each pixel is the brighter class."""
     pattern = np.array([[0, 0, 1, 1], [0, 0, 1, 0], [1, 0, 1, 1], [0, 0, 0, 1]])
-    image = 10 + 3 * pattern + 0.35 * np.random.default_rng(2).standard_normal((4, 4))
+    image = 10 + 3 * pattern + noise * np.random.default_rng(2).standard_normal((4, 4))
     y, pairs = (image - image.mean()).ravel(), np.concatenate(pairs_by_direction((4, 4)))
     fields = np.arange(2**16)[:, None] >> np.arange(16) & 1
     agreeing = 2 * (fields[:, pairs[:, 0]] == fields[:, pairs[:, 1]]).sum(axis=1)
@@ -28,7 +28,7 @@ def small():
     priors /= (priors @ np.bincount(agreeing))[:, None]
     masses, dependences = priors.sum(axis=0)[agreeing], (thetas @ priors / priors.sum(0))[agreeing]
 
-    variances = np.geomspace(0.01, 100, 100)[:, None, None]
+    variances = np.geomspace(0.001, 100, 100)[:, None, None]
     counts = np.stack([16 - fields.sum(axis=1), fields.sum(axis=1)], axis=1)
     weights = counts / variances + np.ptp(y) ** -2
     means = np.outer(fields @ y, [-1, 1]) / variances / weights

@@ -12,10 +12,12 @@ from systems import assert_matches
 from distmcml import ConvergenceWarning, InputError, segment
 
 
-def test_a_small_image_has_the_enumerated_posterior():
-    image, means, bright = small()
-    result = segment(image, seed=1)
+@pytest.mark.parametrize("noise", [0.1, 1.0])
+def test_a_small_image_has_the_enumerated_posterior(noise):
+    image, means, bright = small(noise)
+    result = segment(image, eps=0.1, seed=1)
     assert_matches(result, means)
+    assert "so few pixels" in result.warnings[-1]
     np.testing.assert_allclose(result.probabilities[..., 1], bright, atol=0.02)
 
 

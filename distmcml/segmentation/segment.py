@@ -23,6 +23,7 @@ from distmcml.segmentation.inference import Inference
 from distmcml.segmentation.result import Segmentation
 
 _HIGHEST_DEPENDENCE = 3.0
+_FEWEST_PIXELS = 100
 # A warm-up is given up after this much work, or between these numbers of steps; see Sampler.
 _PATIENCE = 2**33, (2**9, 2**16)
 
@@ -122,6 +123,11 @@ def _to_result(
             notes.append(
                 f"The dependence presses on its prior's bound of {_HIGHEST_DEPENDENCE:g}: the "
                 "image may have just one class."
+            )
+        if region.size < _FEWEST_PIXELS:
+            notes.append(
+                "With so few pixels, the posterior gives a little weight to there being no classes "
+                "at all. Chains may miss that, and the Monte Carlo errors may then be too small."
             )
     kind = "Ising" if classes == 2 else "Potts"
     return Segmentation(

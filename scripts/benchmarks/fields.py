@@ -5,6 +5,7 @@ import math
 import os
 import statistics
 import time
+import warnings
 
 import numba
 import numpy as np
@@ -101,7 +102,8 @@ def custom(_folder, _given):
     }
     times = {name: [] for name in models}
     for seed, (name, model) in itertools.product(range(3), models.items()):
-        result = distmcml.fit(model, eps=1e-6, max_time=4, seed=seed, workers=1)
+        with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
+            result = distmcml.fit(model, eps=1e-6, max_time=4, seed=seed, workers=1)
         times[name].append(1e9 * result.run.worker_cpu_seconds / (result.stop.draws * SIDE**2))
     table("A user's model", "Kernel", "ns per update", "Ratio")
     own = statistics.median(times["Built in"])

@@ -172,8 +172,8 @@ class Field(Model):
         return "slow-mixing", (
             f"The chains have not settled after {steps:,} steps each, so the estimate cannot be "
             "trusted. The dependence is so strong that the field is near or past a phase "
-            "transition. Add covariates that explain the large patches, try the other coding, or "
-            "set a time limit to run for longer."
+            "transition. Add covariates that explain the large patches, try the other coding of a "
+            "binary field, or set a time limit to run for longer."
         )
 
     @property
