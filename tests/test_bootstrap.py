@@ -39,7 +39,7 @@ def test_a_failed_fit_is_passed_on():
 
 
 def test_an_estimated_decay_is_refused():
-    with pytest.raises(InputError, match="fixed decays"):
+    with pytest.raises(InputError, match="estimated decays"):
         bootstrap(ERGM("example:flomarriage", "edges + gwesp"))
 
 
