@@ -145,6 +145,7 @@ def test_a_table_with_layers(command, tmp_path):
         (lambda: Potts(WORDS, classes=["NA", "bog", "fen", "wood"]), "marks a gap"),
         (lambda: Potts(shape=(3, 3)), "number of classes"),
         (lambda: Potts(THREE, sampler="metropolis"), "Metropolis scans are for binary"),
+        (lambda: Ising(TWO, neighbours=0), "neighbours must be one of"),
         (lambda: Ising(TWO, centred=True), "Only the autologistic"),
         (lambda: Ising(TWO, neighbours=6), "2-D lattice, neighbours must be one of 4, 8"),
         (lambda: Ising([TWO, TWO], neighbours=4), "3-D lattice"),

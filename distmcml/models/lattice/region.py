@@ -42,7 +42,8 @@ class Surroundings:
     weights: Any = None
 
     def __post_init__(self) -> None:
-        require_choice("neighbours", self.neighbours or NEIGHBOURS[0], NEIGHBOURS)
+        if self.neighbours is not None:
+            require_choice("neighbours", self.neighbours, NEIGHBOURS)
         require_choice("boundary", self.boundary, BOUNDARIES)
         require_choice("directions", self.directions, (True, False))
         is_lattice = self.neighbours is not None or self.boundary != "free" or self.directions
