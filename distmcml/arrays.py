@@ -13,6 +13,7 @@ Integers = NDArray[np.integer[Any]]
 Array = NDArray[Any]
 
 _A = TypeVar("_A", bound=Array)
+_T = TypeVar("_T", bound=tuple[Any, ...])
 
 
 def frozen(array: _A) -> _A:
@@ -23,6 +24,14 @@ def frozen(array: _A) -> _A:
     """
     array.setflags(write=False)
     return array
+
+
+def with_frozen_parts(parts: _T) -> _T:
+    """Small arrays come back from a pickle writable, which would compile the kernels again."""
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            frozen(part)
+    return parts
 
 
 def as_objects(items: Any) -> Array:

@@ -36,7 +36,6 @@ from distmcml.progress import Listener
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
 from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.fallback import as_in, with_fallbacks
-from distmcml.sampling.stop import Stop
 
 
 def fit(
@@ -218,7 +217,6 @@ def _to_result(model: Model, method: str, findings: Findings, info: RunInfo) -> 
             mc_cov = basis @ precision.mc_cov @ basis.T
         elif info.engine == "none":
             mc_cov = np.zeros(cov.shape)
-    ess = precision.ess if precision else math.nan
     is_free = np.array(basis.any(axis=1))
     params = model.origin + np.where(is_free, basis @ findings.theta, 0)
     return FitResult(
@@ -229,7 +227,7 @@ def _to_result(model: Model, method: str, findings: Findings, info: RunInfo) -> 
         nobs=model.size,
         model=model.description,
         method=method,
-        stop=Stop(findings.reason, findings.message, ess, int(findings.draws)),
+        stop=findings.as_stop(precision),
         warnings=(*model.notes, *findings.warnings, *model.remarks(params)),
         run=info,
         fingerprint=model.fingerprint,

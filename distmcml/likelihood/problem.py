@@ -16,6 +16,7 @@ from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling.chain import Control, Ensemble
+from distmcml.sampling.stop import Stop
 
 # However small the budget of draws, a warm-up may use windows this long.
 _FREE_WINDOW = 64
@@ -25,7 +26,7 @@ UNSETTLED = "unsettled"
 _SE_TOLERANCES, _SE_DEVIATIONS = (0.05, 0.1), 5
 # Where a few long excursions make most of the Monte Carlo error, it is usually underestimated. They
 # show as excess kurtosis, which falls in proportion to the length of the run.
-_MAX_KURTOSIS = 6
+MAX_KURTOSIS = 6
 
 
 class LostError(Exception):
@@ -51,6 +52,11 @@ class Findings:
     def record(self, precision: Precision) -> None:
         self.theta, self.covariance = precision.mean, precision.cov
         self.precision, self.draws = precision, precision.draws
+
+    def as_stop(self, precision: Precision | None) -> Stop:
+        """`precision` is the one that the result reports."""
+        ess = precision.ess if precision else math.nan
+        return Stop(self.reason, self.message, ess, int(self.draws))
 
     def move_to(self, theta: Floats) -> None:
         """Take a provisional estimate, to which no error bars belong."""
@@ -125,7 +131,7 @@ class Problem(Goal):
         tolerance = min(max(self.rule.eps, _SE_TOLERANCES[0]), _SE_TOLERANCES[1])
         growth = max(
             (_SE_DEVIATIONS * scores.roughness() / tolerance) ** 2,
-            scores.kurtosis() / _MAX_KURTOSIS,
+            scores.kurtosis() / MAX_KURTOSIS,
         )
         precision = self.findings.precision
         if growth > 1 and precision and self.rule.met(precision):

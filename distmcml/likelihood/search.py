@@ -30,8 +30,6 @@ _BACKTRACKS, _WALLED_STEPS = 5, 4
 _STEPS_PER_LENGTH = 12
 # A burn-in that outgrows the search's window by this factor may be at a poor ψ.
 _BURN_IN_GROWTH = 8
-# A false alarm discards every draw so far.
-_DISAGREEMENT_LEVEL = 1e-4
 # A pilot run ends when the precision wanted needs no more than this many times its draws.
 _PILOT_SHORTFALL = 8
 # In Monte Carlo errors.
@@ -295,7 +293,7 @@ class Sample(Stage):
                 return None
             strayed = newton.length(theta - self._psi, np.linalg.inv(precision.cov)) > _AT
             if (strayed and not self._fixed) or not mixing.agrees(
-                series, self._starts, _DISAGREEMENT_LEVEL
+                series, self._starts, mixing.SAMPLING_LEVEL
             ):
                 return self._start_over(theta, 2 * self._window)
             if mixing.remembers(series):

@@ -24,7 +24,7 @@ from distmcml.errors import (
     require_count,
 )
 from distmcml.likelihood.block_sums import FitChain
-from distmcml.likelihood.problem import Findings, Goal
+from distmcml.likelihood.problem import MAX_KURTOSIS, Findings, Goal
 from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.tally import Tally
 from distmcml.models.custom.stepper import Stepper, as_state, measured, named
@@ -37,11 +37,8 @@ from distmcml.sampling import document, mixing, report
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Ensemble, deal
 from distmcml.sampling.estimates import Estimates
-from distmcml.sampling.stop import Stop
 
 _MOST_FEATURES = 200
-_DISAGREEMENT_LEVEL = 1e-4
-_MAX_KURTOSIS = 6
 # A feature that has not varied in a window this long is taken to be constant.
 _LONGEST_STILL = 2**10
 
@@ -139,10 +136,10 @@ class _Averaging(Goal):
                 length = max(window, 2 * end)
                 continue
             means, starts = scores.series(), deal(APART, 0, self.ensemble.replicas)
-            if mixing.remembers(means) or not mixing.agrees(means, starts, _DISAGREEMENT_LEVEL):
+            if mixing.remembers(means) or not mixing.agrees(means, starts, mixing.SAMPLING_LEVEL):
                 self.findings.move_to(precision.mean)
                 return 2 * max(window, end)
-            if scores.kurtosis() > _MAX_KURTOSIS:
+            if scores.kurtosis() > MAX_KURTOSIS:
                 precision = replace(precision, doubt="rare draws still swayed the result")
             self.findings.record(precision)
             if self.stop_if_precise():
@@ -225,9 +222,7 @@ def run_chain(
     )
     findings, info = run(FitChain(sampler, count), Script(averaging.run), options, progress)
     precision, unknown = findings.precision, np.full((count, count), math.nan)
-    stop = Stop(
-        findings.reason, findings.message, precision.ess if precision else math.nan, findings.draws
-    )
+    stop = findings.as_stop(precision)
     if not stop.converged:
         warnings.warn(stop.message, ConvergenceWarning, stacklevel=2)
     return ChainResult(

@@ -46,7 +46,6 @@ from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
 from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.fallback import with_fallbacks
-from distmcml.sampling.stop import Stop
 
 # With more parameters, too few of the draws at any particles bear on Z at a given θ.
 _MOST_FOR_A_SURFACE = 10
@@ -271,7 +270,6 @@ def _to_result(
             surface = SavedSurface.of(
                 model, posterior.terms, witnesses, anchor, findings.loglik_mcse, task.window
             )
-    ess = precision.ess if precision else math.nan
     return BayesResult(
         names=model.names,
         params=model.origin
@@ -284,7 +282,7 @@ def _to_result(
         prior=task.prior.text,
         method=method,
         is_approximate=is_approximate,
-        stop=Stop(findings.reason, findings.message, ess, int(findings.draws)),
+        stop=findings.as_stop(precision),
         warnings=(*model.notes, *findings.warnings, *task.notes),
         run=info,
         fingerprint=model.fingerprint,

@@ -17,6 +17,8 @@ STRETCHES = 64
 _MAX_SLOW_SHARE = 0.25
 # The halves of such a stretch are correlated by at most 0.16, if there is one autocorrelation time.
 _MAX_MEMORY = 0.3
+# For `agrees` while sampling, when a false alarm discards every draw so far.
+SAMPLING_LEVEL = 1e-4
 
 
 def _stretch_means(series: Floats, per_replica: int) -> Floats:

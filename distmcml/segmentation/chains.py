@@ -15,7 +15,6 @@ from distmcml.models.lattice import class_sampler
 from distmcml.models.lattice.region import Region
 from distmcml.models.lattice.terms import potts_terms
 
-_PIXELS_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
 # A step's work in Python; see Sampler.cost.
 _STEP_COST = 8000
 
@@ -47,7 +46,7 @@ class HiddenPotts:
         self._hidden = potts_terms(classes, np.column_stack([np.ones(len(grey)), grey]), 1)
         self._prior = potts_terms(classes, np.ones((len(grey), 0)), 1)
         self._layouts = [class_sampler.lay_out(region, t) for t in (self._hidden, self._prior)]
-        self.replicas = max(int(np.clip(_PIXELS_PER_CHAIN // len(grey), *_REPLICAS)), classes + 2)
+        self.replicas = class_sampler.count_replicas(len(grey), classes + 2)
         hidden = class_sampler.step_cost(region, self._hidden, False)
         self.hidden_cost = _STEP_COST + self.replicas * hidden
         self.prior_cost = class_sampler.step_cost(region, self._prior, True)

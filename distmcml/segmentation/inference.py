@@ -30,7 +30,6 @@ _FEWEST_NODES, _MOST_NODES, _GRID = 8, 64, 256
 _STRIDE = 0.15
 _MOST_MOVES = 60
 _MOST_ROUGHNESS = 0.02
-_DISAGREEMENT_LEVEL = 1e-4
 _KEPT_PER_EFFECTIVE = 16
 
 
@@ -165,7 +164,7 @@ class Inference(Goal):
                 return window
             for each in (series, _standardised(pairs)):
                 starts = np.zeros(len(each), int)
-                if mixing.remembers(each) or not mixing.agrees(each, starts, _DISAGREEMENT_LEVEL):
+                if mixing.remembers(each) or not mixing.agrees(each, starts, mixing.SAMPLING_LEVEL):
                     return max(2 * window, time // 2)
             precision, weights = _estimate(series, pairs, curve, time * ensemble.replicas)
             if time < 4 * window:

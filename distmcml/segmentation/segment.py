@@ -17,7 +17,6 @@ from distmcml.models.lattice.region import DEPENDENCE, Region, Surroundings
 from distmcml.precision.rules import RULES
 from distmcml.progress import Listener
 from distmcml.sampling.chain import Ensemble
-from distmcml.sampling.stop import Stop
 from distmcml.segmentation.chains import HiddenPotts
 from distmcml.segmentation.inference import Inference
 from distmcml.segmentation.result import Segmentation
@@ -136,12 +135,7 @@ def _to_result(
         probabilities=np.moveaxis(region.to_grids(shares), 0, -1),
         model=f"Hidden {kind} model, {classes} classes: {region.description}",
         method="gibbs",
-        stop=Stop(
-            findings.reason,
-            findings.message,
-            precision.ess if precision else math.nan,
-            findings.draws,
-        ),
+        stop=findings.as_stop(precision),
         warnings=tuple(notes),
         run=info,
         fingerprint=digest(grey / np.abs(grey).max()),

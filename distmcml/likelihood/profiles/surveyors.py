@@ -53,8 +53,6 @@ class ExactSurveyor(_Held):
 
     def survey(self, theta: Floats, error: float, progress: Progress) -> Turns[Knot]:
         yield from ()
-        if self.objective(theta).value == -math.inf:
-            raise OutsideError("diverged", "The model has no distribution there.")
         free = self.free
         rest = theta - free @ (free.T @ theta)
         if free.size:
@@ -66,7 +64,9 @@ class ExactSurveyor(_Held):
             if not is_found:
                 raise LostError(*_NO_MAXIMUM)
             theta = rest + free @ top.theta
-        _, _, gradient, information = self.objective(theta)
+        _, value, gradient, information = self.objective(theta)
+        if value == -math.inf:
+            raise OutsideError("diverged", "The model has no distribution there.")
         return knot_at(theta, gradient, information, 0 * information, self.held, free)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -192,7 +193,7 @@ class Autonormal(Model):
             observed if np.linalg.eigvalsh(observed)[0] > 0 else expected,
         )
 
-    @property
+    @cached_property
     def outset(self) -> Outset:
         theta = np.zeros(len(self._basis))
         log_constant, mean, information, _ = self.exact_moments(theta)

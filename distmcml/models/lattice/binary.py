@@ -148,10 +148,12 @@ class BinaryField(Field):
         return self._region.to_grids(self._coding.values(rows))
 
     def remarks(self, params: Floats) -> list[str]:
+        if not self._is_centred:
+            return []
         strengths = np.abs(params[self.dependence]) * self._region.unit
         pulls = [graph.neighbour_sums(np.ones(graph.nodes)) for graph in self._region.graphs]
         # Past this, a higher μ can lower the log-odds, so that several β give much the same field.
-        if self._is_centred and (strengths @ np.abs(pulls)).max() > 4:
+        if (strengths @ np.abs(pulls)).max() > 4:
             return [
                 "With dependence this strong, a centred model can have several maxima, and this "
                 "is the one that was reached from the start. Try other starts, or the "

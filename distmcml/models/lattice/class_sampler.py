@@ -5,7 +5,7 @@ from itertools import cycle
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
+from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen, with_frozen_parts
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lattice import class_kernels
 from distmcml.models.lattice.class_kernels import Layout
@@ -13,7 +13,6 @@ from distmcml.models.lattice.region import Region
 from distmcml.models.lattice.terms import Family, Terms
 from distmcml.models.sampler import DATA, EMPTY, FULL, LEANING, LEANING_LEVELS, Sampler
 
-# Small fields have more replicas, to share the cost of a call.
 _SITES_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
 
 
@@ -47,14 +46,6 @@ def lay_out(region: Region, terms: Terms) -> Layout:
     )
 
 
-def _as_compiled(layout: Layout) -> Layout:
-    """Small arrays come back from a pickle writable, which would compile the kernels again."""
-    for part in layout:
-        if isinstance(part, np.ndarray):
-            frozen(part)
-    return layout
-
-
 def _columns(terms: Terms) -> Floats:
     return frozen(np.ascontiguousarray(terms.columns))
 
@@ -71,15 +62,22 @@ def run(
     """The raw statistics after each step: shape (replicas, steps, raw statistics)."""
     raw = np.empty((len(fields), steps, naturals.shape[2]))
     seeds, naturals = rng.bit_generator.random_raw(len(fields)), np.array(naturals, order="C")
-    layout = _as_compiled(layout)
+    layout = with_frozen_parts(layout)
     class_kernels.advance(layout, _columns(terms), naturals, fields, in_clusters, seeds, raw)
     return raw
 
 
 def measure(layout: Layout, terms: Terms, fields: Array) -> Floats:
     raw = np.empty((len(fields), terms.recode.shape[1]))
-    class_kernels.measure(_as_compiled(layout), _columns(terms), np.array(fields, order="C"), raw)
+    class_kernels.measure(
+        with_frozen_parts(layout), _columns(terms), np.array(fields, order="C"), raw
+    )
     return raw
+
+
+def count_replicas(sites: int, parameters: int) -> int:
+    """Small fields have more, to share the cost of a call."""
+    return max(int(np.clip(_SITES_PER_CHAIN // sites, *_REPLICAS)), parameters)
 
 
 def step_cost(region: Region, terms: Terms, in_clusters: bool) -> int:
@@ -115,7 +113,7 @@ class ClassSampler(Sampler):
             free, held = layout.free[gaps[layout.free]], np.flatnonzero(~gaps)
             self._layouts.append(layout._replace(free=_indices(free), held=_indices(held)))
         self.parts = len(self._layouts)
-        self.replicas = max(int(np.clip(_SITES_PER_CHAIN // region.size, *_REPLICAS)), parameters)
+        self.replicas = count_replicas(region.size, parameters)
         self.cost = self.parts * self.replicas * step_cost(region, terms, in_clusters)
         self._observed = measure(layout, terms, self._data[None])[0]
 

@@ -4,7 +4,7 @@ from itertools import cycle, pairwise
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen
+from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen, with_frozen_parts
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import apart, kernels
@@ -115,11 +115,8 @@ class FieldSampler(Sampler):
         self.cost = _STEP_OVERHEAD + work * (_WEIGHTED_COST if len(self._layout.weights) else 1)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        # Small arrays come back from a pickle writable, which would compile the kernels again.
         self.__dict__.update(state)
-        for part in self._layout:
-            if isinstance(part, np.ndarray):
-                frozen(part)
+        with_frozen_parts(self._layout)
 
     def start(self, places: Integers, theta: Floats) -> Array:
         state = self._data * _BITS[places == DATA].sum() | _BITS[places == FULL].sum()
