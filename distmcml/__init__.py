@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from distmcml.posterior.result import BayesResult
     from distmcml.posterior.settings import AMCMH, MCMH, WangLandau
     from distmcml.progress import Progress
+    from distmcml.runs.resume import load, resume
     from distmcml.sampling.simulate import Simulation, simulate, statistics
     from distmcml.segmentation.result import Segmentation
     from distmcml.segmentation.segment import segment
@@ -89,10 +90,12 @@ _HOMES = {
     "diagnose": "diagnosis.diagnose",
     "fit": "likelihood.fit",
     "gof": "likelihood.goodness",
+    "load": "runs.resume",
     "pack_graph": "graphs.pack",
     "predictive": "posterior.predictive",
     "profile": "likelihood.profiles.profile",
     "read_graph": "graphs.read",
+    "resume": "runs.resume",
     "run_chain": "own.chain",
     "segment": "segmentation.segment",
     "simulate": "sampling.simulate",
@@ -145,11 +148,13 @@ __all__ = [
     "fit",
     "gof",
     "importance",
+    "load",
     "pack_graph",
     "precision",
     "predictive",
     "profile",
     "read_graph",
+    "resume",
     "run_chain",
     "segment",
     "simulate",

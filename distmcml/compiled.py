@@ -46,6 +46,15 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return numba.njit(function, **options)
 
 
+def cache_folder() -> str | None:
+    """Where the kernels' caches lie, each in a folder of its own; None if none can be written."""
+    try:
+        own = Path(numba.njit(_helper_files, cache=True).stats.cache_path)
+    except RuntimeError:
+        return None
+    return str(own.parent)
+
+
 def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     """A large helper that is compiled once for all its callers. Like `inline`, it cannot
     allocate."""

@@ -1,5 +1,6 @@
 """The errors that distmcml raises on purpose, and the checks that arguments share."""
 
+import logging
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
@@ -16,6 +17,11 @@ class ConvergenceWarning(UserWarning):
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def notice(text: str) -> None:
+    """Tell of something that befell a job and does not change its result."""
+    logging.getLogger("distmcml").warning(printable(text))
 
 
 def join_names(names: Sequence[str]) -> str:

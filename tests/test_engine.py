@@ -25,7 +25,7 @@ from distmcml import Autologistic, CustomModel, InputError, Potts, fit, run_chai
 from distmcml.engine import batches
 from distmcml.engine.chains import Order, advance_chain
 from distmcml.engine.pool import Pool
-from distmcml.engine.ray_session import connect
+from distmcml.engine.ray_connection import connect
 from distmcml.engine.threads import _Threads
 from distmcml.likelihood.problem import FitCoordinator
 from distmcml.models.sampler import APART
@@ -170,7 +170,7 @@ def test_the_trace_sees_a_childs_connection(isolated, tmp_path):
 def cluster(isolated):
     """A Ray in another process, and the environment that holds its token."""
     script = (
-        "import os, sys, ray; from distmcml.engine.ray_session import connect\n"
+        "import os, sys, ray; from distmcml.engine.ray_connection import connect\n"
         "with connect(None, 2):\n"
         "    token = os.environ['RAY_AUTH_TOKEN_PATH']\n"
         "    print(ray.get_runtime_context().gcs_address, token, flush=True)\n"

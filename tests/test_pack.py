@@ -14,8 +14,8 @@ from test_walk import TOWN, TRUTHS, is_right
 
 from distmcml import InputError, pack_graph, read_graph, walk
 from distmcml.graphs import build
+from distmcml.graphs.copies import SharedGraph
 from distmcml.graphs.shelf import DiskShelf
-from distmcml.graphs.store import SharedGraph
 
 FEATURES = ["degree", "clustering", "age", "side=north", "edge:weight"]
 
@@ -65,13 +65,13 @@ def test_many_buckets_give_the_arrays_of_one(tmp_path, monkeypatch, directed):
 
 def test_a_packed_graph_travels_as_its_path(tmp_path):
     graph = pack_graph(town(5000), tmp_path / "town")
-    sent = pickle.dumps(SharedGraph(graph))
-    assert len(sent) < 1000
+    sent = pickle.dumps(SharedGraph(graph, print))
+    assert len(sent) < 2000
     assert isinstance(pickle.loads(sent).get()._arrays.neighbours.base, np.memmap)
 
 
 def test_ray_gives_the_answer_of_threads(isolated, packed, monkeypatch):
-    from distmcml.engine.ray_session import connect
+    from distmcml.engine.ray_connection import connect
 
     table = {"id": list(TOWN), "twice": [2 * node for node in TOWN]}
     jobs = [

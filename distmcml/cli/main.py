@@ -1,14 +1,15 @@
 """The entry point. Numerical modules are imported late, so that help and errors come at once."""
 
 import os
+import signal
 import sys
 import warnings
 
 import click
 
 import distmcml
-from distmcml.cli import diagnose, models, networks, segment
-from distmcml.cli.output import BAD_INPUT, INTERRUPTED
+from distmcml.cli import diagnose, doctor, jobs, models, networks, segment
+from distmcml.cli.output import BAD_INPUT, INTERRUPTED, showing_notices
 from distmcml.errors import ConvergenceWarning, InputError, printable
 from distmcml.files.examples import EXAMPLES, PREFIX
 
@@ -22,8 +23,10 @@ def cli() -> None:
     """
 
 
-for _command in (*models.COMMANDS, segment.COMMAND, *networks.COMMANDS, diagnose.COMMAND):
+for _command in (*models.COMMANDS, *networks.COMMANDS):
     cli.add_command(_command)
+for _module in (segment, diagnose, jobs, doctor):
+    cli.add_command(_module.COMMAND)
 
 
 @cli.command("examples")
@@ -37,7 +40,10 @@ def _examples() -> None:
 def execute(arguments: list[str]) -> int:
     """Run one command line, and return its exit code."""
     try:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with (
+            warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
+            showing_notices(),
+        ):
             return cli.main(arguments, prog_name="distmcml", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
@@ -62,6 +68,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     code = execute(sys.argv[1:])
     if code == INTERRUPTED:
         # A normal exit would wait for the threads that are still inside a kernel.

@@ -7,12 +7,11 @@ import click
 
 import distmcml
 from distmcml.cli import options, output
+from distmcml.cli.jobs import run_job
 from distmcml.cli.model_options import EXPONENTIAL, MODELS, ModelEntry
 from distmcml.errors import InputError, printable
 from distmcml.likelihood.settings import METHODS
 from distmcml.posterior.settings import METHODS as POSTERIOR_METHODS
-
-_RUNNING = "chains", "workers", "engine", "address"
 
 
 class _ModelGroup(click.Group):
@@ -58,12 +57,8 @@ def _for_each_model(
 @click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
 @options.rule
 @options.sampling
-def _fit(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
-    from distmcml.cli import display
-
-    with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
-        result = distmcml.fit(entry.build(given), progress=progress, **given)
-    return output.print_result(result, as_json)
+def _fit(entry: ModelEntry, **given: Any) -> int:
+    return run_job("fit", given, entry.build)
 
 
 @_for_each_model("profile", "Trace a parameter's profile log-likelihood, with a band.", MODELS)
@@ -75,12 +70,8 @@ def _fit(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
 @click.option("--method", type=click.Choice(["auto", "exact"]), help="[default: auto]")
 @click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
 @options.sampling
-def _profile(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
-    from distmcml.cli import display
-
-    with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
-        result = distmcml.profile(entry.build(given), progress=progress, **given)
-    return output.print_result(result, as_json)
+def _profile(entry: ModelEntry, **given: Any) -> int:
+    return run_job("profile", given, entry.build)
 
 
 @_for_each_model("bootstrap", "Find the MLEs of many simulated data sets from one pooled sample.")
@@ -90,12 +81,8 @@ def _profile(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int
 @click.option("--eps", type=float, help="Each MLE's error, in standard errors.  [default: 0.05]")
 @click.option("--max-draws", type=int, help="Budget of draws in the pool.")
 @options.running
-def _bootstrap(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
-    from distmcml.cli import display
-
-    with display.showing_progress(quiet) as progress:
-        result = distmcml.bootstrap(entry.build(given), progress=progress, **given)
-    return output.print_result(result, as_json)
+def _bootstrap(entry: ModelEntry, **given: Any) -> int:
+    return run_job("bootstrap", given, entry.build)
 
 
 @_for_each_model("bayes", "Find the posterior and the evidence.")
@@ -113,30 +100,10 @@ def _bootstrap(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> i
 @click.option("--predictive", is_flag=True, help="Add a posterior predictive check.")
 @options.rule
 @options.sampling
-def _bayes(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
-    from distmcml.cli import display, draws
-
-    save, surface, checks = (given.pop(k, None) for k in ("save", "save_surface", "predictive"))
-    if surface and given.get("method", "auto") not in ("auto", "wang-landau"):
+def _bayes(entry: ModelEntry, **given: Any) -> int:
+    if "save_surface" in given and given.get("method", "auto") not in ("auto", "wang-landau"):
         raise InputError("Only the methods auto and wang-landau have a surface to save.")
-    if surface:  # so that a bad name is refused before the run
-        with draws.new_file(surface):
-            pass
-    with draws.new_file(save) as stream:
-        with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
-            model = entry.build(given)
-            shown: Any = distmcml.bayes(model, progress=progress, **given)
-            result, running = shown, {key: given[key] for key in _RUNNING if key in given}
-            if checks and result.converged:
-                running["seed"] = result.run.seed
-                check = distmcml.predictive(model, result, progress=progress, **running)
-                shown = output.WithCheck(result, check)
-        if save:
-            draws.write_posterior(stream, result)
-    code = output.print_result(shown, as_json)
-    if surface and result.converged:
-        result.save_surface(surface)
-    return code
+    return run_job("bayes", given, entry.build)
 
 
 @_for_each_model("statistics", "Print the sufficient statistics of the data.")
@@ -170,29 +137,8 @@ def _statistics(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> 
 @click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
 @click.option("--eps", type=float, help="Draw until the mean statistics have this precision.")
 @options.sampling
-def _simulate(
-    entry: ModelEntry, as_json: bool, quiet: bool, save: str | None = None, **given: Any
-) -> int:
-    from distmcml.cli import display, draws
-
-    with draws.new_file(save) as stream:
-        with display.showing_progress(quiet) as progress:
-            model = entry.build(given)
-            result = distmcml.simulate(model, progress=progress, **given)
-        if len(result.draws) and (save or not as_json):
-            draws.write_draws(stream, result.draws, model)
-    if as_json:
-        output.print_json(
-            {
-                "model": model.description,
-                "params": [x if abs(x) < float("inf") else None for x in given["params"]],
-                **result.to_dict(),
-            }
-        )
-    output.print_notes(*result.warnings)
-    if not (quiet and result.stop.converged):
-        output.print_notes(f"{result.stop.message} The seed was {result.run.seed}.")
-    return 0 if result.stop.converged else output.NOT_TRUSTWORTHY
+def _simulate(entry: ModelEntry, **given: Any) -> int:
+    return run_job("simulate", given, entry.build)
 
 
 @_for_each_model("gof", "Set the data beside networks simulated from a fit.", ["ergm"])
@@ -200,19 +146,8 @@ def _simulate(
 @click.option("--params", type=options.Numbers(), help="[default: the model is fitted first]")
 @click.option("--draws", type=int, help="[default: 256]")
 @options.running
-def _gof(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> int:
-    from distmcml.cli import display
-
-    with display.showing_progress(quiet) as progress:
-        model, result = entry.build(given), None
-        if "params" not in given:
-            running = {name: value for name, value in given.items() if name != "draws"}
-            result = given["params"] = distmcml.fit(model, progress=progress, **running)
-        if result is None or result.converged:
-            shown: Any = distmcml.gof(model, progress=progress, **given)
-        else:
-            shown = result
-    return output.print_result(shown, as_json)
+def _gof(entry: ModelEntry, **given: Any) -> int:
+    return run_job("gof", given, entry.build)
 
 
 @click.command("compare", short_help="Compare fits by AIC, BIC and likelihood ratio.")

@@ -6,6 +6,7 @@ import click
 
 import distmcml
 from distmcml.cli import options, output
+from distmcml.cli.jobs import run_job
 from distmcml.walks.kinds import KINDS
 
 
@@ -17,11 +18,11 @@ from distmcml.walks.kinds import KINDS
 @click.option("--eps", type=float, help="Precision, in standard deviations.  [default: 0.05]")
 @options.rule
 @options.sampling
-def _walk(features: tuple[str, ...], as_json: bool, quiet: bool, **given: Any) -> int:
+def _walk(features: tuple[str, ...], **given: Any) -> int:
     """Estimate means over the largest component of GRAPH by random walks.
 
     GRAPH is an edge list, a Parquet, Matrix Market, Pajek, GraphML, GML, GEXF, UCINET DL or .mat
-    file, a packed folder, or example:NAME.
+    file, a packed folder or its URI, or example:NAME.
 
     \b
     Features
@@ -30,12 +31,7 @@ def _walk(features: tuple[str, ...], as_json: bool, quiet: bool, **given: Any) -
       of edges   edge:weight, edge:same(Sex), edge:absdiff(Grade)
       of all     transitivity, assortativity, reciprocity
     """
-    from distmcml.cli import display
-
-    given = options.chosen({**given, "features": ",".join(features) if features else None})
-    with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
-        result = distmcml.walk(progress=progress, **given)
-    return output.print_result(result, as_json)
+    return run_job("walk", {**given, "features": ",".join(features) if features else None})
 
 
 @click.group("graph", short_help="Describe a graph, or pack it.")

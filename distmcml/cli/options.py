@@ -80,13 +80,17 @@ alpha = click.option("--alpha", type=float, help="1 - the level of the MC region
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 
-running = together(
-    click.option("--seed", type=int, help="[default: random, and reported]"),
-    click.option("--chains", type=int, help="Each holds many replicas or walkers.  [default: 8]"),
+placement = together(
     click.option("--workers", type=int, help="[default: one for each core]"),
     click.option("--engine", type=click.Choice(["auto", "threads", "ray"]), help="[default: auto]"),
     click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster."),
     click.option("--max-time", type=float, metavar="SECONDS", help="Budget of sampling time."),
+)
+running = together(
+    click.option("--seed", type=int, help="[default: random, and reported]"),
+    click.option("--chains", type=int, help="Each holds many replicas or walkers.  [default: 8]"),
+    placement,
+    click.option("--out", metavar="RUN", help="A new folder for checkpoints and the result."),
     as_json,
     quiet,
 )

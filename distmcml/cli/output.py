@@ -1,7 +1,10 @@
 """Printing results, and the exit codes."""
 
 import json
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -32,6 +35,29 @@ def print_json(document: dict[str, Any]) -> None:
 def print_notes(*notes: str) -> None:
     for note in notes:
         click.echo(printable(note), err=True)
+
+
+class _Notices(logging.Handler):
+    """Each once, though a job may take several runs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self._shown:
+            self._shown.add(text)
+            click.echo(text, sys.stderr)  # looked up late, because the live line redirects it
+
+
+@contextmanager
+def showing_notices() -> Iterator[None]:
+    logger, handler = logging.getLogger("distmcml"), _Notices()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def print_summary(result: Any, as_json: bool) -> None:

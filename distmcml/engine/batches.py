@@ -47,3 +47,15 @@ def column(batch: pa.RecordBatch, name: str) -> Array:
 def gather(batches: list[pa.RecordBatch], name: str, axis: int = 0) -> Array:
     """One column of every chain's batch, joined in chain order."""
     return np.concatenate([column(batch, name) for batch in batches], axis=axis)
+
+
+def to_bytes(batch: pa.RecordBatch) -> bytes:
+    """An Arrow IPC stream, which is several times quicker to send than a pickled batch."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write(batch)
+    return bytes(sink.getvalue())
+
+
+def from_bytes(stream: bytes) -> pa.RecordBatch:
+    return pa.ipc.open_stream(stream).read_next_batch()

@@ -35,6 +35,8 @@ class Order(NamedTuple):
 class Report(NamedTuple):
     batch: pa.RecordBatch
     cpu_seconds: float
+    # The batch as bytes, if it came so.
+    stream: bytes | None = None
 
 
 def advance_chain(chain: Chain, index: int, state: State, order: Order) -> tuple[State, Report]:

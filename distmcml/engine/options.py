@@ -3,9 +3,9 @@
 import hashlib
 import os
 import secrets
-import sys
 from dataclasses import dataclass, field, replace
 
+from distmcml.engine.address import is_connected, require_cluster
 from distmcml.errors import InputError, require_choice, require_count, require_positive
 
 ENGINES = ("auto", "threads", "ray")
@@ -43,9 +43,12 @@ class RunOptions:
         max_time: float | None,
     ) -> "RunOptions":
         """From the arguments that every sampling function takes."""
-        return cls(
+        options = cls(
             fresh_seed() if seed is None else seed, chains, workers, engine, address, max_time
         )
+        if options.cluster_address:  # before minutes are spent on reading and compiling
+            require_cluster(options.cluster_address)
+        return options
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=0)
@@ -70,6 +73,10 @@ class RunOptions:
     def uses_ray(self) -> bool:
         if self.engine != "auto":
             return self.engine == "ray"
-        # Asked without importing Ray: a caller who has initialised it has imported it.
-        ray = sys.modules.get("ray")
-        return bool(self.address or os.environ.get("RAY_ADDRESS") or (ray and ray.is_initialized()))
+        return bool(self.address or os.environ.get("RAY_ADDRESS") or is_connected())
+
+    @property
+    def cluster_address(self) -> str | None:
+        """That of the cluster to join, if one is to be joined."""
+        address = self.address or os.environ.get("RAY_ADDRESS")
+        return address if self.uses_ray and address != "local" and not is_connected() else None

@@ -1,149 +1,145 @@
-"""Connecting to Ray: the caller's own, a cluster at an address, or a private local one."""
+"""The Ray engine: the round loop in a coordinator actor, which is replaced if it is lost."""
 
-import logging
-import os
-import secrets
-import shutil
-import site
-import socket
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Any
-from urllib.parse import urlsplit
+import asyncio
+import copy
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, cast
 
 import ray
-from ray._private import ray_constants
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from threadpoolctl import threadpool_limits
 
-from distmcml.errors import InputError
+from distmcml.engine import identity
+from distmcml.engine.chains import Chain
+from distmcml.engine.desk import Desk
+from distmcml.engine.options import RunOptions, usable_cores
+from distmcml.engine.pool import Pool
+from distmcml.engine.ray_connection import connect
+from distmcml.engine.ray_crew import DEATHS, Crew, last_line, root_cause, seconds_to_wait
+from distmcml.engine.rounds import Coordinator, CoordinatorLostError, Rounds, Staffing
+from distmcml.errors import InputError, notice
 
-# Ray puts its sockets about 65 bytes below its folder, and a socket's path may have 103.
-_LONGEST_TEMP_PARENT = 20
-_CONNECT_SECONDS = 10
-_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+
+class CoordinatorActor(Rounds):
+    def __init__(
+        self, coordinator: Coordinator, hire: Callable[[], Crew], options: RunOptions, cores: int
+    ) -> None:
+        threadpool_limits(1)
+        self._crew, self._cores = hire(), cores
+        # Its arrays come from the object store read-only.
+        super().__init__(copy.deepcopy(coordinator), Pool(self._crew, options.chains), options)
+
+    def _cpu_clock(self) -> float:
+        return time.process_time()  # Ray's own threads work for the coordinator too
+
+    def staffing(self) -> Staffing:
+        return self._crew.staffing(self._cores)
+
+    def muster(self) -> Staffing:
+        self._crew.muster(_cores(ray.available_resources()))
+        return self.staffing()
 
 
-@contextmanager
-def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
-    def assign(values: Mapping[str, str | None]) -> None:
-        for name, value in values.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+class Mailbox:
+    """Holds the workers' questions for the driver, which no actor can call."""
 
-    saved = {name: os.environ.get(name) for name in values}
-    assign(values)
+    def __init__(self) -> None:
+        self._questions: asyncio.Queue[tuple[Any, asyncio.Future[Any]]] = asyncio.Queue()
+        self._reply: asyncio.Future[Any] | None = None
+
+    async def ask(self, question: Any) -> Any:
+        reply = asyncio.get_running_loop().create_future()
+        self._questions.put_nowait((question, reply))
+        return await reply
+
+    async def next_question(self, last_answer: Any) -> Any:
+        if self._reply is not None and not self._reply.done():
+            self._reply.set_result(last_answer)
+        question, self._reply = await self._questions.get()
+        return question
+
+
+def _cores(resources: dict[str, float]) -> int:
+    return int(resources.get("CPU", 0))
+
+
+def _beside_the_driver(kind: type) -> Any:
+    """The job cannot outlive the driver's node, so no other is safer."""
+    here: Any = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    return ray.remote(num_cpus=0, scheduling_strategy=here)(kind)
+
+
+class _RayLine:
+    def __init__(self, desk: Desk) -> None:
+        self.mailbox = mailbox = _beside_the_driver(Mailbox).remote()
+        desk.line = lambda question: ray.get(mailbox.ask.remote(question))
+        self._desk, self._question = desk, mailbox.next_question.remote(None)
+
+    def serve_until(self, job: Any) -> None:
+        while ray.wait([job, self._question])[0] != [job]:
+            answer = self._desk.answer(ray.get(self._question))
+            self._question = self.mailbox.next_question.remote(answer)
+
+
+class _Remote:
+    """Stands for the `Rounds` in the coordinator actor."""
+
+    def __init__(self, start: Callable[[], Any], line: _RayLine | None) -> None:
+        self._start, self._line, self.actor = start, line, start()
+
+    def __getattr__(self, method: str) -> Callable[..., Any]:
+        return partial(self._call, method)
+
+    def _call(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        job = getattr(self.actor, method).remote(*args, **kwargs)
+        if self._line:
+            self._line.serve_until(job)
+        try:
+            return ray.get(job)
+        except DEATHS as error:
+            ray.kill(self.actor)
+            self.actor = self._start()
+            raise CoordinatorLostError(last_line(error)) from error
+
+
+def _share(value: Any) -> Any:
     try:
-        yield
-    finally:
-        assign(saved)
-
-
-@contextmanager
-def _ray_constants(**values: bool) -> Iterator[None]:
-    """Override settings that Ray reads from the environment only once, when it is imported."""
-    saved = {name: getattr(ray_constants, name) for name in values}
-    vars(ray_constants).update(values)
-    try:
-        yield
-    finally:
-        vars(ray_constants).update(saved)
-
-
-def _private_home(folder: Path) -> dict[str, str | None]:
-    """The environment under which Ray's processes ask nothing of the cloud.
-
-    A head node queries the metadata addresses of three cloud providers unless its HOME holds a
-    launcher configuration. What Python and Numba look for under the real HOME is passed on.
-    """
-    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
-    return {
-        "HOME": str(folder),
-        "PYTHONUSERBASE": site.getuserbase(),
-        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
-    }
-
-
-@contextmanager
-def _local(cores: int) -> Iterator[None]:
-    parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    if len(os.fsencode(parent)) > _LONGEST_TEMP_PARENT or not os.path.isdir(parent):
-        parent = "/tmp"
-    folder = Path(tempfile.mkdtemp(prefix="dm", dir=parent))
-    token = folder / "token"
-    token.write_text(secrets.token_hex(32))
-    settings = {
-        "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": None,
-        "RAY_AUTH_TOKEN_PATH": str(token),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, keeps Linux on loopback too
-        "RAY_USAGE_STATS_ENABLED": "0",
-    }
-    # Ray remembers the first token that it reads, and this one must not outlive its cluster.
-    forget_token = AuthenticationTokenLoader.instance().reset_cache
-    with ExitStack() as stack:
-        stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        stack.callback(forget_token)
-        stack.enter_context(_environment(settings))
-        stack.enter_context(
-            _ray_constants(ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False)
-        )
-        stack.callback(ray.shutdown)
-        forget_token()
-        with _environment(_private_home(folder)):
-            ray.init(
-                address="local",
-                num_cpus=cores,
-                num_gpus=0,
-                resources={"TPU": 0},  # looking for TPUs can also ask a metadata address
-                include_dashboard=False,
-                _temp_dir=str(folder),
-                **_QUIET,
-            )
-        yield
-
-
-def _require_listener(address: str) -> None:
-    """Ray retries a dead address for minutes, so knock first."""
-    try:
-        parts = urlsplit(address if "://" in address else f"//{address}")
-        if not parts.hostname or not parts.port:
-            raise ValueError
-        socket.create_connection((parts.hostname, parts.port), _CONNECT_SECONDS).close()
-    except ValueError:
-        raise InputError(f"The address {address!r} is not HOST:PORT or 'auto'.") from None
-    except OSError as error:
+        return ray.put(value)
+    except (TypeError, pickle.PicklingError) as error:
         raise InputError(
-            f"No Ray cluster answers at {address} ({error.strerror or error}). Check the address, "
-            "or leave it out to run on this machine."
+            f"The job cannot be sent to Ray's workers ({error.__cause__ or error}). Open files and "
+            "connections inside your function, or choose engine 'threads'."
         ) from None
 
 
 @contextmanager
-def _joined(address: str) -> Iterator[None]:
-    if address != "auto":
-        _require_listener(address)
-    try:
+def open_session(
+    chain: Chain, coordinator: Coordinator, options: RunOptions, desk: Desk | None
+) -> Iterator[Rounds]:
+    size, wait = min(options.workers or options.chains, options.chains), seconds_to_wait()
+    with connect(options.cluster_address, min(size, usable_cores())) as is_private:
+        cores = usable_cores() if is_private else _cores(ray.cluster_resources())
+        if not cores:
+            notice("The Ray cluster has no cores yet. Waiting for nodes to join.")
+        size = min(size, cores) if is_private else size
+        line, session = None if desk is None else _RayLine(desk), None
         try:
-            with _ray_constants(RAY_ENABLE_UV_RUN_RUNTIME_ENV=False):
-                ray.init(address=address, **_QUIET)
-        except (ray.exceptions.RayError, OSError, RuntimeError, ValueError) as error:
-            reason = " ".join(str(error).split())
-            raise InputError(f"Could not join the Ray cluster at {address}: {reason}") from None
-        yield
-    finally:
-        ray.shutdown()
-
-
-@contextmanager
-def connect(address: str | None, local_cores: int) -> Iterator[None]:
-    """Be connected to Ray. Only a connection that is made here is closed here."""
-    if ray.is_initialized():
-        yield
-        return
-    address = address or os.environ.get("RAY_ADDRESS") or "local"
-    with _local(local_cores) if address == "local" else _joined(address):
-        yield
+            hire = partial(Crew, _share(chain), size, identity.versions(), wait)
+            leader = _beside_the_driver(CoordinatorActor)
+            session = _Remote(
+                partial(leader.remote, _share(coordinator), hire, options, cores), line
+            )
+            yield cast(Rounds, session)
+        except InputError as error:
+            raise root_cause(error) from None
+        except (*DEATHS, ray.exceptions.ObjectLostError) as error:
+            raise InputError(f"A part of the job on Ray was lost: {last_line(error)}") from error
+        finally:
+            if session:
+                ray.kill(session.actor)
+            if line:
+                ray.kill(line.mailbox)

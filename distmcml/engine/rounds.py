@@ -1,16 +1,23 @@
 """The loop that every method runs, whatever the engine."""
 
 import time
+from abc import ABC, abstractmethod
+from collections import deque
 from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
-from distmcml.engine.chains import Order
+from distmcml.engine.batches import from_bytes, to_bytes
+from distmcml.engine.chains import Order, State
+from distmcml.engine.marks import Mark, mark_of
+from distmcml.engine.options import RunOptions
 from distmcml.engine.pool import Pool
 from distmcml.progress import Progress
 
 
 class Coordinator(Protocol):
+    """What it does may depend on the batches and on nothing else, so that it can be replayed."""
+
     def control(self) -> Any | None:
         """What every chain is to do next, or None at the end."""
 
@@ -26,6 +33,34 @@ class Coordinator(Protocol):
         """The answer so far."""
 
 
+class CoordinatorLostError(Exception):
+    """The session has a new coordinator, which has seen no round yet."""
+
+
+class Entry(NamedTuple):
+    """All that it takes to put a coordinator through a round again."""
+
+    mark: Mark
+    batches: list[bytes]
+    cpu_seconds: float
+
+
+class Staffing(NamedTuple):
+    """The most workers at once, the cores that there are, and what befell the workers."""
+
+    workers: int
+    cores: int
+    notes: tuple[str, ...] = ()
+
+
+class Step(NamedTuple):
+    """`progress` is None after the last round."""
+
+    progress: Progress | None
+    entry: Entry | None
+    staffing: Staffing
+
+
 class Outcome(NamedTuple):
     answer: Any
     rounds: int
@@ -33,43 +68,89 @@ class Outcome(NamedTuple):
     coordinator_cpu_seconds: float
 
 
-class Rounds:
-    def __init__(self, coordinator: Coordinator, pool: Pool, seed: int) -> None:
-        self._coordinator, self._pool, self._seed = coordinator, pool, seed
+class Rounds(ABC):
+    def __init__(self, coordinator: Coordinator, pool: Pool, options: RunOptions) -> None:
+        self._coordinator, self._pool, self._options = coordinator, pool, options
         self._rounds = 0
         self._worker_cpu = 0.0
+        # Orders that were replayed, and that the chains' states have yet to go through.
+        self._backlog: deque[Order] = deque()
         self._clock_at_start = self._cpu_clock()
         self._control = coordinator.control()
 
     def _cpu_clock(self) -> float:
         return time.thread_time()
 
-    def step(self) -> Progress | None:
-        """Run one round. None means that there is no other to run."""
-        if self._control is None:
-            return None
-        order = Order(self._seed, self._rounds, self._control)
-        forecast = self._coordinator.forecast()
-        following = None if forecast is None else Order(self._seed, self._rounds + 1, forecast)
-        reports = self._pool.advance(order, following)
-        self._coordinator.absorb([report.batch for report in reports])
+    @abstractmethod
+    def staffing(self) -> Staffing: ...
+
+    def muster(self) -> Staffing:
+        """Returns when the workers are ready, so that their start is not counted as sampling."""
+        return self.staffing()
+
+    def _orders(self) -> tuple[Order, Order | None]:
+        seed, forecast = self._options.seed, self._coordinator.forecast()
+        following = None if forecast is None else Order(seed, self._rounds + 1, forecast)
+        return Order(seed, self._rounds, self._control), following
+
+    def _mark(self, order: Order) -> Mark:
+        return mark_of((self._options.chains, order))
+
+    def _absorb(self, batches: list[pa.RecordBatch], cpu_seconds: float) -> None:
+        self._coordinator.absorb(batches)
         self._control = self._coordinator.control()
         self._rounds += 1
-        self._worker_cpu += sum(report.cpu_seconds for report in reports)
-        return None if self._control is None else self._coordinator.progress()
+        self._worker_cpu += cpu_seconds
+
+    def step(self, wants_entry: bool) -> Step:
+        """Run one round."""
+        if self._control is None:
+            return Step(None, None, self.staffing())
+        if self._backlog:
+            self._pool.advance(self._backlog.popleft(), next(iter(self._backlog), None))
+            return Step(Progress("catching up"), None, self.staffing())
+        order, following = self._orders()
+        mark = self._mark(order) if wants_entry else None
+        reports = self._pool.advance(order, following)
+        cpu_seconds = sum(report.cpu_seconds for report in reports)
+        entry = mark and Entry(mark, [r.stream or to_bytes(r.batch) for r in reports], cpu_seconds)
+        self._absorb([report.batch for report in reports], cpu_seconds)
+        progress = None if self._control is None else self._coordinator.progress()
+        return Step(progress, entry, self.staffing())
+
+    def replay(self, entries: list[Entry], ends_at_snapshot: bool) -> int:
+        """Takes in recorded rounds for as long as they are the ones due, and says how many."""
+        for count, entry in enumerate(entries):
+            if self._control is None or not entry.mark.matches(
+                self._mark(order := self._orders()[0])
+            ):
+                return count
+            self._backlog.append(order)
+            self._absorb(list(map(from_bytes, entry.batches)), entry.cpu_seconds)
+        if ends_at_snapshot:
+            self._backlog.clear()
+        return len(entries)
+
+    def repeats(self, first: Entry) -> bool:
+        """Before any replay: whether the chains still give what they gave in the first round."""
+        if self._control is None or not first.mark.matches(self._mark(order := self._orders()[0])):
+            return True  # the round will not be used
+        found = [report.batch for report in self._pool.advance(order, None)]
+        self._pool.restore([{} for _ in found])
+        return mark_of(found).matches(mark_of(list(map(from_bytes, first.batches))))
+
+    def is_over(self) -> bool:
+        return self._control is None
+
+    def restore(self, states: list[State]) -> None:
+        """Those of the last snapshot that the replay reached."""
+        self._pool.restore(states)
+
+    def snapshot(self) -> list[State] | None:
+        """The chains' states after the last round, if they are to be had."""
+        return None if self._backlog else self._pool.snapshot()
 
     def finish(self, out_of_time: bool) -> Outcome:
         answer = self._coordinator.finish(out_of_time)
         own_cpu = self._cpu_clock() - self._clock_at_start
         return Outcome(answer, self._rounds, self._worker_cpu, own_cpu)
-
-
-class Session(Protocol):
-    """A running job, as the driver sees it."""
-
-    @property
-    def workers(self) -> int: ...
-
-    def step(self) -> Progress | None: ...
-
-    def finish(self, out_of_time: bool) -> Outcome: ...

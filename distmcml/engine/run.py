@@ -1,14 +1,16 @@
 """Running a job to its end on the chosen engine."""
 
-import math
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from distmcml.engine.books import keeping, open_books, scratch_ledger
 from distmcml.engine.chains import Chain
 from distmcml.engine.desk import Desk
+from distmcml.engine.driver import Driver
 from distmcml.engine.options import RunOptions
 from distmcml.engine.rounds import Coordinator
 from distmcml.errors import require_function
@@ -18,7 +20,11 @@ from distmcml.version import __version__
 
 @dataclass(frozen=True, kw_only=True)
 class RunInfo:
-    """How a result was computed. `engine` is "none" where nothing was sampled."""
+    """How a result was computed. `engine` is "none" where nothing was sampled.
+
+    `reused_rounds` are those of `rounds` that came from a run folder. `notes` tell of lost workers
+    and idle cores, which change nothing else.
+    """
 
     seed: int | None = None
     chains: int = 0
@@ -30,11 +36,17 @@ class RunInfo:
     sampling_seconds: float = 0.0
     worker_cpu_seconds: float = 0.0
     coordinator_cpu_seconds: float = 0.0
+    reused_rounds: int = 0
+    notes: tuple[str, ...] = ()
 
     def joined(self, later: "RunInfo") -> "RunInfo":
         """Of a job that took two runs."""
-        names = "rounds", "sampling_seconds", "worker_cpu_seconds", "coordinator_cpu_seconds"
-        totals = {name: getattr(self, name) + getattr(later, name) for name in names}
+        names = "rounds", "reused_rounds", "sampling_seconds", "worker_cpu_seconds"
+        totals = {
+            name: getattr(self, name) + getattr(later, name)
+            for name in (*names, "coordinator_cpu_seconds")
+        }
+        totals["notes"] = tuple(dict.fromkeys(self.notes + later.notes))
         return replace(later, seed=later.seed if self.seed is None else self.seed, **totals)
 
 
@@ -56,26 +68,32 @@ def run(
     engine = "ray" if options.uses_ray else "threads"
     if engine == "ray":
         tell(Progress("starting Ray"))
-        from distmcml.engine.ray_actors import open_session
+        from distmcml.engine.ray_session import open_session
     else:
         from distmcml.engine.threads import open_session
 
-    # A threaded BLAS would compete with the workers, and sum in an order that varies with cores.
-    with threadpool_limits(1), open_session(chain, coordinator, options, desk) as session:
-        first_round = time.perf_counter()
-        deadline = first_round + (options.max_time or math.inf)
-        while (progress := session.step()) is not None and time.perf_counter() < deadline:
-            tell(progress)
-        outcome = session.finish(out_of_time=progress is not None)
-        ended = time.perf_counter()
+    with ExitStack() as stack:
+        books = open_books()
+        ledger = books.next_ledger() if books else None
+        if engine == "ray" and not ledger:
+            ledger = stack.enter_context(scratch_ledger())
+        # A job that a user's function starts meanwhile is no part of this one.
+        stack.enter_context(keeping(None))
+        # A threaded BLAS would compete with the workers, and its sums would vary with cores.
+        stack.enter_context(threadpool_limits(1))
+        session = stack.enter_context(open_session(chain, coordinator, options, desk))
+        driver = Driver(session, options, tell, ledger, books)
+        outcome, sampling_seconds = driver.drive(), driver.seconds
     return outcome.answer, RunInfo(
         seed=int(options.seed),
         chains=int(options.chains),
-        workers=int(session.workers),
+        workers=int(driver.workers),
         engine=engine,
         seconds=time.perf_counter() - began,
         rounds=outcome.rounds,
-        sampling_seconds=ended - first_round,
+        sampling_seconds=sampling_seconds,
         worker_cpu_seconds=outcome.worker_cpu_seconds,
         coordinator_cpu_seconds=outcome.coordinator_cpu_seconds,
+        reused_rounds=driver.reused_rounds,
+        notes=tuple(driver.notes),
     )

@@ -1,6 +1,6 @@
 """The embedded engine: chains on threads of this process."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
@@ -8,31 +8,43 @@ from distmcml.engine.chains import Chain, Order, Report, State, advance_chain
 from distmcml.engine.desk import Desk, ThreadLine
 from distmcml.engine.options import RunOptions, usable_cores
 from distmcml.engine.pool import Pool
-from distmcml.engine.rounds import Coordinator, Rounds, Session
+from distmcml.engine.rounds import Coordinator, Rounds, Staffing
 
 Job = Future[tuple[State, Report]]
 
 
 class _Threads:
+    may_fail = False
+
     def __init__(self, chain: Chain, count: int, desk: Desk | None) -> None:
         # A job waits behind each one that runs, so no thread idles until it is dealt the next.
-        self._chain, self.count, self.slots = chain, count, 2 * count if count > 1 else 1
+        self._chain, self.count, self._slots = chain, count, 2 * count if count > 1 else 1
+        self._jobs: set[Job] = set()
         self.line = None if desk is None else ThreadLine(desk)
         self.executor = ThreadPoolExecutor(count, thread_name_prefix="distmcml")
 
-    def start(self, slot: int, index: int, state: State, order: Order) -> Job:
-        job = self.executor.submit(advance_chain, self._chain, index, state, order)
+    @property
+    def has_room(self) -> bool:
+        return len(self._jobs) < self._slots
+
+    def start(self, index: int, state: State, orders: Sequence[Order]) -> Job:
+        (order,) = orders
+        self._jobs.add(job := self.executor.submit(advance_chain, self._chain, index, state, order))
         if self.line:
             job.add_done_callback(self.line.wake)
         return job
 
-    def wait(self, jobs: list[Job]) -> Job:
-        while self.line and not any(job.done() for job in jobs):
+    def wait(self) -> Job:
+        while self.line and not any(job.done() for job in self._jobs):
             self.line.serve()
-        return wait(jobs, return_when=FIRST_COMPLETED).done.pop()
+        self._jobs.remove(job := wait(self._jobs, return_when=FIRST_COMPLETED).done.pop())
+        return job
 
     def cancel(self, job: Job) -> None:
         job.cancel()
+
+    def loss(self, job: Job) -> None:
+        return None
 
     def state(self, job: Job) -> State:
         return job.result()[0]
@@ -40,19 +52,25 @@ class _Threads:
     def report(self, job: Job) -> Report:
         return job.result()[1]
 
+    def fetch(self, states: list[State]) -> list[State]:
+        return list(states)
+
 
 class _ThreadSession(Rounds):
-    workers = 0
+    threads = 0
+
+    def staffing(self) -> Staffing:
+        return Staffing(self.threads, usable_cores())
 
 
 @contextmanager
 def open_session(
     chain: Chain, coordinator: Coordinator, options: RunOptions, desk: Desk | None
-) -> Iterator[Session]:
+) -> Iterator[Rounds]:
     threads = _Threads(chain, min(options.workers or usable_cores(), options.chains), desk)
     try:
-        session = _ThreadSession(coordinator, Pool(threads, options.chains), options.seed)
-        session.workers = threads.count
+        session = _ThreadSession(coordinator, Pool(threads, options.chains), options)
+        session.threads = threads.count
         yield session
         threads.executor.shutdown(cancel_futures=True)
     finally:

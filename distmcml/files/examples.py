@@ -1,5 +1,8 @@
-"""The data sets that come with the package."""
+"""The data sets that come with the package, and the file that any name stands for."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,8 +47,23 @@ EXAMPLES = {
 }
 
 
+_moved: ContextVar[Mapping[str, Path] | None] = ContextVar("moved", default=None)
+
+
+@contextmanager
+def relocated(paths: Mapping[str, Path]) -> Iterator[None]:
+    """For a resumed run, whose files keep in its messages the names that they were first given."""
+    token = _moved.set(paths)
+    try:
+        yield
+    finally:
+        _moved.reset(token)
+
+
 def locate(source: str) -> Path:
     """The file that a path, or `example:NAME`, stands for."""
+    if source in (moved := _moved.get() or {}):
+        return moved[source]
     if not source.startswith(PREFIX):
         return Path(source).expanduser()
     name = source.removeprefix(PREFIX)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distmcml.errors import InputError
+from distmcml.files.examples import locate
 from distmcml.files.grid import Grid, grid_from_memory
 
 _SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm")
@@ -35,7 +36,10 @@ def read_image(source: str) -> Grid:
 
     notes: list[str] = []
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(source, formats=_FORMATS) as file:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            Image.open(locate(source), formats=_FORMATS) as file,
+        ):
             if file.width * file.height * getattr(file, "n_frames", 1) > _MOST_PIXELS:
                 raise ValueError(f"it has more than {_MOST_PIXELS:,} pixels")
             pages = [_grey(page, notes, source) for page in ImageSequence.Iterator(file)]

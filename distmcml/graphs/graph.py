@@ -67,8 +67,9 @@ class Graph:
     _arrays: Arrays
     _names: Names | Sequence[Any]
     _attributes: Mapping[str, Attribute]
-    # Where it is mapped from, and the attributes that came from a node table.
+    # Where it is mapped and was copied from, and the attributes that came from a node table.
     _folder: Path | None = None
+    _uri: str | None = None
     _joined: tuple[str, ...] = ()
     # The nodes in the order of that table, and then those that it lacks.
     _table_order: Integers | None = None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from distmcml.errors import InputError
+from distmcml.files.recipes import remember
 from distmcml.graphs.build import Budget
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.listing import Choices
@@ -62,4 +63,6 @@ def pack_graph(
         ) from None
     finally:
         shutil.rmtree(partial, ignore_errors=True)
-    return open_packed(os.fspath(out), folder, verify=False)
+    packed = open_packed(os.fspath(out), folder, verify=False)
+    remember(packed, "read_graph", {"graph": out})
+    return packed

@@ -5,8 +5,10 @@ from typing import Any
 
 from distmcml.errors import InputError, require_choice, require_function
 from distmcml.files.examples import locate
+from distmcml.files.recipes import remember
 from distmcml.graphs import node_table
 from distmcml.graphs.build import Budget, build
+from distmcml.graphs.copies import is_uri, open_remote
 from distmcml.graphs.formats.detect import list_file
 from distmcml.graphs.formats.objects import list_object
 from distmcml.graphs.graph import Graph
@@ -31,8 +33,8 @@ def read_graph(
 
     Parameters
     ----------
-    graph : a file, a packed folder, a networkx or igraph graph, a square SciPy or NumPy matrix, a
-        table of edges, or rows of two names and perhaps a weight.
+    graph : a file, a packed folder or its URI, a networkx or igraph graph, a square SciPy or NumPy
+        matrix, a table of edges, or rows of two names and perhaps a weight.
     nodes, node_id : a file or table of node attributes, and its column of names. By default that is
         the column which matches the graph's names.
     directed, header : whether edges are arcs, and an edge list's first row names its columns, where
@@ -44,7 +46,11 @@ def read_graph(
     if verify and _is_folder(graph):
         open_packed(os.fspath(graph), locate(os.fspath(graph)), verify=True)
     choices = Choices(directed, header, weight)
-    return assemble(graph, choices, nodes, node_id, MemoryShelf(), Budget(), progress)
+    found = assemble(graph, choices, nodes, node_id, MemoryShelf(), Budget(), progress)
+    if found is not graph:
+        given = {"graph": graph, "nodes": nodes, "node_id": node_id, **choices._asdict()}
+        remember(found, "read_graph", given)
+    return found
 
 
 def _is_folder(graph: Any) -> bool:
@@ -74,6 +80,7 @@ def assemble(
         if progress:
             progress(Progress(f"{stage} {edges:,} edges", fraction=fraction))
 
+    given = open_remote(given) if is_uri(given) else given
     if isinstance(given, Graph) or _is_folder(given):
         is_open = isinstance(given, Graph)
         graph = given if is_open else open_packed(os.fspath(given), locate(os.fspath(given)))

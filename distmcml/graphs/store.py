@@ -1,8 +1,11 @@
 """The packed format: a folder of raw little-endian arrays, described by `graph.json`."""
 
 import json
+import re
 import zlib
-from dataclasses import asdict, fields, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -72,17 +75,26 @@ def write_packed(graph: Graph, folder: Path) -> None:
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=1))
 
 
-def _read_manifest(source: str, folder: Path) -> Any:
+@contextmanager
+def _expecting_damage(source: str) -> Iterator[None]:
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
-    except FileNotFoundError:
-        raise InputError(
-            f"{source} is not a packed graph: there is no {MANIFEST} in it. Give a graph's file, "
-            "or a folder that 'distmcml graph pack' made."
-        ) from None
-    if manifest["format"] != _FORMAT:
-        raise ValueError(f"{MANIFEST} describes something else")
-    if manifest["version"] > _VERSION:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{source} is damaged ({error}). Copy or pack it again.") from None
+
+
+def parse_manifest(source: str, text: bytes) -> Any:
+    with _expecting_damage(source):
+        manifest = json.loads(text)
+        if manifest["format"] != _FORMAT:
+            raise ValueError(f"{MANIFEST} describes something else")
+        is_later = manifest["version"] > _VERSION
+        # The names become those of files.
+        if not is_later and not all(re.fullmatch(r"[\w-]+", name) for name in manifest["files"]):
+            raise ValueError(f"{MANIFEST} has a wrong name")
+    if is_later:
         raise InputError(
             f"{source} was packed in format {manifest['version']}, and this distmcml reads up to "
             f"format {_VERSION}. Upgrade distmcml."
@@ -91,7 +103,12 @@ def _read_manifest(source: str, folder: Path) -> Any:
 
 
 def _open(source: str, folder: Path, verify: bool | None) -> Graph:
-    manifest = _read_manifest(source, folder)
+    if not (folder / MANIFEST).exists():
+        raise InputError(
+            f"{source} is not a packed graph: there is no {MANIFEST} in it. Give a graph's file, "
+            "or a folder that 'distmcml graph pack' made."
+        )
+    manifest = parse_manifest(source, (folder / MANIFEST).read_bytes())
     files = manifest["files"]
     if verify is None:
         verify = sum(entry["bytes"] for entry in files.values()) <= _ALWAYS_VERIFIED_BYTES
@@ -133,36 +150,5 @@ def _open(source: str, folder: Path, verify: bool | None) -> Graph:
 
 
 def open_packed(source: str, folder: Path, verify: bool | None = None) -> Graph:
-    try:
+    with _expecting_damage(source):
         return _open(source, folder, verify)
-    except InputError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{source} is damaged ({error}). Copy or pack it again.") from None
-
-
-class SharedGraph:
-    """Takes a graph to workers. A packed one travels as its path, and each worker maps it."""
-
-    def __init__(self, graph: Graph) -> None:
-        self._graph: Graph | None = graph
-        self._folder, self._counts = graph._folder, graph.counts
-        # Those of a node table that was joined after packing are not in the folder.
-        self._joined = {name: graph._attributes[name] for name in graph._joined}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_graph": None if self._folder else self._graph}
-
-    def get(self) -> Graph:
-        if self._graph is None:
-            assert self._folder is not None
-            if not self._folder.is_dir():
-                raise InputError(
-                    f"A worker cannot see {self._folder}. Put the packed graph at that path on "
-                    "every node of the cluster."
-                )
-            graph = open_packed(str(self._folder), self._folder, verify=False)
-            if (graph.edges, graph.counts.records) != (self._counts.edges, self._counts.records):
-                raise InputError(f"A worker has another graph at {self._folder}. Copy it again.")
-            self._graph = replace(graph, _attributes={**graph._attributes, **self._joined})
-        return self._graph

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,6 @@ from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
-    ConvergenceWarning,
     InputError,
     require_choice,
     require_count,
@@ -33,11 +31,13 @@ from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
 from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
 from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.fallback import as_in, with_fallbacks
 
 
+@recordable
 def fit(
     model: Model | GLMM,
     method: str | settings.Settings = "auto",
@@ -53,6 +53,7 @@ def fit(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> FitResult:
     """The maximum-likelihood estimate of `model`.
@@ -68,6 +69,7 @@ def fit(
     workers, engine, address : where it is computed: on "threads" or "ray". "auto" means Ray if an
         address is given, RAY_ADDRESS is set or Ray is initialised.
     max_time, max_draws : budgets, in seconds of sampling and in draws that enter the estimate.
+    out : a new folder, which gets checkpoints and the result; see `resume` and `load`.
     progress : called with a `Progress` after each round.
 
     A result that cannot be trusted has `converged` false, and comes with a `ConvergenceWarning`.
@@ -85,7 +87,7 @@ def fit(
     if isinstance(model, GLMM):
         if name != "auto":
             raise InputError(f"For a GLMM the method must be auto, not {name}.")
-        return _warned(fit_mixed(model, start, stopping_rule, options, max_draws, progress))
+        return fit_mixed(model, start, stopping_rule, options, max_draws, progress)
     origin = None if start is None else to_working(model, start, "start")
 
     if (model.curvature or model.is_tractable) and name != "auto" and name != "exact":
@@ -103,7 +105,7 @@ def fit(
     )
     if result.converged:
         result = fill_gaps(as_in(model, result), result, stopping_rule, options, progress)
-    return _warned(replace(result, run=replace(result.run, seconds=time.perf_counter() - began)))
+    return replace(result, run=replace(result.run, seconds=time.perf_counter() - began))
 
 
 @dataclass(frozen=True)
@@ -164,12 +166,6 @@ class _Job:
         if findings.evidence:
             findings.reason, findings.message = model.explain_unsettled(*findings.evidence)
         return findings, info
-
-
-def _warned(result: FitResult) -> FitResult:
-    if not result.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=3)
-    return result
 
 
 def _first_stage(name: str, tuning: settings.Settings | None, problem: Problem) -> Stage:

@@ -1,5 +1,6 @@
 """`gof`: whether networks simulated from a fit look like the one observed."""
 
+import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,11 +10,13 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, as_objects, frozen
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo
-from distmcml.errors import InputError, printable, require_count
+from distmcml.errors import ConvergenceWarning, InputError, printable, require_count
+from distmcml.likelihood.fit import fit
 from distmcml.likelihood.result import FitResult
 from distmcml.models.ergm import shapes
 from distmcml.models.ergm.model import ERGM
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling import document, report
 from distmcml.sampling.simulate import draw_from
 from distmcml.sampling.stop import Stop
@@ -111,9 +114,10 @@ def distribution_table(name: str, observed: Floats, simulated: list[Floats]) -> 
     return fit_table(values, counts[0], counts[1:])
 
 
+@recordable
 def gof(
     model: ERGM,
-    params: FitResult | ArrayLike,
+    params: FitResult | ArrayLike | None = None,
     draws: int = 256,
     *,
     seed: int | None = None,
@@ -122,15 +126,22 @@ def gof(
     engine: str = "auto",
     address: str | None = None,
     max_time: float | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> Goodness:
     """Sets the data beside `draws` networks simulated at `params`, which may be a fit's result.
 
-    The other arguments are those of `fit`.
+    By default the model is fitted first. The other arguments are those of `fit`.
     """
     if not isinstance(model, ERGM) or not model.has_data:
         raise InputError("Goodness of fit needs an ERGM with data.")
     require_count("draws", draws, least=2)
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    if params is None:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            params = fit(model, progress=progress, **vars(options))
+        if not params.converged:
+            return Goodness({}, params.stop, params.warnings, params.run)
     if isinstance(params, FitResult):
         is_own = (params.names, params.fingerprint) == (model.names, model.fingerprint)
         if not params.converged or not is_own:
@@ -145,7 +156,6 @@ def gof(
         unpack=as_objects,
         extent=lambda draw: draw[-1, 0],
     )
-    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     found, tables = draw_from(measured, draws, options, progress), {}
     notes = list(found.warnings)
     if len(found.draws):

@@ -1,7 +1,6 @@
 """`run_chain`: a user's own Markov chain, on every worker until the stopping rule is met."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,6 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import run
 from distmcml.engine.script import OutOfTimeError, Script, Turn, Turns
 from distmcml.errors import (
-    ConvergenceWarning,
     InputError,
     join_names,
     printable,
@@ -33,6 +31,7 @@ from distmcml.precision.matrices import covariance_of, dependent_columns
 from distmcml.precision.rules import RULES
 from distmcml.precision.summary import Precision
 from distmcml.progress import Listener, Progress
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling import document, mixing, report
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Ensemble, deal
@@ -166,6 +165,7 @@ def _flat(state: Array) -> Array:
 _compiled_flat = numba.njit(_flat)
 
 
+@recordable
 def run_chain(
     step: Callable[..., Any],
     starts: Sequence[ArrayLike],
@@ -182,6 +182,7 @@ def run_chain(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> ChainResult:
     """The means of `features` under the stationary law of your own Markov chain.
@@ -223,8 +224,6 @@ def run_chain(
     findings, info = run(FitChain(sampler, count), Script(averaging.run), options, progress)
     precision, unknown = findings.precision, np.full((count, count), math.nan)
     stop = findings.as_stop(precision)
-    if not stop.converged:
-        warnings.warn(stop.message, ConvergenceWarning, stacklevel=2)
     return ChainResult(
         names=averaging.names,
         params=np.array(findings.theta),

@@ -1,6 +1,5 @@
 """`check_model`: whether a sampler's draws follow exp(θ·statistics)."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
-from distmcml.errors import ConvergenceWarning, InputError, require_count
+from distmcml.errors import InputError, require_count
 from distmcml.models.base import Model, Source, require_model, to_working
 from distmcml.models.sampler import DATA
 from distmcml.precision.ellipsoid import hotelling_quantile
@@ -79,8 +78,7 @@ def check_model(
 
     def rows_at(point: Any) -> Floats:
         nonlocal options
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            drawn = draw_from(model.source(point), draws, options, progress)
+        drawn = draw_from(model.source(point), draws, options, progress)
         if not drawn.stop.converged or is_singular(covariance_of(drawn.statistics)):
             cause = "The statistics hardly vary." if drawn.stop.converged else drawn.stop.message
             raise InputError(

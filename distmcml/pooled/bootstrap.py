@@ -4,7 +4,6 @@ import math
 import time
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,11 +21,13 @@ from distmcml.pooled.result import Bootstrap
 from distmcml.pooled.solving import FOUND
 from distmcml.posterior.umbrella import CrowdChain
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.fallback import as_in
 from distmcml.sampling.simulate import draw_from
 
 
+@recordable
 def bootstrap(
     model: Model,
     params: ArrayLike | FitResult | None = None,
@@ -40,6 +41,7 @@ def bootstrap(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> Bootstrap:
     """The MLEs of data sets drawn from `model`, all from one sample of a mixture (Geyer 1991).
@@ -68,23 +70,20 @@ def bootstrap(
     statistics: Floats = np.zeros((0, size))
     notes = list(model.notes)
 
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        if params is None:
-            given: dict[str, Any] = vars(options)
-            params = fit(model, progress=progress, **given)
-            info = params.run
-        model = as_in(model, params) if isinstance(params, FitResult) else model
-        if isinstance(params, FitResult) and not params.converged:
-            centre, stop = params.params, params.stop
-        else:
-            centre = np.asarray(params.params if isinstance(params, FitResult) else params)
-            source, theta = model.source(centre), to_working(model, centre, "params")
-            centre, options = (
-                model.origin + model.basis @ theta,
-                options.following(info.sampling_seconds),
-            )
-            drawn = draw_from(source, datasets, options, progress)
-            statistics, stop, info = drawn.statistics, drawn.stop, info.joined(drawn.run)
+    if params is None:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            params = fit(model, progress=progress, **vars(options))
+        info = params.run
+    model = as_in(model, params) if isinstance(params, FitResult) else model
+    if isinstance(params, FitResult) and not params.converged:
+        centre, stop = params.params, params.stop
+    else:
+        centre = np.asarray(params.params if isinstance(params, FitResult) else params)
+        source, theta = model.source(centre), to_working(model, centre, "params")
+        centre = model.origin + model.basis @ theta
+        options = options.following(info.sampling_seconds)
+        drawn = draw_from(source, datasets, options, progress)
+        statistics, stop, info = drawn.statistics, drawn.stop, info.joined(drawn.run)
     if stop.converged:
         own = model.statistics() if model.has_data else 0
         targets, which = distinct_rows((statistics - own) @ model.basis)
@@ -105,8 +104,6 @@ def bootstrap(
                     f"{missing:,} of the data sets have no finite estimate. The figures leave "
                     "them out, and so understate the spread."
                 )
-    if not stop.converged:
-        warnings.warn(stop.message, ConvergenceWarning, stacklevel=2)
     return Bootstrap(
         model=model.description,
         names=model.names,

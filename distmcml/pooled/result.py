@@ -34,6 +34,10 @@ class Bootstrap:
     warnings: tuple[str, ...]
     run: RunInfo
 
+    def _draws_table(self) -> dict[str, Any]:
+        numbers = 1 + np.arange(len(self.estimates))
+        return document.table({"draw": numbers}, self.names, self.estimates)
+
     @property
     def converged(self) -> bool:
         return self.stop.converged

@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +15,6 @@ from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
-    ConvergenceWarning,
     InputError,
     require_choice,
     require_count,
@@ -44,6 +42,7 @@ from distmcml.posterior.umbrella import CrowdChain
 from distmcml.posterior.wang_landau import Placing
 from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.fallback import with_fallbacks
 
@@ -52,6 +51,7 @@ _MOST_FOR_A_SURFACE = 10
 _REPLICAS_PER_PARAMETER = 2
 
 
+@recordable
 def bayes(
     model: Model,
     method: str | Settings = "auto",
@@ -68,6 +68,7 @@ def bayes(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> BayesResult:
     """The posterior of `model`, and its evidence.
@@ -111,8 +112,6 @@ def bayes(
         ground = lay_groundwork(model, thorough=False)
     job = _Job(name, tuning, ground, working_prior, saved, stopping_rule, max_draws, progress)
     result = with_fallbacks(model, options, job.attempt)
-    if not result.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
     return replace(result, run=replace(result.run, seconds=time.perf_counter() - began))
 
 

@@ -47,6 +47,10 @@ class BayesResult(PosteriorEstimates):
         """The independent draws that would give each mean as precisely."""
         return (self.bse / np.where(self._is_free, self.mcse, math.nan)) ** 2
 
+    def _draws_table(self) -> dict[str, Any]:
+        chain, draw = 1 + np.indices(self.chains.shape[:2]).reshape(2, -1)
+        return document.table({"chain": chain, "draw": draw}, self.names, self.draws)
+
     def save_surface(self, path: str | os.PathLike[str]) -> None:
         """Writes log Z to a new Parquet file, for `bayes(other_data, surface=path)`."""
         if self._surface is None or not self.converged:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Floats
 from distmcml.errors import InputError
+from distmcml.files.examples import locate
 from distmcml.models.base import Model
 
 FORMAT, VERSION = "distmcml-surface", 1
@@ -115,7 +116,7 @@ class SavedSurface:
         import pyarrow.parquet as pq
 
         try:
-            with open(path, "rb") as stream:
+            with locate(os.fspath(path)).open("rb") as stream:
                 table = pq.ParquetFile(stream, page_checksum_verification=True).read()
             facts = json.loads(table.schema.metadata[_KEY])
             if facts["format"] == FORMAT and facts["version"] > VERSION:

@@ -32,3 +32,9 @@ def ending(stop: Stop, warnings: Sequence[str], run: RunInfo) -> dict[str, Any]:
         "warnings": list(warnings),
         "run": asdict(run),
     }
+
+
+def table(leading: dict[str, Any], names: Sequence[str], rows: Floats) -> dict[str, Any]:
+    """Columns of draws. A leading column gives way to a parameter of its name."""
+    own = dict(zip(names, rows.T, strict=True))
+    return {name + "_" * (name in own): column for name, column in leading.items()} | own

@@ -1,8 +1,7 @@
 """Draws from a model at given parameters."""
 
 import math
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.batches import column, gather, to_batch
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, usable_cores
 from distmcml.engine.run import RunInfo, run
-from distmcml.errors import ConvergenceWarning, InputError, require_count
+from distmcml.errors import InputError, require_count
 from distmcml.models.base import Model, Source, require_model
 from distmcml.models.sampler import EMPTY, FULL, LEANING, Sampler
 from distmcml.precision.rules import minimum_ess
 from distmcml.progress import Listener, Progress
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling import document
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Control, Ensemble, ModelChain, stream
@@ -40,7 +40,19 @@ class Simulation:
     stop: Stop
     warnings: tuple[str, ...]
     run: RunInfo
+    model: str = ""
+    params: Floats = field(default_factory=lambda: np.zeros(0))
     _fallbacks: int = field(default=0, repr=False)
+
+    def _draws_table(self) -> dict[str, Any]:
+        """A field is a list of its cells, and a network two lists of its edges' ends."""
+        leading: dict[str, Any] = {"draw": 1 + np.arange(len(self.draws))}
+        if self.draws.dtype == object:
+            for name, side in (("source", 0), ("target", 1)):
+                leading[name] = [np.ascontiguousarray(edges[:, side]) for edges in self.draws]
+        else:
+            leading["values"] = [draw.ravel() for draw in self.draws]
+        return document.table(leading, self.names, self.statistics)
 
     def to_dict(self) -> dict[str, Any]:
         """`estimates` holds the mean and standard deviation of the statistics."""
@@ -48,6 +60,8 @@ class Simulation:
         mean = self.statistics.mean(axis=0) if count else unknown
         spread = self.statistics.std(axis=0, ddof=1) if count > 1 else unknown
         return {
+            "model": self.model,
+            "params": list(map(document.number, self.params)),
             "estimates": document.estimates(self.names, mean, spread, spread / math.sqrt(count)),
             "statistics": self.statistics.tolist(),
             **document.ending(self.stop, self.warnings, self.run),
@@ -181,6 +195,7 @@ class _Coordinator:
         return self._batches, Stop(reason, message, draws=self._draws)
 
 
+@recordable
 def simulate(
     model: Model,
     params: ArrayLike,
@@ -196,6 +211,7 @@ def simulate(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> Simulation:
     """Nearly independent draws from `model` at `params`, after a burn-in of measured length.
@@ -219,26 +235,24 @@ def simulate(
     allowed = min(draws, max_draws or draws)
     if chains is None:
         chains = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
+        if workers is None and chains < DEFAULT_CHAINS:  # other cores would be of no use
+            workers = min(chains, usable_cores())
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
 
     def attempt(tried: Model, options: RunOptions) -> Simulation:
         own = source if tried is model else tried.source(params)
-        return _draw(own, draws, allowed, options, progress, couples, bool(tried.fallback))
+        found = _draw(own, draws, allowed, options, progress, couples, bool(tried.fallback))
+        return replace(
+            found, model=model.description, params=frozen(np.array(params, float, ndmin=1))
+        )
 
-    result = with_fallbacks(model, options, attempt)
-    return _warned(result)
-
-
-def _warned(result: Simulation) -> Simulation:
-    if not result.stop.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=3)
-    return result
+    return with_fallbacks(model, options, attempt)
 
 
 def draw_from(
     source: Source, draws: int, options: RunOptions, progress: Listener | None
 ) -> Simulation:
-    return _warned(_draw(source, draws, draws, options, progress, False, False))
+    return _draw(source, draws, draws, options, progress, False, False)
 
 
 def _draw(

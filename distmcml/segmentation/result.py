@@ -34,6 +34,9 @@ class Segmentation(PosteriorEstimates):
             np.isnan(self.probabilities[..., 0]), math.nan, self.probabilities.argmax(-1)
         )
 
+    def _draws_table(self) -> dict[str, Any]:
+        return document.table({"weight": self._weights}, self.names, self._points)
+
     def _by_pixel(self) -> Floats:
         rows = self.probabilities.reshape(-1, self.probabilities.shape[-1])
         return rows[~np.isnan(rows[:, 0])]

@@ -1,7 +1,6 @@
 """`segment`: the hidden Ising model of Atchadé, Lartillot and Robert, and its Potts form."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,13 @@ from distmcml.arrays import Floats, digest
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.engine.script import Script
-from distmcml.errors import ConvergenceWarning, InputError, require_choice, require_count
+from distmcml.errors import InputError, require_choice, require_count
 from distmcml.likelihood.problem import Findings
 from distmcml.models.lattice import responses
 from distmcml.models.lattice.region import DEPENDENCE, Region, Surroundings
 from distmcml.precision.rules import RULES
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble
 from distmcml.segmentation.chains import HiddenPotts
 from distmcml.segmentation.inference import Inference
@@ -27,6 +27,7 @@ _FEWEST_PIXELS = 100
 _PATIENCE = 2**33, (2**9, 2**16)
 
 
+@recordable
 def segment(
     image: Any,
     classes: int = 2,
@@ -43,6 +44,7 @@ def segment(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> Segmentation:
     """The posterior of classes that follow a Potts field, and are seen through normal noise.
@@ -93,10 +95,7 @@ def segment(
         has_budget=bool(max_time or max_draws),
     )
     inference, info = run(chain, Script(inference.run), options, progress)
-    result = _to_result(inference, region, grey, table.notes, info)
-    if not result.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return _to_result(inference, region, grey, table.notes, info)
 
 
 def _to_result(

@@ -13,6 +13,7 @@ import numpy as np
 
 from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError, require_count, require_function, require_positive
+from distmcml.walks.crawl_log import Answer, CrawlLog
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_RETRY_AFTER = 0.25, 60.0, 3600.0
 # Asking again mends neither a node that is not there nor a slip in the user's code.
@@ -96,6 +97,7 @@ class Crawl:
         self._interval = 1 / rate if rate else 0.0
         self._queries, self._next_call, self._deadline = 0, 0.0, math.inf
         self._gate, self._stopping = threading.Lock(), threading.Event()
+        self._log: CrawlLog | None = None
         self._names: list[Any] = []
         self._numbers: dict[Hashable, int] = {}
         self._records: dict[int, Record] = {}
@@ -138,7 +140,18 @@ class Crawl:
                 self._stopping.wait(self._next_call - now)
             self._queries, self._next_call = self._queries + 1, now + self._interval
 
-    def _query(self, name: Any) -> Any:
+    def _query(self, name: Any) -> Answer:
+        """An answer from a run folder counts as a query, as it did when it was first asked for."""
+        if self._log and name in self._log.answers:
+            with self._gate:
+                self._queries += 1
+            return self._log.answers.pop(name)
+        answer = self._call(name)
+        if self._log:
+            self._log.add(name, answer)
+        return answer
+
+    def _call(self, name: Any) -> Answer:
         attempt = 0
         while True:
             self._wait_for_turn()
@@ -220,7 +233,7 @@ def _ordered(names: Iterable[Any]) -> list[Any]:
     return sorted(set(names), key=repr)
 
 
-def _unpack(name: Any, answer: Any) -> tuple[list[Any], Floats | None, Mapping[str, Any]]:
+def _unpack(name: Any, answer: Any) -> Answer:
     attributes: Mapping[str, Any] = {}
     if isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Mapping):
         answer, attributes = answer

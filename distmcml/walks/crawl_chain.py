@@ -104,7 +104,8 @@ class CrawlChain:
         """`control` is a number of steps, or `SURVEY`."""
         try:
             if control == SURVEY:
-                return state, to_row(**(self._ask("survey", None) if index == 0 else {"idle": 1}))
+                found = self._ask("survey", rng.random()) if index == 0 else {"idle": 1}
+                return state, to_row(**found)
             path = self._walk(
                 state["walkers"] if state else self._set_out(index, rng), control, rng
             )

@@ -111,6 +111,7 @@ class Clerk:
         self._crawl, self._view, self._kind = crawl, CrawlView(crawl), kind
         self.halt: Halt | None = None
         self._rows: dict[int, Floats] = {}
+        self._surveys: dict[float, dict[str, Any]] = {}
         self.start = np.array(crawl._start)
         try:
             records = self._view.records(self.start)
@@ -176,7 +177,13 @@ class Clerk:
         unfetched = (node for node in range(len(crawl._names)) if node not in crawl._records)
         return sorted(unfetched, key=lambda node: repr(crawl._names[node]))
 
-    def survey(self, _: None) -> dict[str, Any]:
+    def survey(self, ticket: float) -> dict[str, Any]:
+        """A job that is run twice has the same `ticket`, and must not fetch more."""
+        if ticket not in self._surveys:
+            self._surveys = {ticket: self._survey()}
+        return self._surveys[ticket]
+
+    def _survey(self) -> dict[str, Any]:
         """The number of nodes known to exist, and the fields of `Tails`.
 
         Where the crawl seems nearly complete, it first looks behind the nodes that it has only

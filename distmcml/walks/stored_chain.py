@@ -14,8 +14,8 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, Integers, frozen
 from distmcml.engine.chains import State
 from distmcml.errors import InputError
+from distmcml.graphs.copies import SharedGraph
 from distmcml.graphs.graph import Graph
-from distmcml.graphs.store import SharedGraph
 from distmcml.walks import kernels, tails
 from distmcml.walks.features import Plan
 from distmcml.walks.kinds import WEIGHTED
@@ -64,13 +64,9 @@ class _Memory:
 
 
 class StoredChain:
-    def __init__(self, graph: Graph, plan: Plan, kind: int, walkers: int) -> None:
-        self._shared, self._plan, self._kind, self._walkers = (
-            SharedGraph(graph),
-            plan,
-            kind,
-            walkers,
-        )
+    def __init__(self, shared: SharedGraph, plan: Plan, kind: int, walkers: int) -> None:
+        self._shared, self._plan, self._kind, self._walkers = shared, plan, kind, walkers
+        graph = shared.get()
         self._memory: _Memory | None = None
         self._running: Floats | None = None
         arrays, view = graph._arrays, StoredView(graph)
@@ -165,7 +161,7 @@ class StoredChain:
             if age == end:
                 break
 
-        words = np.flatnonzero(seen)
+        words = np.flatnonzero(seen[: len(seen) * control.counts_nodes])
         extra: dict[str, Array] = {}
         if len(table):
             met, groups = np.nonzero(table)

@@ -18,6 +18,10 @@ _FIRST_LENGTH, _MOST_GROWTH = 3, 4
 # Rough nanoseconds: for a chain's round, and for a step apart from new nodes' features.
 _ROUND_COST, _STEP_COST = 2e8, 25
 _PATIENCE, _FREE_DRAWS = 64, 2**25
+# Chains report the nodes that they visit as words of 64 bits. On a huge graph that is nearly a word
+# for each step, which would swamp the coordinator and the checkpoints of a long run.
+_MOST_WORDS = 2**22
+_UNCOUNTED = "Distinct nodes were counted only in the first part of this long walk."
 
 
 class Leg(NamedTuple):
@@ -25,6 +29,7 @@ class Leg(NamedTuple):
 
     age: int
     length: int
+    counts_nodes: bool = True
 
 
 class StoredCoordinator:
@@ -38,18 +43,19 @@ class StoredCoordinator:
         self._seen = np.zeros(ranks // 64 + 1, np.uint64)
         self._tally: Tally | None = None
         self._limit = goal.max_draws // (walkers * chains) if goal.max_draws else 2**62
-        self._longest = _FIRST_LENGTH
+        self._longest, self._words, self._new_share = _FIRST_LENGTH, 0, 1.0
         self._leg = self._next(0, _FIRST_LENGTH)
 
     def _next(self, age: int, target: float) -> Leg:
         end = max(age + 1, math.ceil(min(target, age + self._longest)))
-        return Leg(age, min(end, self._limit) - age)
+        counts_nodes = self._words < _MOST_WORDS and not self._judge.findings.has_seen_all
+        return Leg(age, min(end, self._limit) - age, counts_nodes)
 
     def control(self) -> Leg | None:
         return None if self._judge.findings.reason else self._leg
 
     def forecast(self) -> Leg | None:
-        estimate, end = self._judge.findings.estimate, sum(self._leg)
+        estimate, end = self._judge.findings.estimate, self._leg.age + self._leg.length
         if estimate is None or estimate.shortfall * self._leg.age < 2 * (end + self._longest):
             return None
         return self._next(end, end + self._longest) if end < self._limit else None
@@ -64,6 +70,7 @@ class StoredCoordinator:
             old = self._seen[words]
             new += int(np.bitwise_count(bits & ~old).sum())
             self._seen[words] = old | bits
+            self._words += len(words)
         findings.distinct_nodes += new
         findings.has_seen_all = findings.distinct_nodes == self._nodes
         findings.estimate = Estimate(judge.goal, self._tally)
@@ -73,7 +80,14 @@ class StoredCoordinator:
             judge.conclude()
         if not findings.reason and age >= self._limit:
             judge.give_up("max-draws", "The budget of draws ran out")
-        cost = _STEP_COST + self._node_cost * new / latest.draws
+        if self._leg.counts_nodes:
+            self._new_share = new / latest.draws
+        elif findings.has_seen_all:
+            self._new_share = 0
+        else:
+            self._new_share = min(self._new_share, self._nodes / self._tally.draws)
+            findings.notes[:] = [_UNCOUNTED]
+        cost = _STEP_COST + self._node_cost * self._new_share
         # A power of two, so that the forecast usually comes true.
         self._longest = 1 << max(1, int(_ROUND_COST / (cost * self._walkers))).bit_length() - 1
         self._leg = self._next(age, age * judge.growth(_MOST_GROWTH))

@@ -2,29 +2,32 @@
 
 import math
 import time
-import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distmcml.engine.books import keeping, open_books
 from distmcml.engine.desk import Desk
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
-    ConvergenceWarning,
     InputError,
     require_choice,
     require_count,
     require_function,
 )
+from distmcml.graphs.copies import SharedGraph, read_piece
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.read import read_graph
 from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.stop import Stop
 from distmcml.walks.crawl import Crawl
 from distmcml.walks.crawl_chain import CrawlChain
+from distmcml.walks.crawl_log import CrawlLog
 from distmcml.walks.crawl_run import HALTED, CrawlCoordinator
 from distmcml.walks.crawl_view import Clerk
 from distmcml.walks.ending import Findings
@@ -67,6 +70,7 @@ class _Outcome(NamedTuple):
     info: RunInfo
 
 
+@recordable
 def walk(
     graph: Any,
     features: Any = "degree",
@@ -87,6 +91,7 @@ def walk(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> WalkResult:
     """The means of `features` over the largest component of `graph`, by random walks.
@@ -120,8 +125,10 @@ def walk(
             raise InputError(
                 f"{given[0]} is for stored graphs. A crawl's function gives all it has."
             )
-        before = graph.queries
-        outcome = _crawl(graph, request)
+        before, books = graph.queries, open_books()
+        graph._log = CrawlLog(books.folder, books.remedy) if books else None
+        with keeping(None):  # its steps are cheap, and are taken again
+            outcome = _crawl(graph, request)
         source: dict[str, Any] = {"graph": "crawl", "component": None}
         source["queries"] = graph.queries - before
     else:
@@ -129,10 +136,7 @@ def walk(
         outcome = _walk_stored(graph, request)
         source = {"graph": graph.source, "component": _component(graph), "queries": None}
     info = replace(outcome.info, seconds=time.perf_counter() - began)
-    result = _to_result(outcome._replace(info=info), walk, source)
-    if not result.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return _to_result(outcome._replace(info=info), walk, source)
 
 
 def _component(graph: Graph) -> Component:
@@ -145,11 +149,13 @@ def _walk_stored(graph: Graph, request: _Request) -> _Outcome:
         raise InputError(f"{graph.source} has no edge between two nodes, so nothing to walk on.")
     plan, chains = StoredView(graph).plan(request.features), request.options.chains
     walkers = request.walkers(plan, _STORED_WALKERS)
-    chain = StoredChain(graph, plan, request.kind, walkers)
+    folder = graph._folder if request.options.uses_ray else None
+    desk = Desk(partial(read_piece, folder)) if folder else None
+    chain = StoredChain(SharedGraph(graph, desk.ask if desk else None), plan, request.kind, walkers)
     goal = Goal(plan.formulas, chain.centre, request.rule, request.max_draws, chain.tails)
     part, ranks = _component(graph), len(graph._arrays.inside)
     coordinator = StoredCoordinator(goal, walkers, part.nodes, ranks, chain.cost, chains)
-    findings, info = run(chain, coordinator, request.options, request.progress)
+    findings, info = run(chain, coordinator, request.options, request.progress, desk)
     findings.notes[:0] = graph.warnings
     if part.nodes < graph.nodes:
         findings.notes.append(

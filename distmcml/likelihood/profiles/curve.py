@@ -1,6 +1,7 @@
 """The profile between its knots: the integral of the cubic through their slopes."""
 
 import math
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -9,13 +10,16 @@ from distmcml.arrays import Floats
 from distmcml.likelihood.profiles.path import Knot
 
 
+@dataclass(eq=False)
 class Curve:
     """Heights are measured from the first knot, which is at the estimate."""
 
-    def __init__(self, knots: list[Knot]) -> None:
+    knots: list[Knot]
+
+    def __post_init__(self) -> None:
         from scipy.interpolate import CubicHermiteSpline
 
-        self.centre, knots = knots[0].place, sorted(knots, key=lambda knot: knot.place)
+        self.centre, knots = self.knots[0].place, sorted(self.knots, key=lambda knot: knot.place)
         self.places, slopes, variances, bends = np.array([knot[:4] for knot in knots]).T
         self._slope = CubicHermiteSpline(self.places, slopes, bends, extrapolate=False)
         self._height = self._slope.antiderivative()

@@ -29,6 +29,7 @@ from distmcml.likelihood.result import FitResult
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
 from distmcml.progress import Listener
+from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble, ModelChain
 from distmcml.sampling.fallback import as_in
 from distmcml.sampling.stop import Stop
@@ -38,6 +39,7 @@ _MOST_RISE = 0.1
 _LONGEST_IN_PHI = 0.6
 
 
+@recordable
 def profile(
     model: Model | GLMM,
     parameter: str,
@@ -53,6 +55,7 @@ def profile(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    out: Out = None,
     progress: Listener | None = None,
 ) -> Profile:
     """The profile log-likelihood of one parameter, with a band for its Monte Carlo error.
@@ -104,10 +107,7 @@ def profile(
         _curve=curve,
         _axis=axis,
     )
-    result = _judged(result, path, axis) if path else result
-    if not result.converged:
-        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return _judged(result, path, axis) if path else result
 
 
 def _find(model: Model | GLMM, parameter: str) -> int:

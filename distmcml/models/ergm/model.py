@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.errors import InputError, join_names
+from distmcml.files.recipes import remembered
 from distmcml.models.ergm import dyads
 from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.custom import Term
@@ -38,6 +39,7 @@ class ERGM(GraphFamily):
     terms : your own `Term`s, by the names that the formula uses.
     """
 
+    @remembered
     def __init__(
         self,
         graph: Any = None,

@@ -8,6 +8,7 @@ from scipy import special
 
 from distmcml.arrays import Array, Floats, digest, distinct_rows
 from distmcml.errors import InputError, require_choice
+from distmcml.files.recipes import remembered
 from distmcml.files.table import read_table
 from distmcml.models.design import INTERCEPT, orthogonalise
 from distmcml.models.glmm.columns import Columns, Effect
@@ -31,6 +32,7 @@ class GLMM:
     The parameters are the fixed effects and then the variances, in formula order.
     """
 
+    @remembered
     def __init__(self, data: Any, formula: str | None = None, family: str | None = None) -> None:
         if formula is None:
             raise InputError("A GLMM needs a formula, such as 'y ~ x + (1|group)'.")

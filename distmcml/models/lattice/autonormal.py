@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, Integers, digest, frozen
 from distmcml.errors import InputError
+from distmcml.files.recipes import remembered
 from distmcml.models.base import Model, Moments, Outset, Source
 from distmcml.models.design import Formula
 from distmcml.models.lattice import responses
@@ -30,6 +31,7 @@ class Autonormal(Model):
     ----------
     data : as for `Autologistic`, with any numbers.{REGION_ARGUMENTS}"""
 
+    @remembered
     def __init__(
         self,
         data: Any = None,

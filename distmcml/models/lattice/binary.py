@@ -7,6 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, distinct_rows
 from distmcml.errors import InputError, require_choice
+from distmcml.files.recipes import remembered
 from distmcml.models.base import Toggles
 from distmcml.models.curvature import Curvature
 from distmcml.models.design import Formula
@@ -35,6 +36,7 @@ class BinaryField(Field):
     _title: ClassVar[str]
     _coding: ClassVar[Coding]
 
+    @remembered
     def __init__(
         self,
         data: Any = None,

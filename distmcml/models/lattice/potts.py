@@ -7,6 +7,7 @@ import numpy as np
 from distmcml.arrays import Array, Floats, distinct_rows
 from distmcml.errors import InputError
 from distmcml.files import values
+from distmcml.files.recipes import remembered
 from distmcml.models.base import Toggles
 from distmcml.models.design import MAX_COLUMNS, Formula
 from distmcml.models.lattice import responses
@@ -27,6 +28,7 @@ class Potts(Field):
     classes : their labels in order, or their number. By default, those in the data, sorted.\
 {FIELD_ARGUMENTS}"""
 
+    @remembered
     def __init__(
         self,
         data: Any = None,

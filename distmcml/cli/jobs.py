@@ -1,0 +1,133 @@
+"""What the sampling commands share: running a job, and what is printed and written after it."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+import distmcml
+from distmcml.cli import options, output
+
+# Options that name a file to write when the job ends.
+_FILES = "save", "save_surface", "labels", "probabilities"
+_PLACEMENT = "workers", "engine", "address"
+
+
+class _Ending:
+    """`afterwards` has the options that are not the function's own."""
+
+    def __init__(self, afterwards: dict[str, Any], as_json: bool, quiet: bool) -> None:
+        self._afterwards, self._as_json, self._quiet = afterwards, as_json, quiet
+
+    def _bayes(self, result: Any, model: Callable[[], Any], placement: dict[str, Any]) -> int:
+        from distmcml.cli import display, draws
+
+        shown = result
+        if self._afterwards.get("predictive") and result.converged:
+            running = {"seed": result.run.seed, **placement}
+            running |= {"chains": result.run.chains} if result.run.chains else {}
+            with display.showing_progress(self._quiet) as progress:
+                check = distmcml.predictive(model(), result, progress=progress, **running)
+            shown = output.WithCheck(result, check)
+        code = output.print_result(shown, self._as_json)
+        if save := self._afterwards.get("save"):
+            with draws.new_file(save) as stream:
+                draws.write_posterior(stream, result)
+        if (surface := self._afterwards.get("save_surface")) and result.converged:
+            result.save_surface(surface)
+        return code
+
+    def _simulate(self, result: Any, model: Callable[[], Any]) -> int:
+        from distmcml.cli import draws
+
+        save = self._afterwards.get("save")
+        if len(result.draws) and (save or not (self._as_json or "save" in self._afterwards)):
+            with draws.new_file(save) as stream:
+                draws.write_draws(stream, result.draws, model())
+        if self._as_json:
+            output.print_json(result.to_dict())
+        output.print_notes(*result.warnings)
+        if not (self._quiet and result.stop.converged):
+            output.print_notes(f"{result.stop.message} The seed was {result.run.seed}.")
+        return 0 if result.stop.converged else output.NOT_TRUSTWORTHY
+
+    def _segment(self, result: Any) -> int:
+        from distmcml.cli import draws
+
+        code = output.print_result(result, self._as_json)
+        if len(result._points):
+            if labels := self._afterwards.get("labels"):
+                draws.write_labels(labels, result)
+            if probabilities := self._afterwards.get("probabilities"):
+                draws.write_probabilities(probabilities, result)
+            if not (self._afterwards or self._quiet):
+                output.print_notes("To save the maps, add --labels FILE or --probabilities FILE.")
+        return code
+
+    def present(
+        self, function: str, result: Any, model: Callable[[], Any], given: dict[str, Any]
+    ) -> int:
+        """Returns the exit code."""
+        if function == "bayes":
+            return self._bayes(result, model, {k: given[k] for k in _PLACEMENT if k in given})
+        if function == "simulate":
+            return self._simulate(result, model)
+        if function == "segment":
+            return self._segment(result)
+        return output.print_result(result, self._as_json)
+
+
+def run_job(
+    function: str, given: dict[str, Any], build: Callable[[dict[str, Any]], Any] | None = None
+) -> int:
+    """`given` are a command's options. `build` takes the model's out of them."""
+    from distmcml.cli import display, draws
+    from distmcml.runs.folder import RunFolder
+    from distmcml.runs.recorded import Destination
+
+    given = options.chosen(given)
+    as_json, quiet = given.pop("as_json"), given.pop("quiet")
+    afterwards = {name: given.pop(name) for name in (*_FILES, "predictive") if name in given}
+    files = {name: afterwards[name] for name in _FILES if name in afterwards}
+    draws.require_new(files)
+    if "out" in given:
+        RunFolder(given["out"]).require_unused()
+        absolute = {name: os.path.abspath(path) for name, path in files.items()}
+        given["out"] = Destination(given["out"], afterwards | absolute)
+    with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
+        if build:
+            given["model"] = build(given)
+        result = getattr(distmcml, function)(progress=progress, **given)
+    ending = _Ending(afterwards, as_json, quiet)
+    return ending.present(function, result, lambda: given["model"], given)
+
+
+@click.command("resume", short_help="Carry on a run, or take it to a tighter precision.")
+@click.argument("run")
+@click.option("--eps", type=float, help="[default: as before]")
+@click.option("--max-draws", type=int, help="Budget of draws.")
+@options.placement
+@options.as_json
+@options.quiet
+def _resume(run: str, as_json: bool, quiet: bool, **given: Any) -> int:
+    """Carry on the job in the folder RUN, which --out made, on any engine. The result is that of an
+    undisturbed run. A budget that ended the run is lifted, unless it is given again.
+
+    For a run that is finished, this prints its result.
+    """
+    from distmcml.cli import display
+    from distmcml.runs.resume import StoredJob
+
+    job, given = StoredJob(run), options.chosen(given)
+    with display.showing_progress(quiet, given.get("eps", job.setting("eps"))) as progress:
+        result = distmcml.resume(run, progress=progress, **given)
+    afterwards = dict(job.afterwards)
+    for name in _FILES:
+        if os.path.lexists(path := afterwards.get(name, "")):
+            afterwards[name] = None
+            output.print_notes(f"{path} exists already, and is left as it is.")
+    return _Ending(afterwards, as_json, quiet).present(job.function, result, job.model, given)
+
+
+COMMAND = _resume

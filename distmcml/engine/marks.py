@@ -1,0 +1,56 @@
+"""Telling whether an order is the one that was recorded, without storing it."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distmcml.engine.batches import column
+
+# Another processor may round differently, and that is no reason to discard a run.
+_TOLERANCE = 1e-8
+
+
+class Mark(NamedTuple):
+    """A digest of a value's structure and whole numbers, and a weighted sum of its fractions."""
+
+    digest: str
+    total: float
+
+    def matches(self, other: "Mark") -> bool:
+        return self.digest == other.digest and abs(self.total - other.total) < _TOLERANCE
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, np.ndarray | np.generic | float):
+        yield np.asarray(value)
+    elif isinstance(value, str | int | None):
+        yield value
+    elif isinstance(value, pa.RecordBatch):
+        yield from (column(value, name) for name in value.schema.names)
+    else:
+        yield type(value).__name__
+        is_ours = type(value).__module__.startswith("distmcml.")
+        if isinstance(value, tuple | list):
+            for item in value:
+                yield from _leaves(item)
+        elif is_ours:
+            yield from _leaves(list(vars(value).values()))
+
+
+def mark_of(value: Any) -> Mark:
+    """Users' own objects, such as functions, count by their type alone."""
+    digest, fractions = hashlib.sha256(), [np.zeros(0)]
+    for leaf in _leaves(value):
+        if not isinstance(leaf, np.ndarray) or (not leaf.ndim and leaf.dtype.kind != "f"):
+            digest.update(f"{leaf} ".encode(errors="backslashreplace"))
+        elif leaf.dtype.kind == "f":
+            digest.update(f"{leaf.shape} ".encode())
+            fractions.append(leaf.ravel())
+        elif leaf.dtype != object:
+            digest.update(leaf.tobytes())
+    # arcsinh keeps one huge number from hiding the others.
+    numbers = np.arcsinh(np.nan_to_num(np.concatenate(fractions), nan=1e300))
+    return Mark(digest.hexdigest()[:16], float((numbers * (1 + np.arange(len(numbers)) % 7)).sum()))

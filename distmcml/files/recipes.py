@@ -1,0 +1,80 @@
+"""How each model and graph was made, so that a run folder can make it again."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import wraps
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar, cast
+from weakref import WeakKeyDictionary
+
+from distmcml.files.examples import locate
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+# The arguments in which text names a file.
+_FILE_ARGUMENTS = {
+    *("data", "graph", "image", "nodes", "edges", "weights", "unknown", "edgecov", "surface")
+}
+
+
+class Sighting(NamedTuple):
+    """`stamp` is the size and time of a file or folder; None for a pipe, a URI or nothing."""
+
+    path: Path
+    stamp: tuple[int, int] | None
+
+    @classmethod
+    def of(cls, path: Path) -> "Sighting":
+        with suppress(OSError, ValueError):
+            if path.is_file() or path.is_dir():
+                return cls(path.absolute(), (path.stat().st_size, path.stat().st_mtime_ns))
+        return cls(path, None)
+
+
+def files_among(arguments: Mapping[str, Any]) -> dict[str, Sighting]:
+    """By their names as given."""
+    found = {}
+    for name in _FILE_ARGUMENTS & set(arguments):
+        given = arguments[name]
+        for each in given.values() if name == "edgecov" and isinstance(given, Mapping) else [given]:
+            if isinstance(each, str | os.PathLike):
+                found[os.fspath(each)] = Sighting.of(locate(os.fspath(each)))
+    return found
+
+
+class Recipe(NamedTuple):
+    """`maker` is a public name of the package."""
+
+    maker: str
+    arguments: dict[str, Any]
+    files: dict[str, Sighting]
+
+
+# Apart from the objects, so that no recipe travels with its model to the workers.
+_recipes: WeakKeyDictionary[Any, Recipe] = WeakKeyDictionary()
+
+
+def remember(made: Any, maker: str, arguments: dict[str, Any]) -> None:
+    _recipes[made] = Recipe(maker, arguments, files_among(arguments))
+
+
+def recipe_of(made: Any) -> Recipe | None:
+    try:
+        return _recipes.get(made)
+    except TypeError:  # it cannot be hashed, and so is none of ours
+        return None
+
+
+def remembered(initialise: _F) -> _F:
+    """For the `__init__` of a model. A user's subclass may do more, so it gets no recipe."""
+    signature = inspect.signature(initialise)
+
+    @wraps(initialise)
+    def remembering(model: Any, *args: Any, **kwargs: Any) -> None:
+        initialise(model, *args, **kwargs)
+        if type(model).__module__.startswith("distmcml."):
+            _, *given = signature.bind(model, *args, **kwargs).arguments.items()
+            remember(model, type(model).__name__, dict(given))
+
+    return cast(_F, remembering)

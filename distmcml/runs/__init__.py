@@ -1,0 +1,1 @@
+"""Run folders: a job's arguments, its checkpoints and its result."""

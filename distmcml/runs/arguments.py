@@ -1,0 +1,122 @@
+"""A job's arguments in a run folder. Files are named there and checked, but not copied."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import distmcml
+from distmcml.errors import InputError
+from distmcml.files.bundle import UnstorableError
+from distmcml.files.examples import PREFIX, locate
+from distmcml.files.recipes import Sighting, files_among, recipe_of
+from distmcml.files.text import STANDARD_INPUT
+from distmcml.graphs.copies import is_uri, manifest_at, without_secrets
+from distmcml.graphs.store import MANIFEST
+from distmcml.runs.kinds import ObjectCodec
+
+_MAKERS = "Autologistic", "Ising", "Potts", "Autonormal", "ERGM", "GLMM", "read_graph"
+ABSENT, MADE_BY = "absent", "made_by"
+
+
+def _digest(path: Path) -> str:
+    """A packed graph's manifest has the checksums of its arrays."""
+    with (path / MANIFEST if path.is_dir() else path).open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _digest_of_remote(uri: str) -> str:
+    return hashlib.sha256(manifest_at(uri)).hexdigest()
+
+
+def fingerprints(model: Any) -> list[str]:
+    """Of the data, and of all else that the model's constant depends on."""
+    has_data = getattr(model, "has_data", True)
+    names = ["fingerprint"] * has_data + ["layout_fingerprint"]
+    return [getattr(model, name) for name in names if hasattr(model, name)]
+
+
+class ArgumentCodec(ObjectCodec):
+    """Adds models and graphs, by their recipes. `files` gathers the files that they name."""
+
+    def __init__(self, blobs: Any = ()) -> None:
+        super().__init__(blobs)
+        self.files: dict[str, Sighting] = {}
+
+    def _note_files(self, files: Mapping[str, Sighting], *, were_read: bool) -> None:
+        for name, then in files.items():
+            if is_uri(name):
+                if name != without_secrets(name):
+                    raise UnstorableError("a URI with a password")
+            elif were_read and (not then.stamp or Sighting.of(then.path) != then):
+                raise UnstorableError(f"made from {name}, which cannot be read again as it was")
+        self.files |= files
+
+    def encode_other(self, value: Any) -> Any:
+        if (recipe := recipe_of(value)) is None:
+            return super().encode_other(value)
+        self._note_files(recipe.files, were_read=True)
+        return {MADE_BY: recipe.maker, "arguments": self.encode(recipe.arguments)["dict"]}
+
+    def decode_other(self, tree: dict[str, Any]) -> Any:
+        if tree.get(MADE_BY) not in _MAKERS:
+            return super().decode_other(tree)
+        return getattr(distmcml, tree[MADE_BY])(**self.decode({"dict": tree["arguments"]}))
+
+    def encode_argument(self, name: str, value: Any) -> Any:
+        """One that cannot be stored is marked as absent, and must be given again to resume."""
+        count, files = len(self.blobs), dict(self.files)
+        try:
+            self._note_files(files_among({name: value}), were_read=False)
+            return self.encode(value)
+        except UnstorableError as error:
+            self.blobs, self.files = self.blobs[:count], files
+            return {ABSENT: str(error)}
+
+
+def describe_inputs(files: Mapping[str, Sighting], folder: Path) -> dict[str, Any]:
+    """A file that is missing is left to its reader to report."""
+    inputs: dict[str, Any] = {}
+    for name, (path, stamp) in files.items():
+        if is_uri(name):
+            inputs[name] = {"sha256": _digest_of_remote(name), "paths": []}
+        elif stamp:
+            with suppress(OSError):
+                # The first holds if the folder and the file move together, the second if not.
+                paths = [os.path.relpath(path.resolve(), folder.resolve()), str(path)]
+                is_bundled = name.startswith(PREFIX)
+                inputs[name] = {"sha256": _digest(path), "paths": [] if is_bundled else paths}
+        elif name == STANDARD_INPUT or os.path.exists(path):
+            raise InputError(
+                f"{name} can be read only once, so the run could not be resumed. Save it to a file."
+            )
+    return inputs
+
+
+def find_inputs(inputs: Mapping[str, Any], folder: Path) -> dict[str, Path]:
+    """Where each file is now, with the content that it had."""
+    found = {}
+    for name, facts in inputs.items():
+        if is_uri(name):
+            has_changed = _digest_of_remote(name) != facts["sha256"]
+        else:
+            places = [*(folder.resolve() / path for path in facts["paths"]), locate(name)]
+            has_changed = False
+            for path in places:
+                with suppress(OSError):
+                    if not (has_changed := _digest(path) != facts["sha256"]):
+                        found[name] = path
+                        break
+            if name not in found and not has_changed:
+                raise InputError(
+                    f"The run in {folder} needs {name}, which is no longer at {places[-2:][0]}. "
+                    "Put it back, or resume in a folder where that name finds it."
+                )
+        if has_changed:
+            raise InputError(
+                f"{name} has changed since the run in {folder} began. Restore it, or start a new "
+                "run."
+            )
+    return found

@@ -1,0 +1,164 @@
+"""The files of a run folder. docs/runs.md gives the format."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from distmcml.engine.ledger import writing
+from distmcml.errors import InputError
+from distmcml.files.bundle import DAMAGE, checksum, read_bundle, write_bundle
+from distmcml.files.whole import UNFINISHED, write_whole
+from distmcml.runs.kinds import ObjectCodec
+from distmcml.version import __version__
+
+FORMAT, VERSION = "distmcml run", 1
+_JOB, _ARRAYS, _LOCK, _CHECKPOINTS = "run.json", "arguments.arrow", "lock", "checkpoints"
+_RESULT, _DOCUMENT, _DRAWS = "result.arrow", "result.json", "draws.parquet"
+
+
+def _as_json(document: Any) -> bytes:
+    return json.dumps(document, allow_nan=False, indent=1).encode() + b"\n"
+
+
+def _as_parquet(columns: dict[str, Any]) -> Any:
+    from pyarrow import parquet
+
+    sink = pa.BufferOutputStream()
+    parquet.write_table(pa.table(columns), sink, compression="zstd")
+    return sink.getvalue()
+
+
+class Finding(NamedTuple):
+    """A result, the revision of the job that it answers, and whether the clock cut it short."""
+
+    result: Any
+    revision: int
+    ran_out_of_time: bool
+
+
+class RunFolder:
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, str | os.PathLike) or not os.fspath(given):
+            raise InputError(f"A run folder must be a path, not {given!r}.")
+        self.name = os.fspath(given)
+        self.path = Path(given).expanduser().absolute()
+        self.checkpoints = self.path / _CHECKPOINTS
+        self.remedy = f"What was done is kept. Make room, and run 'distmcml resume {self.name}'."
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock when its process ends, however that is."""
+        import filelock
+
+        with ExitStack() as stack:
+            with writing(self.path, "Copy it to where it can be."):
+                try:
+                    stack.enter_context(filelock.FileLock(self.path / _LOCK, blocking=False))
+                except filelock.Timeout:
+                    raise InputError(
+                        f"{self.name} is in use by another run. Wait for that to end, or choose "
+                        "another folder."
+                    ) from None
+            yield
+
+    def require_unused(self) -> None:
+        if (self.path / _JOB).exists():
+            with self.locked():
+                raise InputError(
+                    f"{self.name} exists already, and holds a run. Carry it on with 'distmcml "
+                    f"resume {self.name}', or choose another folder."
+                )
+        with suppress(OSError):
+            if not self._strangers():
+                return
+        if os.path.lexists(self.path):
+            raise InputError(f"{self.name} exists already. Choose a new or empty folder.")
+
+    def _strangers(self) -> set[str]:
+        """All but what a run leaves if it is killed as it begins."""
+        names = {name.removesuffix(UNFINISHED) for name in os.listdir(self.path)}
+        return names - {_LOCK, _ARRAYS, _JOB} if _LOCK in names else names
+
+    @contextmanager
+    def created(self, job: dict[str, Any], blobs: Sequence[bytes]) -> Iterator[None]:
+        """Holds the lock. A job that is refused before its first round leaves nothing behind."""
+        is_new = not self.path.exists()
+        with writing(self.path, "Choose another folder."):
+            self.path.mkdir(parents=True, exist_ok=True)
+        with self.locked():
+            if (self.path / _JOB).exists():
+                raise InputError(f"{self.name} was taken by another run. Choose another folder.")
+            try:
+                with writing(self.path, "Make room, or choose another folder."):
+                    if blobs:
+                        write_bundle(self.path / _ARRAYS, None, blobs)
+                self.write_job({"format": FORMAT, "version": VERSION, "by": __version__, **job})
+                yield
+            except Exception:
+                if not self.checkpoints.exists():
+                    for name in (_JOB, _ARRAYS, _LOCK):
+                        (self.path / name).unlink(missing_ok=True)
+                    if is_new:
+                        shutil.rmtree(self.path, ignore_errors=True)
+                raise
+
+    def write_job(self, job: dict[str, Any]) -> None:
+        with writing(self.path, "Make room, or choose another folder."):
+            write_whole(self.path / _JOB, _as_json({**job, "crc32": checksum([_as_json(job)])}))
+
+    def read_job(self) -> dict[str, Any]:
+        try:
+            job = json.loads((self.path / _JOB).read_bytes())
+            if job["format"] == FORMAT and job["version"] > VERSION:
+                raise InputError(
+                    f"{self.name} is a run folder of format {job['version']}, and this distmcml "
+                    f"reads up to format {VERSION}. Upgrade distmcml."
+                )
+            if job.pop("crc32") != checksum([_as_json(job)]):
+                raise ValueError
+        except InputError:
+            raise
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(
+                f"{self.name} is not a run folder: there is no {_JOB} in it. Give a folder that "
+                "--out made."
+            ) from None
+        except DAMAGE as error:
+            raise self._damaged(_JOB, error, "Restore it, or start a new run.") from None
+        return dict(job)
+
+    def _damaged(self, name: str, error: Exception, remedy: str) -> InputError:
+        cause = getattr(error, "strerror", None) or "it is truncated, damaged or edited"
+        return InputError(f"{Path(self.name, name)} cannot be read: {cause}. {remedy}")
+
+    def read_blobs(self, count: int) -> list[bytes]:
+        try:
+            return read_bundle(self.path / _ARRAYS)[1] if count else []
+        except DAMAGE as error:
+            raise self._damaged(_ARRAYS, error, "Restore it, or start a new run.") from None
+
+    def write_result(self, finding: Finding) -> None:
+        """The bundle comes last: while it is not there, the run is not finished."""
+        codec, result = ObjectCodec(), finding.result
+        tree = finding._asdict() | {"result": codec.encode(result)}
+        with writing(self.path, self.remedy):
+            if hasattr(result, "_draws_table"):
+                write_whole(self.path / _DRAWS, _as_parquet(result._draws_table()))
+            write_whole(self.path / _DOCUMENT, _as_json(result.to_dict()))
+            write_bundle(self.path / _RESULT, tree, codec.blobs)
+
+    def read_result(self) -> Finding | None:
+        try:
+            tree, blobs = read_bundle(self.path / _RESULT)
+            return Finding(**tree | {"result": ObjectCodec(blobs).decode(tree["result"])})
+        except FileNotFoundError:
+            return None
+        except DAMAGE as error:
+            remedy = f"'distmcml resume {self.name}' makes it again."
+            raise self._damaged(_RESULT, error, remedy) from None

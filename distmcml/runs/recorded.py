@@ -1,0 +1,104 @@
+"""What every sampling function does around its work: the run folder, and the warning."""
+
+import inspect
+import os
+import shlex
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+from distmcml.engine.books import Books, keeping
+from distmcml.engine.options import fresh_seed
+from distmcml.errors import ConvergenceWarning, notice
+from distmcml.runs.arguments import ArgumentCodec, describe_inputs, fingerprints
+from distmcml.runs.folder import Finding, RunFolder
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+Out = str | os.PathLike[str] | None
+# These change no result, so they are not stored.
+PLACEMENT = "workers", "engine", "address", "progress"
+
+
+@dataclass(frozen=True)
+class Destination:
+    """A run folder, with what the command line is to do when the job ends."""
+
+    path: str
+    afterwards: dict[str, Any]
+
+    def __fspath__(self) -> str:
+        return self.path
+
+
+def warned(result: Any) -> Any:
+    if not result.stop.converged:
+        warnings.warn(result.stop.message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+def _how_to_resume(folder: RunFolder, arguments: dict[str, Any]) -> str:
+    words = ["distmcml", "resume", folder.name]
+    for name in ("engine", "address", "workers"):
+        if arguments.get(name) not in (None, "auto"):
+            words += [f"--{name}", str(arguments[name])]
+    return shlex.join(words)
+
+
+def carry_out(
+    work: Callable[..., Any],
+    arguments: dict[str, Any],
+    folder: RunFolder,
+    books: Books,
+    revision: int,
+) -> Any:
+    try:
+        with keeping(books):
+            result = work(**arguments)
+        folder.write_result(Finding(result, revision, books.ran_out_of_time))
+    except (KeyboardInterrupt, SystemExit):
+        notice(f"What was done is kept. To carry on: {_how_to_resume(folder, arguments)}")
+        raise
+    if result.stop.converged and not books.ran_out_of_time:
+        books.prune()
+    return result
+
+
+def _start(work: Callable[..., Any], arguments: dict[str, Any], out: Any) -> Any:
+    folder, codec = RunFolder(out), ArgumentCodec()
+    folder.require_unused()
+    if arguments["seed"] is None:
+        arguments["seed"] = fresh_seed()
+    stored = {
+        name: codec.encode_argument(name, value)
+        for name, value in arguments.items()
+        if name not in PLACEMENT
+    }
+    job = {
+        "function": work.__name__,
+        "revision": 0,
+        "arguments": stored,
+        "arrays": len(codec.blobs),
+        "inputs": describe_inputs(codec.files, folder.path),
+        "fingerprints": fingerprints(arguments.get("model")),
+        "afterwards": out.afterwards if isinstance(out, Destination) else {},
+    }
+    with folder.created(job, codec.blobs):
+        return carry_out(work, arguments, folder, Books(folder.checkpoints, folder.remedy), 0)
+
+
+def recordable(work: _F) -> _F:
+    """Gives meaning to the function's argument `out`, and warns of a result that cannot be
+    trusted."""
+    signature = inspect.signature(work)
+
+    @wraps(work)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if kwargs.get("out") is None:
+            return warned(work(*args, **kwargs))
+        (bound := signature.bind(*args, **kwargs)).apply_defaults()
+        arguments = dict(bound.arguments)
+        return warned(_start(work, arguments, arguments.pop("out")))
+
+    return cast(_F, call)

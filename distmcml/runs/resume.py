@@ -1,0 +1,175 @@
+"""`load` and `resume`."""
+
+import inspect
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import distmcml
+from distmcml.engine.books import Books
+from distmcml.engine.ledger import WriteError
+from distmcml.errors import InputError, join_names, notice, require_positive
+from distmcml.files.examples import relocated
+from distmcml.progress import Listener
+from distmcml.runs.arguments import ABSENT, MADE_BY, ArgumentCodec, find_inputs, fingerprints
+from distmcml.runs.folder import Finding, RunFolder
+from distmcml.runs.recorded import carry_out, warned
+
+_FUNCTIONS = (
+    "fit",
+    "bayes",
+    "profile",
+    "bootstrap",
+    "simulate",
+    "gof",
+    "walk",
+    "segment",
+    "run_chain",
+)
+
+
+def load(run: str | os.PathLike[str]) -> Any:
+    """The result in a run folder, as its function returned it. The data are not needed."""
+    folder = RunFolder(run)
+    folder.read_job()
+    if (found := folder.read_result()) is None:
+        raise InputError(
+            f"The run in {folder.name} has no result yet. If it is not still going, carry it on "
+            f"with 'distmcml resume {folder.name}'."
+        )
+    return found.result
+
+
+class StoredJob:
+    def __init__(self, run: str | os.PathLike[str]) -> None:
+        self.folder = RunFolder(run)
+        self._job = self.folder.read_job()
+        self.function: str = self._job["function"]
+        self.afterwards: dict[str, Any] = self._job["afterwards"]
+        if self.function not in _FUNCTIONS:
+            raise InputError(f"{self.folder.name} holds a job that this distmcml does not know.")
+        self._work = inspect.unwrap(getattr(distmcml, self.function))
+
+    def setting(self, name: str) -> Any:
+        return self._job["arguments"].get(name)
+
+    @contextmanager
+    def _arguments(self, supplied: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Within the block, the files' names find them wherever they now are."""
+        job, name = self._job, self.folder.name
+        absent = {
+            key: tree[ABSENT]
+            for key, tree in job["arguments"].items()
+            if isinstance(tree, dict) and ABSENT in tree
+        }
+        if missing := [key for key in absent if key not in supplied]:
+            listed = join_names([f"{key} ({absent[key]})" for key in missing])
+            call = ", ".join([repr(name), *(f"{key}=..." for key in absent)])
+            raise InputError(
+                f"{name} could not store {listed}. Carry on in Python: distmcml.resume({call})."
+            )
+        stored = {key: tree for key, tree in job["arguments"].items() if key not in supplied}
+        with relocated(find_inputs(job["inputs"], self.folder.path)):
+            codec = ArgumentCodec(self.folder.read_blobs(job["arrays"]))
+            arguments = codec.decode({"dict": stored}) | supplied
+            # Another release may take fingerprints otherwise, and then uses no checkpoint.
+            is_same_release = job["by"] == distmcml.__version__
+            if is_same_release and fingerprints(arguments.get("model")) != job["fingerprints"]:
+                raise InputError(
+                    f"The model or its data have changed since the run in {name} began. Give the "
+                    "same, or start a new run."
+                )
+            yield arguments
+
+    def model(self) -> Any:
+        with self._arguments({}) as arguments:
+            return arguments["model"]
+
+    def _current(self) -> Finding | None:
+        try:
+            found = self.folder.read_result()
+        except InputError:
+            notice(f"The result in {self.folder.name} is truncated or damaged, and is made again.")
+            return None
+        return found if found and found.revision == self._job["revision"] else None
+
+    def _check(self, wanted: dict[str, Any], supplied: dict[str, Any]) -> None:
+        for key in wanted | supplied:
+            if key not in self._job["arguments"]:
+                raise InputError(f"This is a run of {self.function}, which has no {key}.")
+        for key in supplied:
+            if not isinstance(tree := self.setting(key), dict) or not {ABSENT, MADE_BY} & set(tree):
+                raise InputError(f"A run's {key} cannot be changed. Start a new run.")
+
+    def resume(
+        self, wanted: dict[str, Any], placement: dict[str, Any], supplied: dict[str, Any]
+    ) -> Any:
+        self._check(wanted, supplied)
+        if found := self._current():
+            stop, eps = found.result.stop, self.setting("eps")
+            if found.ran_out_of_time or stop.reason == "max-time":
+                wanted.setdefault("max_time", None)
+            elif stop.reason == "max-draws":
+                wanted.setdefault("max_draws", None)
+            elif stop.converged and ("eps" not in wanted or (eps and wanted["eps"] >= eps)):
+                return found.result
+        with self.folder.locked():
+            self._job = self.folder.read_job()
+            changes = {key: value for key, value in wanted.items() if value != self.setting(key)}
+            with self._arguments(supplied) as arguments:
+                # A graph has no fingerprint, and its array may have changed since it was read.
+                is_unverified = bool(supplied) or isinstance(self.setting("graph"), dict)
+                return self._carry_on(arguments | changes | placement, changes, is_unverified)
+
+    def _carry_on(
+        self, arguments: dict[str, Any], changes: dict[str, Any], is_unverified: bool
+    ) -> Any:
+        before = self._job
+        folder, revision = self.folder, before["revision"] + bool(changes)
+        books = Books(folder.checkpoints, folder.remedy, is_unverified, is_revised=revision > 0)
+        if books.are_foreign():
+            notice(
+                f"The checkpoints in {folder.name} are of other code than this distmcml's, so the "
+                "run starts again from its seed. They are kept until it ends."
+            )
+        if changes:
+            stored = before["arguments"] | ArgumentCodec().encode(changes)["dict"]
+            folder.write_job(before | {"revision": revision, "arguments": stored})
+        try:
+            return carry_out(self._work, arguments, folder, books, revision)
+        except InputError as error:
+            # Settings that are refused must not spoil the folder.
+            if changes and not books.ledgers and not isinstance(error, WriteError):
+                folder.write_job(before)
+            raise
+
+
+def resume(
+    run: str | os.PathLike[str],
+    *,
+    eps: float | None = None,
+    workers: int | None = None,
+    engine: str = "auto",
+    address: str | None = None,
+    max_time: float | None = None,
+    max_draws: int | None = None,
+    progress: Listener | None = None,
+    **arguments: Any,
+) -> Any:
+    """Carries on the job in a run folder, to the result that an undisturbed run gives.
+
+    Parameters
+    ----------
+    eps : another precision. The result is that of a run which asked for it from the start.
+    max_time, max_draws : new budgets. One that ended the run is otherwise lifted.
+    arguments : those that the folder could not store, such as your own functions.
+
+    The other arguments are those of `fit`.
+    """
+    given = {"eps": eps, "max_time": max_time, "max_draws": max_draws}
+    wanted = {name: value for name, value in given.items() if value is not None}
+    for name, value in wanted.items():
+        require_positive(name, value)
+    placement = {"workers": workers, "engine": engine, "address": address, "progress": progress}
+    return warned(StoredJob(run).resume(wanted, placement, arguments))
