@@ -11,12 +11,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import ergms, fields, glmms, lattices, networks, posteriors
+from benchmarks import clusters, ergms, fields, glmms, lattices, networks, posteriors
 from benchmarks.harness import missed
 
 PARTS = {
     part.__name__: part
-    for module in (lattices, fields, networks, ergms, posteriors, glmms)
+    for module in (lattices, fields, networks, ergms, posteriors, glmms, clusters)
     for part in module.PARTS
 }
 

@@ -19,9 +19,10 @@ from conftest import require
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from jobs import answer
 from systems import L3
 
-from distmcml import Autologistic, CustomModel, InputError, Potts, fit, run_chain, segment, simulate
+from distmcml import Autologistic, CustomModel, Potts, fit, run_chain, segment, simulate
 from distmcml.engine import batches
 from distmcml.engine.chains import Order, advance_chain
 from distmcml.engine.pool import Pool
@@ -33,12 +34,6 @@ from distmcml.sampling.chain import ModelChain
 from distmcml.sampling.window import Trace
 
 HOPKINS = ["-m", "distmcml", "fit", "autologistic", "example:hopkins", "--seed", "1", "--json"]
-
-
-def answer(result):
-    document = result.to_dict()
-    del document["run"]
-    return document
 
 
 def jobs(**where):
@@ -164,51 +159,6 @@ def test_the_trace_sees_a_childs_connection(isolated, tmp_path):
     child = "import socket; socket.socket().connect_ex(('127.0.0.2', 9))"
     parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {child!r}])"
     assert ("127.0.0.2", 9) in addresses_used(tmp_path, "-c", parent)[0]
-
-
-@pytest.fixture
-def cluster(isolated):
-    """A Ray in another process, and the environment that holds its token."""
-    script = (
-        "import os, sys, ray; from distmcml.engine.ray_connection import connect\n"
-        "with connect(None, 2):\n"
-        "    token = os.environ['RAY_AUTH_TOKEN_PATH']\n"
-        "    print(ray.get_runtime_context().gcs_address, token, flush=True)\n"
-        "    sys.stdin.read()"
-    )
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", script], **pipes) as head:
-        address, token = head.stdout.readline().split()
-        settings = {"RAY_AUTH_TOKEN_PATH": token, "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-        yield address, {**os.environ, **settings}
-
-
-def test_joining_a_cluster_by_its_address(cluster):
-    import json
-
-    address, environment = cluster
-
-    def join(**changes):
-        command = [sys.executable, *HOPKINS, "--address", address]
-        return subprocess.run(
-            command, env={**environment, **changes}, capture_output=True, text=True, timeout=200
-        )
-
-    refused = join(RAY_AUTH_TOKEN="wrong")
-    assert refused.returncode == 2
-    assert "token" in refused.stderr
-    assert "Traceback" not in refused.stderr
-    document = json.loads(join().stdout)
-    assert document.pop("run")["engine"] == "ray"
-    assert document == answer(fit(Autologistic("example:hopkins"), seed=1))
-
-
-@pytest.mark.parametrize(
-    ("address", "message"), [("127.0.0.1:1", "No Ray cluster answers"), ("here", "not HOST:PORT")]
-)
-def test_a_wrong_address_is_refused(isolated, address, message):
-    with pytest.raises(InputError, match=message):
-        fit(Autologistic(L3), address=address)
 
 
 def test_the_order_in_which_chains_finish_changes_nothing(monkeypatch):

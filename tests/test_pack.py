@@ -1,9 +1,9 @@
 import json
 import os
 import pickle
-import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
@@ -14,7 +14,7 @@ from test_walk import TOWN, TRUTHS, is_right
 
 from distmcml import InputError, pack_graph, read_graph, walk
 from distmcml.graphs import build
-from distmcml.graphs.copies import SharedGraph
+from distmcml.graphs.copies import SharedGraph, read_piece
 from distmcml.graphs.shelf import DiskShelf
 
 FEATURES = ["degree", "clustering", "age", "side=north", "edge:weight"]
@@ -145,8 +145,41 @@ def test_damage_is_noticed(packed, name, change, message):
         walk(packed)
 
 
-def test_a_worker_that_cannot_see_the_folder_says_so(packed):
-    sent = pickle.dumps(SharedGraph(read_graph(packed)))
-    shutil.rmtree(packed)
-    with pytest.raises(InputError, match="every node of the cluster"):
-        pickle.loads(sent).get()
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return tmp_path / "cache/distmcml/graphs"
+
+
+ASKED = []
+
+
+def from_driver(folder, place):
+    ASKED.append(place)
+    return read_piece(folder, place)
+
+
+def test_a_node_that_cannot_see_the_folder_copies_it_once(packed, cache):
+    ASKED.clear()
+    elsewhere = packed.with_name("on the driver")
+    sent = pickle.dumps(SharedGraph(read_graph(packed), partial(from_driver, elsewhere)))
+    expected = ties_of(pickle.loads(sent).get())
+    assert not cache.exists()
+    packed.rename(elsewhere)
+    assert ties_of(pickle.loads(sent).get()) == ties_of(pickle.loads(sent).get()) == expected
+    assert len(ASKED) == len(set(ASKED)) > 3
+
+
+def test_a_uri_walks_as_the_folder_does(packed, cache):
+    assert answer(packed.as_uri()) == answer(packed)
+    assert len(list(cache.glob("*/graph.json"))) == 1
+    with pytest.raises(InputError, match="cannot be read as a packed graph"):
+        walk(packed.with_name("missing").as_uri())
+
+
+def test_a_damaged_copy_is_not_kept(packed, cache):
+    content = (packed / "neighbours.bin").read_bytes()
+    (packed / "neighbours.bin").write_bytes(content[::-1])
+    with pytest.raises(InputError, match="wrong checksum"):
+        walk(packed.as_uri())
+    assert not list(cache.glob("*/*"))

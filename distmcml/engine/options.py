@@ -19,6 +19,11 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def round_stretch(chains: int) -> int:
+    """How many times longer rounds are with many chains, since dealing each takes Ray 1 ms."""
+    return max(1, chains // 32)
+
+
 def fresh_seed() -> int:
     return secrets.randbits(31)
 

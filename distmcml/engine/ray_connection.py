@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants
+from ray._private import ray_constants, worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from distmcml.errors import InputError
@@ -51,14 +51,19 @@ def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
 
 
 @contextmanager
-def _ray_constants(**values: bool) -> Iterator[None]:
-    """Override settings that Ray reads from the environment only once, when it is imported."""
-    saved = {name: getattr(ray_constants, name) for name in values}
-    vars(ray_constants).update(values)
+def _overriding(module: Any, **values: Any) -> Iterator[None]:
+    """For what Ray has no setting for, or reads from the environment only when it is imported."""
+    saved = {name: getattr(module, name) for name in values}
+    vars(module).update(values)
     try:
         yield
     finally:
-        vars(ray_constants).update(saved)
+        vars(module).update(saved)
+
+
+def _log_quietly(message: dict[str, Any], ignore_prefix: bool) -> None:
+    """Ray would print its news of lost workers on standard output, in among the result."""
+    logging.getLogger("distmcml").debug("Ray: %s", " ".join(message["lines"]))
 
 
 def _private_home(folder: Path) -> dict[str, str | None]:
@@ -96,9 +101,7 @@ def _local(cores: int) -> Iterator[None]:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         stack.callback(forget_token)
         stack.enter_context(_environment(settings))
-        stack.enter_context(
-            _ray_constants(ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False)
-        )
+        stack.enter_context(_overriding(ray_constants, ENABLE_RAY_CLUSTER=False))
         stack.callback(ray.shutdown)
         forget_token()
         with _environment(_private_home(folder)):
@@ -117,8 +120,7 @@ def _local(cores: int) -> Iterator[None]:
 def _joined(address: str) -> Iterator[None]:
     try:
         try:
-            with _ray_constants(RAY_ENABLE_UV_RUN_RUNTIME_ENV=False):
-                _init(address=address)
+            _init(address=address)
         except (ray.exceptions.RayError, OSError, RuntimeError, ValueError) as error:
             reason = " ".join(str(error).split())
             raise InputError(f"Could not join the Ray cluster at {address}: {reason}") from None
@@ -136,5 +138,9 @@ def connect(address: str | None, local_cores: int) -> Iterator[bool]:
     if ray.is_initialized():
         yield False
         return
-    with _joined(address) if address else _local(local_cores):
+    with (
+        _overriding(ray_constants, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
+        _overriding(worker, print_to_stdstream=_log_quietly),
+        _joined(address) if address else _local(local_cores),
+    ):
         yield not address

@@ -12,7 +12,7 @@ from scipy import special
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import gather
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, round_stretch
 from distmcml.engine.run import RunInfo, run
 from distmcml.engine.script import OutOfTimeError, Script, Turn, Turns
 from distmcml.errors import ConvergenceWarning, InputError, require_count
@@ -152,7 +152,9 @@ def _sample(
         vital = estimator.vital(pilot.means.shape[1])
         spreads = np.where(vital, pilot.squares / np.maximum(pilot.means**2, 1e-300), -1).ravel()
         watched = np.argsort(-spreads, kind="stable")[: min(_MOST_WATCHED, (spreads >= 0).sum())]
-        per_round = chains * max(256, _TERMS_PER_ROUND // (pilot.means.size + 16))
+        per_round = (
+            chains * round_stretch(chains) * max(256, _TERMS_PER_ROUND // (pilot.means.size + 16))
+        )
         while count < limit:
             order = Draw(min(target - count, per_round), tuning, *pilot[:2], watched)
             known = achieved if achieved < math.inf else None

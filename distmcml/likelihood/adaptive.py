@@ -10,7 +10,7 @@ from distmcml.arrays import Floats, log_sum_exp
 from distmcml.engine.batches import column
 from distmcml.likelihood import newton
 from distmcml.likelihood.audit import Audit, stop_for_weights
-from distmcml.likelihood.increments import ImportanceDraws, Restart
+from distmcml.likelihood.increments import ImportanceDraws, Restart, Several
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.likelihood.running import GROUPS, RunningConstant
@@ -33,6 +33,8 @@ _FEWEST_PROPOSALS, _COLLAPSED_ROUNDS = {"adapis": 100, "isremc": 4}, 12
 # Increments made further than this from the estimate, in standard errors, nearly always come out
 # too small and very rarely huge, so that their errors cannot be estimated.
 _FAR = 1.5
+# A sound run's rounds may grow to this share of all before them, in groups that have this share.
+_GROWTH, _LARGEST_GROUP = 1 / 8, 1 / 256
 
 
 class Adaptive(Stage):
@@ -51,24 +53,41 @@ class Adaptive(Stage):
     def _begin(self, psi: Floats) -> None:
         self._psi, self._path = psi, [psi]
         self._constant = RunningConstant(len(psi))
-        self._draws = 0
+        self._draws, self._times = 0, 1
 
-    def control(self) -> ImportanceDraws | Restart:
-        if isinstance(self._settings, AdapIS):
-            return ImportanceDraws(self._psi, self._settings.l)
-        return Restart(self._psi, self._settings)
+    def control(self) -> ImportanceDraws | Restart | Several:
+        one: ImportanceDraws | Restart = (
+            ImportanceDraws(self._psi, self._settings.l)
+            if isinstance(self._settings, AdapIS)
+            else Restart(self._psi, self._settings)
+        )
+        return Several(one, self._times) if self._times > 1 else one
+
+    def _times_allowed(self) -> int:
+        """How often each chain may repeat its work in the next round."""
+        problem, settings, ensemble = self._problem, self._settings, self._problem.ensemble
+        steps = settings.l // ensemble.replicas_per_chain + 1
+        if isinstance(settings, ISReMC):
+            steps += (settings.s + settings.n) * -(-settings.r // ensemble.replicas_per_chain)
+        limits = (
+            _GROWTH * self._draws / self._draws_per_round,
+            _LARGEST_GROUP * self._constant.increments,
+            ensemble.steps_per_round / steps,
+            ((problem.max_draws or math.inf) - self._spent) / self._draws_per_round,
+        )
+        return 1 if self._doubtful else max(1, int(min(limits)))
 
     def progress(self) -> Progress:
         return self._problem.sampling_progress()
 
     def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
         problem, constant, settings = self._problem, self._constant, self._settings
-        constant.add(batches)
-        self._draws += self._draws_per_round
-        self._spent += self._draws_per_round
+        constant.add(batches, self._times)
+        self._draws += self._times * self._draws_per_round
+        self._spent += self._times * self._draws_per_round
         proposals = np.array([column(batch, "proposals")[0] for batch in batches])
         worth = math.exp(2 * log_sum_exp(proposals[:, 0]) - log_sum_exp(proposals[:, 1]))
-        tried = settings.l * len(batches)
+        tried = settings.l * len(batches) * self._times
         is_poor = worth < min(_FEWEST_PROPOSALS[settings.name], tried / 10)
         self._collapsed = self._collapsed + 1 if is_poor else 0
 
@@ -91,6 +110,7 @@ class Adaptive(Stage):
             return Audit(problem, precision, (point.value, log_error), burn)
         else:
             self._stop_if_spent()
+            self._times = self._times_allowed()
         return None if problem.findings.reason else self
 
     def _newton_step(self) -> tuple[Point, bool]:

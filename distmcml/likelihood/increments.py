@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, distinct_rows, log_sum_exp
-from distmcml.engine.batches import to_batch
+from distmcml.engine.batches import column, gather, to_batch
 from distmcml.likelihood.settings import ISReMC
 from distmcml.models.sampler import EMPTY, Sampler
 from distmcml.sampling.chain import stream
@@ -27,9 +27,12 @@ def _merged(group: int, rows: Floats, log_weights: Floats) -> tuple[Array, Float
     return np.full(len(distinct), group), totals, distinct
 
 
-def _batch(parts: list[tuple[Array, Floats, Floats]], proposal_weights: Floats) -> pa.RecordBatch:
+def _log_sums(log_weights: Floats) -> Floats:
+    return np.array([log_sum_exp(log_weights), log_sum_exp(2 * log_weights)])
+
+
+def _batch(parts: list[tuple[Array, Floats, Floats]], sums: Floats) -> pa.RecordBatch:
     group, log_weight, statistics = (np.concatenate(part) for part in zip(*parts, strict=True))
-    sums = [log_sum_exp(proposal_weights), log_sum_exp(2 * proposal_weights)]
     return to_batch(
         group=group,
         log_weight=log_weight,
@@ -61,7 +64,7 @@ class ImportanceDraws(NamedTuple):
             _merged(group, rows[group::groups], log_weights[group::groups])
             for group in range(groups)
         ]
-        return _batch(parts, rows @ self.psi - log_density)
+        return _batch(parts, _log_sums(rows @ self.psi - log_density))
 
 
 class Restart(NamedTuple):
@@ -86,7 +89,7 @@ class Restart(NamedTuple):
         ]
         rows = np.concatenate(kept)
         level = log_sum_exp(proposal_weights) - math.log(settings.l * settings.r * settings.n)
-        return _batch([_merged(0, rows, level - rows @ self.psi)], proposal_weights)
+        return _batch([_merged(0, rows, level - rows @ self.psi)], _log_sums(proposal_weights))
 
     def _resample(self, sampler: Sampler, rng: np.random.Generator) -> tuple[list[Array], Floats]:
         """r draws with replacement from l weighted proposals, holding one lot of them at a time."""
@@ -105,3 +108,41 @@ class Restart(NamedTuple):
                 replica = int(np.argmax(weights + rng.gumbel(size=len(weights))))
                 sampler.copy_replica(proposed, replica, fields[slot // width], int(slot % width))
         return fields, np.concatenate(all_weights)
+
+
+def _condensed(rows: Floats, log_weights: Floats, psi: Floats) -> tuple[Floats, Floats]:
+    """2p rows whose sum has the same value and first two derivatives at ψ."""
+    tilted = log_weights + rows @ psi
+    log_mass = log_sum_exp(tilted)
+    weights = np.exp(tilted - log_mass)
+    mean = weights @ rows
+    values, vectors = np.linalg.eigh(((rows - mean).T * weights) @ (rows - mean))
+    arms = (vectors * np.sqrt(len(psi) * np.maximum(values, 0))).T
+    points = mean + np.vstack([arms, -arms])
+    return log_mass - math.log(len(points)) - points @ psi, points
+
+
+class Several(NamedTuple):
+    """Many increments at one ψ, summed in each group. It is for a ψ that has all but stopped."""
+
+    one: ImportanceDraws | Restart
+    times: int
+
+    @property
+    def steps(self) -> int:
+        return self.times * self.one.steps
+
+    def run(
+        self, sampler: Sampler, index: int, state: dict[str, Array], rng: np.random.Generator
+    ) -> pa.RecordBatch:
+        batches = [self.one.run(sampler, index, state, rng) for _ in range(self.times)]
+        groups, log_weights, rows = (
+            gather(batches, name) for name in ("group", "log_weight", "statistics")
+        )
+        parts = []
+        for group in np.unique(groups):
+            is_own = groups == group
+            masses, points = _condensed(rows[is_own], log_weights[is_own], self.one.psi)
+            parts.append((np.full(len(points), group), masses, points))
+        sums = np.array([column(batch, "proposals")[0] for batch in batches])
+        return _batch(parts, np.logaddexp.reduce(sums))

@@ -21,7 +21,7 @@ class RunningConstant:
     """
 
     def __init__(self, parameters: int) -> None:
-        self.increments = 0
+        self.increments = self._dealt = 0
         self._counts = np.zeros(GROUPS)
         self._log_scale = -math.inf
         self._anchor: Floats = np.zeros(parameters)
@@ -34,13 +34,15 @@ class RunningConstant:
         self._log_weights = np.zeros(0)
         self.rows = np.zeros((0, len(self._anchor)))
 
-    def add(self, batches: list[pa.RecordBatch]) -> None:
+    def add(self, batches: list[pa.RecordBatch], times: int) -> None:
+        """Each of a batch's groups sums so many increments."""
         groups = [self._groups]
         for batch in batches:
             local = column(batch, "group")
-            groups.append((self.increments + local) % GROUPS)
-            self._counts[np.unique(groups[-1])] += 1
-            self.increments += int(local.max()) + 1
+            groups.append((self._dealt + local) % GROUPS)
+            self._counts[np.unique(groups[-1])] += times
+            self._dealt += int(local.max()) + 1
+        self.increments = int(self._counts.sum())
         self._groups = np.concatenate(groups)
         self._log_weights = np.concatenate(
             [self._log_weights, *(column(batch, "log_weight") for batch in batches)]

@@ -87,7 +87,8 @@ class Sweep(Stage):
 
     def _from(self, time: int) -> Wander:
         moves = min(self._length - time, self._per_round)
-        return Wander(self._umbrella, (), time, moves, self._kept.thin, self._grid)
+        grid = self._grid._replace(is_due=time + moves == self._length)
+        return Wander(self._umbrella, (), time, moves, self._kept.thin, grid)
 
     def control(self) -> Wander:
         return self._from(self._time)
@@ -132,13 +133,12 @@ class Sweep(Stage):
     def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
         task, problem = self._task, self._task.problem
         self._time += self.control().moves
+        self._kept.add(gather(batches, "rows", axis=2)[0])
+        if self._time < self._length:
+            return self
         for own, batch in zip(np.split(self._sums, len(batches)), batches, strict=True):
             own += column(batch, "sums")[0]
-        self._squares += gather(batches, "squares").sum(axis=0)
-        self._kept.add(gather(batches, "rows", axis=2)[0])
-        if self._time < self._length and (problem.findings.precision or self._time < self._window):
-            return self
-
+            self._squares += column(batch, "squares")[0]
         found, series = self._integrate(), self._kept.series[..., :-1]
         problem.latest, precision = (task.centre.theta, series), found.precision
         is_blind = found.blind > task.error_wanted / 2

@@ -79,11 +79,15 @@ class Umbrella(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Where to sum the terms, a guess at the log of each sum, and the groups to keep apart."""
+    """Where to sum the terms, a guess at the log of each sum, and the groups to keep apart.
+
+    The sums can take megabytes, so a chain holds them back until they are due.
+    """
 
     points: Floats
     scales: Floats
     groups: int
+    is_due: bool = True
 
 
 class Wander(NamedTuple):
@@ -120,14 +124,19 @@ class Wander(NamedTuple):
             move[:, :-1], move[:, -1] = rows, state["at"]
             move_particles(np.ascontiguousarray(rows), by_column, weights, lot, state["at"], visits)
         times = self.first + np.arange(self.moves)
-        columns = {"visits": visits} | (self._reduce(found, self.grid) if self.grid else {})
+        columns = {"visits": visits} | (self._reduce(found, self.grid, state) if self.grid else {})
         kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]
         return to_batch(**{name: each[None] for name, each in (columns | {"rows": kept}).items()})
 
-    def _reduce(self, found: Floats, grid: Grid) -> dict[str, Floats]:
+    def _reduce(self, found: Floats, grid: Grid, state: dict[str, Array]) -> dict[str, Floats]:
         sums = []
         for group in np.array_split(found, grid.groups, axis=1):
             flat = group.reshape(-1, found.shape[2])
             terms = self.umbrella.terms(flat[:, :-1], flat[:, -1].astype(int))
             sums.append(sum_terms(*terms, grid.points, grid.scales))
-        return {"sums": np.array(sums)[:, 0], "squares": np.array(sums)[:, 1].sum(axis=0)}
+        parts = {"sums": np.array(sums)[:, 0], "squares": np.array(sums)[:, 1].sum(axis=0)}
+        parts = {name: part + state.pop(name, 0) for name, part in parts.items()}
+        if grid.is_due:
+            return parts
+        state.update(parts)
+        return {}

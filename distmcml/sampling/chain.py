@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.engine.chains import State
+from distmcml.engine.options import DEFAULT_CHAINS, round_stretch
 from distmcml.models.sampler import Sampler
 
 # One chain's work in a round, in the units of Sampler.cost: about half a second. Longer
@@ -64,7 +65,9 @@ class Ensemble:
         replicas, cost = (
             (sampler.crowd, sampler.crowd_cost) if apart else (sampler.replicas, sampler.cost)
         )
-        return cls(chains, replicas, cost, min(max(work // (cost * chains), fewest), most))
+        # More chains settle no sooner, so they must not be given fewer steps.
+        steps = work // (cost * min(chains, DEFAULT_CHAINS))
+        return cls(chains, replicas, cost, min(max(steps, fewest), most))
 
     @property
     def replicas(self) -> int:
@@ -72,7 +75,7 @@ class Ensemble:
 
     @property
     def steps_per_round(self) -> int:
-        return max(1, _WORK_PER_ROUND // self.cost)
+        return max(1, _WORK_PER_ROUND * round_stretch(self.chains) // self.cost)
 
     def steps_for(self, work: int) -> int:
         """The steps in which all chains together do that much work."""

@@ -30,7 +30,7 @@ def ending(stop: Stop, warnings: Sequence[str], run: RunInfo) -> dict[str, Any]:
     return {
         "stop": {"converged": stop.converged, **asdict(stop), "ess": number(stop.ess)},
         "warnings": list(warnings),
-        "run": asdict(run),
+        "run": asdict(run) | {"notes": list(run.notes)},
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.engine.batches import column
+from distmcml.engine.options import round_stretch
 from distmcml.progress import Progress
 from distmcml.walks.ending import Findings, Judge
 from distmcml.walks.estimate import Estimate, Goal
@@ -42,6 +43,7 @@ class StoredCoordinator:
         self._walkers, self._nodes, self._node_cost = walkers, nodes, node_cost
         self._seen = np.zeros(ranks // 64 + 1, np.uint64)
         self._tally: Tally | None = None
+        self._round_cost = _ROUND_COST * round_stretch(chains)
         self._limit = goal.max_draws // (walkers * chains) if goal.max_draws else 2**62
         self._longest, self._words, self._new_share = _FIRST_LENGTH, 0, 1.0
         self._leg = self._next(0, _FIRST_LENGTH)
@@ -89,7 +91,7 @@ class StoredCoordinator:
             findings.notes[:] = [_UNCOUNTED]
         cost = _STEP_COST + self._node_cost * self._new_share
         # A power of two, so that the forecast usually comes true.
-        self._longest = 1 << max(1, int(_ROUND_COST / (cost * self._walkers))).bit_length() - 1
+        self._longest = 1 << max(1, int(self._round_cost / (cost * self._walkers))).bit_length() - 1
         self._leg = self._next(age, age * judge.growth(_MOST_GROWTH))
 
     def progress(self) -> Progress:

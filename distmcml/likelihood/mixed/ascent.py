@@ -8,6 +8,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
+from distmcml.engine.options import round_stretch
 from distmcml.engine.script import Turn, Turns
 from distmcml.likelihood.mixed.readings import (
     HEALTHY,
@@ -79,7 +80,8 @@ class Ascent:
             if verdict == HOPELESS:
                 break
             if verdict == HEALTHY and all(np.isfinite(part).all() for part in reading[:6]):
-                rounds = _WORK_PER_ROUND / max(gather(found, "work").max(), 1)
+                work = _WORK_PER_ROUND * round_stretch(len(found))
+                rounds = work / max(gather(found, "work").max(), 1)
                 self._most = int(np.clip(order.batches * rounds, 16 * self.fewest, _MOST_BATCHES))
                 return reading
         raise LostError(

@@ -1,0 +1,62 @@
+# From the checkout's root:  ray up cluster/aws.yaml
+# Fill in each value that begins with YOUR. docs/clusters.md has the steps.
+cluster_name: distmcml
+auth_mode: token
+max_workers: 16
+upscaling_speed: 16
+idle_timeout_minutes: 5
+
+provider:
+  type: aws
+  region: us-west-2
+  cache_stopped_nodes: false
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  # It holds the run folder, so it is no spot machine, and its cores are left to the coordinator.
+  head:
+    resources: {CPU: 0}
+    node_config:
+      InstanceType: m7i.xlarge
+      ImageId: &image YOUR-UBUNTU-24.04-IMAGE
+      # A group that admits its own members, and SSH from your address. Without one, Ray makes a
+      # group that admits SSH from anywhere.
+      SecurityGroupIds: &groups [YOUR-SECURITY-GROUP]
+      BlockDeviceMappings: &disks
+        - DeviceName: /dev/sda1
+          Ebs: {VolumeSize: 100}
+  worker:
+    min_workers: 0
+    max_workers: 16
+    resources: {CPU: 16}
+    node_config:
+      InstanceType: c7i.4xlarge
+      InstanceMarketOptions: {MarketType: spot}
+      ImageId: *image
+      SecurityGroupIds: *groups
+      BlockDeviceMappings: *disks
+
+file_mounts:
+  ~/distmcml: .
+rsync_exclude: ["**/.git", "**/.venv", "**/__pycache__"]
+rsync_filter: [.gitignore]
+initialization_commands:
+  - cloud-init status --wait || true
+  - sudo apt-get update -qq && sudo apt-get install -y -qq python3-venv rsync
+setup_commands:
+  - bash ~/distmcml/cluster/install
+head_setup_commands:
+  - pip install --quiet boto3
+worker_setup_commands: []
+
+# The dashboard stays on the head's loopback. 'ray dashboard' reaches it through SSH.
+head_start_ray_commands:
+  - ray stop
+  - >-
+    ulimit -n 65536; ray start --head --port=6379 --dashboard-host=127.0.0.1
+    --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ray stop
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
