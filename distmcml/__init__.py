@@ -39,8 +39,10 @@ if TYPE_CHECKING:
     from distmcml.posterior.result import BayesResult
     from distmcml.posterior.settings import AMCMH, MCMH, WangLandau
     from distmcml.progress import Progress
+    from distmcml.reports.report import report
     from distmcml.runs.resume import load, resume
-    from distmcml.sampling.simulate import Simulation, simulate, statistics
+    from distmcml.sampling.result import Simulation
+    from distmcml.sampling.simulate import simulate, statistics
     from distmcml.segmentation.result import Segmentation
     from distmcml.segmentation.segment import segment
     from distmcml.walks.crawl import Crawl
@@ -77,7 +79,7 @@ _HOMES = {
     "Profile": "likelihood.profiles.result",
     "Progress": "progress",
     "Segmentation": "segmentation.result",
-    "Simulation": "sampling.simulate",
+    "Simulation": "sampling.result",
     "Term": "models.ergm.custom",
     "WalkResult": "walks.result",
     "WangLandau": "posterior.settings",
@@ -95,6 +97,7 @@ _HOMES = {
     "predictive": "posterior.predictive",
     "profile": "likelihood.profiles.profile",
     "read_graph": "graphs.read",
+    "report": "reports.report",
     "resume": "runs.resume",
     "run_chain": "own.chain",
     "segment": "segmentation.segment",
@@ -154,6 +157,7 @@ __all__ = [
     "predictive",
     "profile",
     "read_graph",
+    "report",
     "resume",
     "run_chain",
     "segment",

@@ -8,18 +8,14 @@ Prints a Markdown table, and exits with 1 if the sup-t band of an estimator miss
 import argparse
 import math
 import sys
-import warnings
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
-from posterior_study import over_seeds
+from studies import ONE_THREAD, over_seeds
+from importance_systems import linkage, mixture, poisson_exponential
+from profile_systems import MODELS, exact_profile
 
 import distmcml
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import importance_systems as systems
-from profile_systems import MODELS, exact_profile
 
 METHODS = "sup-t", "bootstrap", "pointwise"
 
@@ -36,18 +32,17 @@ def profile(name, **running):
 
 
 CASES = {
-    "mixture": partial(systems.mixture, draws=20_000),
-    "mixture-auto": systems.mixture,
-    "linkage-theta": partial(systems.linkage, 0),
-    "linkage-eta": partial(systems.linkage, 1),
-    "poisson": partial(systems.poisson_exponential, eps=0.25),
+    "mixture": partial(mixture, draws=20_000),
+    "mixture-auto": mixture,
+    "linkage-theta": partial(linkage, 0),
+    "linkage-eta": partial(linkage, 1),
+    "poisson": partial(poisson_exponential, eps=0.25),
     **{f"profile-{name}": partial(profile, name) for name in MODELS},
 }
 
 
 def one_curve(case, seed):
-    with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
-        found, exact = CASES[case](alpha=0.1, seed=seed, workers=1, engine="threads")
+    found, exact = CASES[case](alpha=0.1, seed=seed, **ONE_THREAD)
     if not found.converged:
         return [math.nan] * 5
     bands = [found.band(method=method) for method in METHODS]

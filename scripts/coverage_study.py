@@ -9,12 +9,11 @@ by the binomial error when there are fewer than 1,000 seeds).
 import argparse
 import math
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from studies import ONE_THREAD, is_near_level, over_seeds
 
 import distmcml
 from distmcml.files.examples import locate
@@ -79,8 +78,7 @@ def build(case, data):
 def one_fit(case, data, options, exact, seed):
     """Whether the region and the log-likelihood's interval cover, and the worst error of an SE."""
     params, bse, llf = exact
-    with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
-        fit = distmcml.fit(build(case, data), seed=seed, workers=1, engine="threads", **options)
+    fit = distmcml.fit(build(case, data), seed=seed, **ONE_THREAD, **options)
     if not fit.converged:
         return [math.nan] * 4
     return [
@@ -106,22 +104,20 @@ def main():
     print("| Case | Dependence | Converged | Region | Log-likelihood | Worst SE | Median draws |")
     print("|---|---|---|---|---|---|---|")
     passed = True
-    with ProcessPoolExecutor() as pool:
-        for case in cases:
-            exact = distmcml.fit(build(case, given.data), "exact")
-            task = partial(one_fit, case, given.data, options, (exact.params, exact.bse, exact.llf))
-            rows = np.array(list(pool.map(task, range(given.seeds), chunksize=10)), dtype=float)
-            rows = rows[~np.isnan(rows[:, 0])]
-            if not len(rows):
-                print(f"| {case} | {exact.params[-1]:.2f} | 0 | | | | |", flush=True)
-                continue
-            region, loglik = rows[:, :2].mean(axis=0)
-            print(
-                f"| {case} | {exact.params[-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
-                f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} |",
-                flush=True,
-            )
-            passed &= abs(region - LEVEL) <= 0.02 * max(1, math.sqrt(1000 / len(rows))) + 1e-9
+    for case in cases:
+        exact = distmcml.fit(build(case, given.data), "exact")
+        task = partial(one_fit, case, given.data, options, (exact.params, exact.bse, exact.llf))
+        rows = over_seeds(task, given.seeds)
+        if not len(rows):
+            print(f"| {case} | {exact.params[-1]:.2f} | 0 | | | | |", flush=True)
+            continue
+        region, loglik = rows[:, :2].mean(axis=0)
+        print(
+            f"| {case} | {exact.params[-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
+            f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} |",
+            flush=True,
+        )
+        passed &= is_near_level(region, len(rows))
     return 0 if passed else 1
 
 

@@ -9,15 +9,12 @@ import argparse
 import math
 import sys
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
-from posterior_study import is_near_level, over_seeds
+from studies import ONE_THREAD, is_near_level, over_seeds
+from segment_systems import small
 
 import distmcml
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from segment_systems import small
 
 
 def strip(kind, params, formula="y ~ 1", hidden=0.0, **options):
@@ -47,7 +44,7 @@ def known(case):
 
 def one_run(case, seed):
     job, params, llf = known(case)
-    result = job(seed=seed, workers=1, engine="threads")
+    result = job(seed=seed, **ONE_THREAD)
     if not result.converged:
         return [math.nan] * 3
     is_held = math.nan if math.isnan(llf) else abs(result.llf - llf) <= 1.96 * result.llf_mcse

@@ -9,20 +9,17 @@ import argparse
 import math
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from posterior_study import is_near_level, over_seeds
+from studies import ONE_THREAD, is_near_level, over_seeds
+from glmm_systems import CASES, case
 
 import distmcml
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from glmm_systems import CASES, case
 
 
 def one_fit(name, seed):
     model, _, exact = case(name)
-    result = distmcml.fit(model, seed=seed, workers=1, engine="threads")
+    result = distmcml.fit(model, seed=seed, **ONE_THREAD)
     if not result.converged:
         return [math.nan] * 5
     return [

@@ -4,7 +4,6 @@
 
 coverage     how often the 95% Monte Carlo region holds the exact posterior mean, and the bias
 calibration  whether parameters drawn from the prior have uniform ranks in their posteriors
-papers       the lattices of Atchadé et al. and of Liang
 
 Each prints a Markdown table, and exits with 1 if a figure misses its target.
 """
@@ -12,21 +11,17 @@ Each prints a Markdown table, and exits with 1 if a figure misses its target.
 import argparse
 import math
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from studies import ONE_THREAD, is_near_level, over_seeds
+from posterior_systems import CASES, Exact
 from scipy import stats
 
 import distmcml
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from posterior_systems import CASES, Exact
-
 BOX = "uniform(-1,1),uniform(0,1)"
-LIANG = (0, 0.1), (0, 0.2), (0, 0.3), (0, 0.4), (0.1, 0.1), (0.3, 0.3), (0.5, 0.5)
 # Each has a model to simulate, a model of data, and priors.
 FAMILIES = {
     "field": (
@@ -50,22 +45,13 @@ def build(case, data):
     return distmcml.Ising(data / "endive.grid.csv"), BOX, exact
 
 
-def quietly(given, model, prior, seed, workers=1):
-    with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
-        return distmcml.bayes(
-            model,
-            given.method,
-            prior=prior,
-            eps=given.eps,
-            seed=seed,
-            workers=workers,
-            engine="threads",
-        )
+def posterior(given, model, prior, seed):
+    return distmcml.bayes(model, given.method, prior=prior, eps=given.eps, seed=seed, **ONE_THREAD)
 
 
 def one_posterior(given, case, seed):
     model, prior, exact = build(case, given.data)
-    result = quietly(given, model, prior, seed)
+    result = posterior(given, model, prior, seed)
     if not result.converged:
         return [math.nan] * (2 + 2 * len(exact.mean))
     return [
@@ -74,16 +60,6 @@ def one_posterior(given, case, seed):
         *(result.params - exact.mean) / exact.sd,
         *result.bse / exact.sd - 1,
     ]
-
-
-def over_seeds(task, seeds):
-    with ProcessPoolExecutor() as pool:
-        rows = np.array(list(pool.map(task, range(seeds), chunksize=1 + seeds // 100)), float)
-    return rows[~np.isnan(rows[:, 0])]
-
-
-def is_near_level(coverage, runs):
-    return abs(coverage - 0.95) <= 0.02 * max(1, math.sqrt(1000 / runs)) + 1e-9
 
 
 def coverage(given):
@@ -111,8 +87,8 @@ def one_rank(given, case, seed):
     blank, model_of, priors = FAMILIES[case]
     rng = np.random.default_rng(seed)
     truth = [prior.rvs(random_state=rng) for prior in priors]
-    data = distmcml.simulate(blank(), truth, seed=seed, workers=1, engine="threads").draws[0]
-    result = quietly(given, model_of(data), priors, seed)
+    data = distmcml.simulate(blank(), truth, seed=seed, **ONE_THREAD).draws[0]
+    result = posterior(given, model_of(data), priors, seed)
     return (result.draws < truth).mean(axis=0) if result.converged else [math.nan] * len(priors)
 
 
@@ -126,26 +102,8 @@ def calibration(given):
         yield levels.min() > 0.01 and len(ranks) == given.seeds
 
 
-def papers(given):
-    print("| Lattice | True | Stop | Posterior mean (SD) | Seconds |\n" + "|---" * 5 + "|")
-    settings = [(64, "y ~ 0", (0.4,), "uniform(0,3)"), *((48, "y ~ 1", at, BOX) for at in LIANG)]
-    for side, formula, truth, prior in settings:
-        blank = distmcml.Ising(None, formula, shape=(side, side))
-        grid = distmcml.simulate(blank, truth, perfect=True, seed=1).draws[0]
-        result = quietly(given, distmcml.Ising(grid, formula), prior, 1, workers=None)
-        found = ", ".join(
-            f"{m:.3f} ({s:.3f})" for m, s in zip(result.params, result.bse, strict=True)
-        )
-        print(
-            f"| {side} × {side} | {', '.join(map(str, truth))} | {result.stop.reason} | {found} "
-            f"| {result.run.seconds:.1f} |",
-            flush=True,
-        )
-        yield result.converged
-
-
 def main():
-    studies = {study.__name__: study for study in (coverage, calibration, papers)}
+    studies = {study.__name__: study for study in (coverage, calibration)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, "endive"]))

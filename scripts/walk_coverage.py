@@ -11,20 +11,17 @@ import argparse
 import itertools
 import math
 import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandas as pd
+from studies import ONE_THREAD, is_near_level, over_seeds
+from networks import steps_per_effective_draw, town, two_communities
 from scipy import io
 
 import distmcml
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import networks
 
 LEVEL = 0.95
 
@@ -50,9 +47,9 @@ def bipartite(_):
 
 
 CASES = {
-    "town": lambda _: (networks.town(2000), "degree,clustering,age,side=north"),
+    "town": lambda _: (town(2000), "degree,clustering,age,side=north"),
     "bipartite": bipartite,
-    "bottleneck": lambda _: (networks.two_communities(20, 30), "degree,far"),
+    "bottleneck": lambda _: (two_communities(20, 30), "degree,far"),
     "magnolia": magnolia,
     "nyu": nyu,
 }
@@ -85,8 +82,7 @@ def one_walk(case, data, is_crawl, walk, seed):
     if is_crawl:
         start = list(graph)[np.random.default_rng(seed).integers(len(graph))]
         stored = distmcml.Crawl(lambda node: (list(graph[node]), graph.nodes[node]), [start])
-    with warnings.catch_warnings(action="ignore", category=distmcml.ConvergenceWarning):
-        result = distmcml.walk(stored, features, walk=walk, seed=seed, workers=1, engine="threads")
+    result = distmcml.walk(stored, features, walk=walk, seed=seed, **ONE_THREAD)
     if not result.converged:
         return [math.nan] * (3 + values.shape[1])
     truth, (low, high) = values.mean(axis=0), result.conf_int(1 - LEVEL).T
@@ -94,28 +90,29 @@ def one_walk(case, data, is_crawl, walk, seed):
     return [covered, result.stop.draws, result.burn_in, *((low <= truth) & (truth <= high))]
 
 
+def exact_steps(case, data, walk):
+    """The non-backtracking walk is held to the simple walk's figure, which bounds its own."""
+    *_, adjacency, values = build(case, data)
+    cost = steps_per_effective_draw(adjacency, values, "mh" if walk == "mh" else "srw")
+    return cost * distmcml.precision.minimum_ess(values.shape[1])
+
+
 def study(case, walk, given):
     """Prints a row, and says whether it meets the targets."""
-    *_, adjacency, values = build(case, given.data)  # before the fork, so that it is built once
-    with ProcessPoolExecutor(given.jobs) as pool:
-        task = partial(one_walk, case, given.data, given.crawl, walk)
-        rows = np.array(list(pool.map(task, range(given.seeds), chunksize=10)), dtype=float)
-    rows = rows[~np.isnan(rows[:, 0])]
+    build(case, given.data)  # before the fork, so that it is built once
+    rows = over_seeds(partial(one_walk, case, given.data, given.crawl, walk), given.seeds)
     if not len(rows):
         print(f"| {case} | {walk} | 0 | | | | | | |", flush=True)
         return False
     region, steps, burn_in, *intervals = rows.mean(axis=0)
-    # The non-backtracking walk is held to the simple walk's figure, which bounds its own.
-    cost = networks.steps_per_effective_draw(adjacency, values, "mh" if walk == "mh" else "srw")
-    exact = cost * distmcml.precision.minimum_ess(values.shape[1])
+    exact = exact_steps(case, given.data, walk)
     print(
         f"| {case} | {walk} | {len(rows)} | {region:.1%} | {min(intervals):.1%} to "
         f"{max(intervals):.1%} | {steps:,.0f} | {steps / exact:.2f} "
         f"| {rows[:, 1].max() / exact:.2f} | {burn_in:,.0f} |",
         flush=True,
     )
-    slack = 0.02 * max(1, math.sqrt(1000 / len(rows))) + 1e-9
-    return abs(region - LEVEL) <= slack and steps <= 2 * exact
+    return is_near_level(region, len(rows)) and steps <= 2 * exact
 
 
 def main():
@@ -123,7 +120,6 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=1000)
     parser.add_argument("--walks", default="nb,srw,mh")
-    parser.add_argument("--jobs", type=int, help="processes; by default one for each core")
     parser.add_argument("--crawl", action="store_true", help="from one node, chosen at random")
     parser.add_argument("--data", type=Path, help="the folder with networks/ and social/")
     given = parser.parse_args()

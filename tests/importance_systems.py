@@ -17,12 +17,12 @@ def mixture_density(x):
     return sum(np.exp(-((x - m) ** 2) / (2 * v)) / math.sqrt(math.tau * v) for m, v in parts) / 3
 
 
-def mixture(**running):
+def mixture(grid=MIXTURE_GRID, **running):
     def log_target(x):
         return np.log(7 * mixture_density(x))
 
-    estimate = importance.density(log_target, UMBRELLA, MIXTURE_GRID, **running)
-    return estimate, mixture_density(MIXTURE_GRID)
+    estimate = importance.density(log_target, UMBRELLA, grid, **running)
+    return estimate, mixture_density(grid)
 
 
 LINKAGE_GRIDS = [0.01, *np.arange(1, 10) / 10, 0.99], [0.01, *np.arange(1, 7) / 20, 0.5, 0.9]

@@ -135,6 +135,7 @@ def start_ray(machine, head, token, cores):
     settings |= {"file_mounts": {}, "auth": {}}
     (machine.home / "ray_bootstrap_config.yaml").write_text(json.dumps(settings))
     (machine.home / ".ray").mkdir(exist_ok=True)
+    (machine.home / ".ray/auth_token").touch(0o600)
     (machine.home / ".ray/auth_token").write_text(token)
     commands = settings[f"{'head' if machine is head else 'worker'}_start_ray_commands"]
     return machine.start(

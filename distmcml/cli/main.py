@@ -8,7 +8,7 @@ import warnings
 import click
 
 import distmcml
-from distmcml.cli import diagnose, doctor, jobs, models, networks, segment
+from distmcml.cli import diagnose, doctor, jobs, models, networks, report, segment
 from distmcml.cli.output import BAD_INPUT, INTERRUPTED, showing_notices
 from distmcml.errors import ConvergenceWarning, InputError, printable
 from distmcml.files.examples import EXAMPLES, PREFIX
@@ -25,7 +25,7 @@ def cli() -> None:
 
 for _command in (*models.COMMANDS, *networks.COMMANDS):
     cli.add_command(_command)
-for _module in (segment, diagnose, jobs, doctor):
+for _module in (segment, diagnose, jobs, report, doctor):
     cli.add_command(_module.COMMAND)
 
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.diagnosis.files import read_tables
+from distmcml.diagnosis.files import read_tables, tables_from_memory
 from distmcml.errors import InputError, join_names
+from distmcml.files.binary import is_path
 from distmcml.files.table import Table, is_table, table_from_memory
-from distmcml.precision.batch_means import as_chains
 
 _CHAIN = re.compile(r"\.?(chain|walker)(__|_id)?", re.IGNORECASE)
 _COUNTER = re.compile(
@@ -29,13 +29,10 @@ class Chains(NamedTuple):
 
 def _to_tables(given: Any) -> list[Table]:
     items = list(given) if isinstance(given, list | tuple) else [given]
-    if items and all(isinstance(item, str | os.PathLike) for item in items):
+    if items and all(map(is_path, items)):
         return read_tables([os.fspath(item) for item in items])
     if not (items and all(map(is_table, items))):
-        items = [
-            {f"x{place + 1}": column for place, column in enumerate(chain.T)}
-            for chain in as_chains(given)
-        ]
+        return tables_from_memory(given, "Chain")
     return [table_from_memory(item, f"Chain {count + 1}") for count, item in enumerate(items)]
 
 

@@ -14,10 +14,11 @@ from distmcml.diagnosis.chains import Chains, read_chains
 from distmcml.diagnosis.result import Diagnosis
 from distmcml.engine.run import RunInfo
 from distmcml.errors import require_choice, require_count
+from distmcml.pictures.convergence import Traces
 from distmcml.precision.batch_means import MAX_RHAT, BatchMeans
 from distmcml.precision.rules import RULES, Rule
 from distmcml.precision.summary import Precision
-from distmcml.sampling.stop import Stop
+from distmcml.results.stop import Stop
 
 # The joint covariance costs the cube of this.
 _MOST_JOINT_COLUMNS = 1000
@@ -41,7 +42,7 @@ def diagnose(
 
     Parameters
     ----------
-    draws : a file (CSV, Parquet, Stan CSV or CODA) or a table, or a list of them; or an array as
+    draws : a file (a table, Stan CSV or CODA) or a data frame, or a list of them; or an array as
         `precision.assess` takes it. A column called `chain` divides a table into chains.
     columns, exclude : the columns to use, and to leave out. "theta" includes theta[1] and theta.1.
     burn_in : the draws to drop from the start of each chain, after any warm-up that Stan marks.
@@ -77,6 +78,7 @@ def diagnose(
         chains=len(chains.draws),
         draws_needed=needed,
         precision=joint,
+        _traces=Traces.of("The first few chains.", chains.names, list(chains.draws.values())),
         stop=Stop(reason, message, joint.ess if joint else math.nan, total),
         warnings=tuple(chains.notes),
         run=RunInfo(chains=len(chains.draws), seconds=time.perf_counter() - began),

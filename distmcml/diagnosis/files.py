@@ -1,20 +1,22 @@
-"""The files that samplers write, as tables: CSV, Parquet, Stan CSV and CODA."""
+"""The files that samplers write, as tables: CSV, Parquet, .npy, Stan CSV and CODA."""
 
 import io
 import math
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from distmcml.errors import InputError
 from distmcml.files import values
+from distmcml.files.binary import unpacked
 from distmcml.files.delimited import Cells, cells_of
 from distmcml.files.examples import locate
-from distmcml.files.parquet import is_parquet, open_parquet
-from distmcml.files.table import Table, find_header, table_from_cells, table_from_memory
+from distmcml.files.table import Table, find_header, is_table, table_from_cells, table_from_memory
 from distmcml.files.text import read_text
+from distmcml.precision.batch_means import as_chains
 
 _COMMENT = re.compile(r"^[ \t]*#(?!N/A).*", re.MULTILINE)
 _HEAD = re.compile(r"(?:\s*+.++\n){0,12}")
@@ -23,13 +25,26 @@ _CODA_INDEX = re.compile(r"(?:\s*+[^\W\d]\S*+[ \t]++\d{1,18}[ \t]++\d{1,18}[ \t]
 _INDEX_NAMES = (r"(chain)?\d+(?=\.\w+(\.gz)?$)", "index"), (r"\d*\.out$", ".ind")
 
 
+def tables_from_memory(given: Any, source: str) -> list[Table]:
+    """From a table, or from an array as `precision.assess` takes it."""
+    if is_table(given):
+        return [table_from_memory(given, source)]
+    chains = as_chains(given)
+    return [
+        table_from_memory(
+            {f"x{place + 1}": column for place, column in enumerate(chain.T)},
+            f"{source} {count}" if len(chains) > 1 else source,
+        )
+        for count, chain in enumerate(chains, 1)
+    ]
+
+
 def read_tables(sources: list[str]) -> list[Table]:
     """A table for each file, apart from a CODA index, which serves all the chain files."""
     tables, index = [], None
     for source in sources:
-        if is_parquet(source):
-            with open_parquet(source) as file:
-                tables.append(table_from_memory(file.read(), source))
+        if not isinstance(content := unpacked(source)[0], str):
+            tables += tables_from_memory(content, source)
             continue
         notes: list[str] = []
         text = read_text(source, notes)
@@ -59,7 +74,9 @@ def _is_numbers(row: list[str]) -> bool:
 def _find_names(head: Cells, comments: str) -> tuple[int | None, list[str]]:
     """The row of the header, if there is one, and the columns' names."""
     width = len(head.rows[-1])
-    header = find_header(head, lambda row: len(row) >= width) or 0
+    # A title from a spreadsheet is as wide as the table, but does not reach its last column.
+    last = max(place * bool(cell) for row in head.rows for place, cell in enumerate(row[:width]))
+    header = find_header(head, lambda row: len(row) >= width and bool(row[last])) or 0
     # R's write.table gives the column of row names no heading.
     if header and _is_numbers(head.rows[header]) and len(head.rows[header - 1]) == width - 1:
         header -= 1

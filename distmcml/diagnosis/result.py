@@ -7,16 +7,18 @@ import numpy as np
 
 from distmcml.arrays import Floats, frozen
 from distmcml.engine.run import RunInfo
-from distmcml.errors import printable
+from distmcml.pictures.convergence import Traces, traces
+from distmcml.pictures.figure import Picture
 from distmcml.precision.summary import Precision
-from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 
 _SHOWN_COLUMNS = 40
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Diagnosis:
+class Diagnosis(RunResult):
     """What is not known is NaN or None.
 
     Attributes
@@ -39,14 +41,11 @@ class Diagnosis:
     stop: Stop
     warnings: tuple[str, ...]
     run: RunInfo
+    _traces: Traces | None
 
     def __post_init__(self) -> None:
         for array in (self.params, self.sd, self.mcse, self.rhat):
             frozen(array)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
 
     @property
     def ess(self) -> Floats:
@@ -57,7 +56,6 @@ class Diagnosis:
         return None if self.draws_needed is None else max(0, self.draws_needed - self.stop.draws)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         estimates = document.estimates(self.names, self.params, self.sd, self.mcse)
         for entry, ess, rhat in zip(estimates, self.ess, self.rhat, strict=True):
             entry |= {"ess": document.number(ess), "rhat": document.number(rhat)}
@@ -71,22 +69,25 @@ class Diagnosis:
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
+    def _parts(self) -> list[layout.Part]:
         ess, count = self.ess, len(self.names)
         shown = np.sort(np.argsort(np.nan_to_num(ess), kind="stable")[:_SHOWN_COLUMNS])
         rows = [["", "mean", "sd", "MC error", "ESS", "R-hat"]]
         for j in shown:
             figures = self.params[j], self.sd[j], self.mcse[j]
-            cells = [report.show(figure, report.decimals(self.mcse[j])) for figure in figures]
-            cells += [report.show(ess[j], 0), report.show(self.rhat[j], 3)]
-            rows.append([printable(self.names[j]), *cells])
-        lines = [f"{self.stop.draws:,} draws of {count:,} column(s) in {self.chains} chain(s)", ""]
-        lines += report.table(rows)
+            cells = [layout.show(figure, layout.decimals(self.mcse[j])) for figure in figures]
+            cells += [layout.show(ess[j], 0), layout.show(self.rhat[j], 3)]
+            rows.append([self.names[j], *cells])
+        lines: list[layout.Part] = [
+            f"{self.stop.draws:,} draws of {count:,} column(s) in {self.chains} chain(s)",
+            "",
+        ]
+        lines.append(layout.Table(rows))
         if count > len(shown):
             lines.append(
                 f"(These have the least ESS. The other {count - len(shown):,} are in the JSON.)"
             )
-        return "\n".join([*lines, "", *report.ending(self.stop, self.warnings)])
+        return [*lines, "", *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _pictures(self) -> list[Picture]:
+        return traces(self._traces)

@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from distmcml.errors import InputError
+from distmcml.files import limits
 from distmcml.files.text import read_text
 
 _DELIMITERS = ("\t", ";", ",", "|")
@@ -47,6 +48,8 @@ def cells_of(text: str, source: str, notes: list[str]) -> Cells:
     declared = re.fullmatch(r"sep=(.)\s*", head[0])
     delimiter = declared[1] if declared else find_delimiter(head)
     stream.seek(0)
+    marks = 0 if delimiter == " " else text.count(delimiter)
+    limits.require_cells(source, marks + text.count("\n"))
 
     cells = Cells(source, delimiter, notes=notes)
     lines = map(str.strip, stream) if delimiter == " " else stream

@@ -1,5 +1,6 @@
 """The data sets that come with the package, and the file that any name stands for."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -60,12 +61,20 @@ def relocated(paths: Mapping[str, Path]) -> Iterator[None]:
         _moved.reset(token)
 
 
+_SHEET = re.compile(r"(.+\.xls[xm])#([^/]+)", re.IGNORECASE)
+
+
+def sheet_of(source: str) -> str | None:
+    """The sheet that a name such as `book.xlsx#edges` chooses."""
+    return found[2] if (found := _SHEET.fullmatch(source)) else None
+
+
 def locate(source: str) -> Path:
     """The file that a path, or `example:NAME`, stands for."""
     if source in (moved := _moved.get() or {}):
         return moved[source]
     if not source.startswith(PREFIX):
-        return Path(source).expanduser()
+        return Path(found[1] if (found := _SHEET.fullmatch(source)) else source).expanduser()
     name = source.removeprefix(PREFIX)
     if name not in EXAMPLES:
         raise InputError(f"There is no example {name!r}. The examples are: {', '.join(EXAMPLES)}.")

@@ -12,7 +12,7 @@ from distmcml.arrays import Array
 from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.files.delimited import Cells
-from distmcml.files.table import as_text
+from distmcml.files.values import as_text
 
 # So many consecutive numbers are no accident of the data.
 _SURELY_NUMBERED = 10

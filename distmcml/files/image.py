@@ -9,10 +9,10 @@ import numpy as np
 from distmcml.errors import InputError
 from distmcml.files.examples import locate
 from distmcml.files.grid import Grid, grid_from_memory
+from distmcml.files.limits import MOST_CELLS
 
 _SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm")
 _FORMATS = ("PNG", "TIFF", "JPEG", "GIF", "BMP", "PPM")
-_MOST_PIXELS = 2**26
 
 
 def is_image(source: str) -> bool:
@@ -40,8 +40,8 @@ def read_image(source: str) -> Grid:
             warnings.catch_warnings(action="ignore"),
             Image.open(locate(source), formats=_FORMATS) as file,
         ):
-            if file.width * file.height * getattr(file, "n_frames", 1) > _MOST_PIXELS:
-                raise ValueError(f"it has more than {_MOST_PIXELS:,} pixels")
+            if file.width * file.height * getattr(file, "n_frames", 1) > MOST_CELLS:
+                raise ValueError(f"it has more than {MOST_CELLS:,} pixels")
             pages = [_grey(page, notes, source) for page in ImageSequence.Iterator(file)]
             stack = np.ma.stack(pages) if len(pages) > 1 else pages[0]
     except Exception as error:  # a decoder can fail in any way

@@ -1,6 +1,5 @@
 """Tables with named columns, from files or from memory."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,17 +9,12 @@ import numpy as np
 from distmcml.arrays import Array, Floats
 from distmcml.errors import InputError
 from distmcml.files import values
+from distmcml.files.binary import unpacked
 from distmcml.files.delimited import Cells, read_cells
-from distmcml.files.parquet import is_parquet, open_parquet
+from distmcml.files.text import LEGACY_NOTE
+from distmcml.files.values import as_text
 
 _TITLE_LINES = 10
-
-
-def as_text(value: Any) -> str:
-    """A whole number reads the same whether it was held as an integer or as a float."""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return "" if value is None else str(value)
 
 
 @dataclass
@@ -47,11 +41,7 @@ class Table:
         self.locate_row = lambda row: locate(row + count)
 
     def find(self, name: str) -> str | None:
-        """The column called `name`, in any letter case if that is unambiguous."""
-        if name in self.columns:
-            return name
-        matches = [column for column in self.columns if column.lower() == name.lower()]
-        return matches[0] if len(matches) == 1 else None
+        return values.find_name(name, self.columns)
 
     def where(self, name: str) -> values.Locator:
         if self.is_grid:
@@ -62,7 +52,10 @@ class Table:
         found = self.find(name)
         if found is None:
             known = ", ".join(repr(column) for column in self.columns if column)
-            raise InputError(f"{self.source} has no column {name!r}. Its columns are {known}.")
+            cause = "".join(f" {note}" for note in self.notes if note.endswith(LEGACY_NOTE))
+            raise InputError(
+                f"{self.source} has no column {name!r}. Its columns are {known}.{cause}"
+            )
         if found in self.repeated_names:
             raise InputError(f"{self.source} has two columns called {found!r}. Rename one.")
         return self.columns[found]
@@ -109,9 +102,13 @@ def table_from_cells(cells: Cells, header: int) -> Table:
                 f"{len(names)}. Give every row one cell for each column."
             )
     source, lines = cells.source, np.array(cells.lines)[kept]
+    columns = [(name, [cells.rows[i][place] for i in kept]) for place, name in enumerate(names)]
+    # A table on a sheet need not begin at its edge.
+    columns = [(name, column) for name, column in columns if name or any(column)]
+    names = [name for name, _ in columns]
     return Table(
         source,
-        {name: [cells.rows[i][place] for i in kept] for place, name in enumerate(names)},
+        dict(columns),
         lambda row: f"{source}, line {lines[row]}",
         cells.delimiter,
         cells.notes,
@@ -120,40 +117,55 @@ def table_from_cells(cells: Cells, header: int) -> Table:
 
 
 def is_table(data: Any) -> bool:
-    return isinstance(data, Mapping) or hasattr(data, "columns")
+    return isinstance(data, Mapping) or hasattr(type(data), "columns")
+
+
+def columns_of(data: Any) -> list[tuple[Any, Any]]:
+    """The names and columns of a mapping, or of a pandas, polars or pyarrow table."""
+    if hasattr(type(data), "collect"):  # a lazy frame
+        data = data.collect()
+    if hasattr(type(data), "column_names"):
+        return list(zip(data.column_names, data.columns, strict=True))
+    return list(data.items() if hasattr(data, "items") else data.to_dict().items())
+
+
+def _trimmed(value: Any) -> str:
+    return as_text(value).strip()
 
 
 def _declared_labels(column: Any, cells: Array) -> list[str] | None:
-    """The labels of a categorical column of pandas or pyarrow, or of a column of strings."""
-    if (labels := getattr(getattr(column, "dtype", None), "categories", None)) is not None:
-        return list(map(as_text, labels))
+    """The labels of a categorical column of a data frame, or of a column of strings."""
+    kind = getattr(column, "dtype", None)
+    # The categories of polars's Categorical, unlike its Enum's, are shared and have no order.
+    if type(kind).__name__ in ("CategoricalDtype", "Enum"):
+        return list(dict.fromkeys(map(_trimmed, getattr(kind, "categories", ()))))
     if hasattr(getattr(column, "type", None), "index_type"):
-        labels = [label for chunk in column.chunks for label in chunk.dictionary.to_pylist()]
-        return list(dict.fromkeys(map(as_text, labels)))
+        chunks = getattr(column, "chunks", [column])
+        labels = [label for chunk in chunks for label in chunk.dictionary.to_pylist()]
+        return list(dict.fromkeys(map(_trimmed, labels)))
     if cells.dtype.kind in "OUT":
-        present = [cell for cell in cells.tolist() if not values.is_missing(as_text(cell))]
+        present = [cell for cell in cells.tolist() if not values.is_missing(_trimmed(cell))]
         if present and all(isinstance(cell, str) for cell in present):
-            return sorted(set(present))
+            return sorted(set(map(_trimmed, present)))
     return None
 
 
 def table_from_memory(data: Any, source: str = "The data") -> Table:
-    """From a mapping of columns, or a pandas, polars or pyarrow table."""
-    names = data if isinstance(data, Mapping) else getattr(data, "column_names", data.columns)
     table = Table(source, {}, lambda row: f"{source}, row {row} (counting from 0)")
-    for name in names:
-        cells = np.asarray(data[name])
+    for key, column in columns_of(data):
+        name, cells = str(key).strip(), np.asarray(column)
         if cells.ndim != 1:
-            raise InputError(f"{source}: the column {name!r} is not one list of values.")
-        if np.ma.is_masked(data[name]):
+            raise InputError(f"{source}: the column {key!r} is not one list of values.")
+        if np.ma.is_masked(column):
             gap = np.nan if cells.dtype.kind in "biuf" else np.array(None)
-            cells = np.where(np.ma.getmaskarray(data[name]), gap, cells)
+            cells = np.where(np.ma.getmaskarray(column), gap, cells)
         if cells.dtype.kind in "mM":
-            table.dates.add(str(name))
-        is_numeric = cells.dtype.kind in "biuf"
-        table.columns[str(name)] = cells if is_numeric else list(map(as_text, cells))
-        if (labels := _declared_labels(data[name], cells)) is not None:
-            table.categories[str(name)] = labels
+            table.dates.add(name)
+        if name in table.columns:
+            table.repeated_names |= {name}
+        table.columns[name] = cells if cells.dtype.kind in "biuf" else list(map(_trimmed, cells))
+        if (labels := _declared_labels(column, cells)) is not None:
+            table.categories[name] = labels
     lengths = {len(column) for column in table.columns.values()}
     if len(lengths) != 1 or 0 in lengths:
         raise InputError(f"{source}: there must be at least one row, and columns of equal length.")
@@ -161,17 +173,15 @@ def table_from_memory(data: Any, source: str = "The data") -> Table:
 
 
 def read_table(data: Any) -> Table:
-    """From memory, a Parquet file, or a text file whose first full row is its header."""
+    """From memory, a binary file, or a text file whose first full row is its header."""
+    data, source = unpacked(data)
     if is_table(data):
-        return table_from_memory(data)
-    if not isinstance(data, str | os.PathLike):
+        return table_from_memory(data, source)
+    if not isinstance(data, str):
         raise InputError(
-            f"The data must be a file, a data frame or a mapping of columns, not a "
-            f"{type(data).__name__}."
+            f"{source} must be a table with named columns: a file, a data frame or a mapping, not "
+            f"a {type(data).__name__}."
         )
-    if is_parquet(source := os.fspath(data)):
-        with open_parquet(source) as file:
-            return table_from_memory(file.read(), source)
     cells = read_cells(source)
     header = find_header(cells, lambda row: sum(map(bool, row)) >= 2)
     if header is None or all(values.to_number(cell) is not None for cell in cells.rows[header]):

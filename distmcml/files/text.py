@@ -6,14 +6,18 @@ import gzip
 import lzma
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import chain
 from typing import IO, Any
 
 from distmcml.errors import InputError
+from distmcml.files import limits, workbook
 from distmcml.files.examples import locate
 
 STANDARD_INPUT = "-"
+LEGACY_NOTE = " is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,7 +27,9 @@ _MARKS = (
 )
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
 _PIECE = 1 << 22
-_LONGEST_LINE = 1 << 24
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# The five bytes that Windows-1252 lacks stay apart, or names that differ in them would merge.
+_WINDOWS_1252 = "".join(bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(256))
 
 
 @contextmanager
@@ -48,6 +54,23 @@ def open_bytes(source: str) -> Iterator[IO[bytes]]:
         raise InputError(f"{source}: cannot be read: {reason}. Check the path.") from None
 
 
+def magic(source: str) -> bytes:
+    """A file's first bytes; none for a pipe, from which they could not be read again."""
+    if not locate(source).is_file():
+        return b""
+    with open_bytes(source) as stream:
+        return stream.read(16)
+
+
+def _whole(source: str, head: bytes, stream: IO[bytes]) -> bytes:
+    return joined(source, chain([head], iter(partial(stream.read, _PIECE), b"")))
+
+
+def read_bytes(source: str) -> bytes:
+    with open_bytes(source) as stream:
+        return _whole(source, b"", stream)
+
+
 def _wide_encoding(head: bytes) -> str | None:
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if marked or len(head) < 4:
@@ -67,15 +90,22 @@ def _as_utf8(source: str, piece: bytes, notes: list[str]) -> bytes:
         if not piece.isascii():
             piece.decode()
     except UnicodeDecodeError:
-        if (note := f"{source} is not UTF-8, and was read as Windows-1252.") not in notes:
+        if (note := source + LEGACY_NOTE) not in notes:
             notes.append(note)
-        return piece.decode("cp1252", errors="replace").encode()
+        return codecs.charmap_decode(piece, "strict", _WINDOWS_1252)[0].encode()
     return piece
 
 
 def _raw_pieces(source: str) -> Iterator[bytes]:
     with open_bytes(source) as stream:
         piece = stream.read(_PIECE)
+        if piece.startswith(_OLD_EXCEL):
+            raise InputError(
+                f"{source} is an .xls workbook, or has a password. Save it as plain .xlsx or CSV."
+            )
+        if piece.startswith(workbook.MAGIC):
+            yield workbook.sheet_as_text(source, _whole(source, piece, stream))
+            return
         if encoding := _wide_encoding(piece):
             decoder = codecs.getincrementaldecoder(encoding)("replace")
             while piece:
@@ -95,9 +125,10 @@ def line_pieces(source: str, notes: list[str]) -> Iterator[bytes]:
         # A carriage return at the very end may be half of a line end.
         cut = piece.rfind(b"\n") + 1 or piece.rstrip(b"\r").rfind(b"\r") + 1
         rest = piece[cut:]
-        if len(rest) > _LONGEST_LINE:
+        if len(rest) > limits.LONGEST_LINE:
             raise InputError(
-                f"{source} has a line longer than {_LONGEST_LINE >> 20} MB. Is it the right file?"
+                f"{source} has a line longer than {limits.LONGEST_LINE >> 20} MB. Is it the right "
+                "file?"
             )
         if cut:
             yield _as_utf8(source, piece[:cut], notes)
@@ -105,5 +136,11 @@ def line_pieces(source: str, notes: list[str]) -> Iterator[bytes]:
         yield _as_utf8(source, rest + b"\n", notes)
 
 
+def joined(source: str, pieces: Iterable[bytes]) -> bytes:
+    if locate(source).is_file():
+        limits.require_bytes(source, locate(source).stat().st_size)
+    return b"".join(limits.bounded(source, pieces))
+
+
 def read_text(source: str, notes: list[str]) -> str:
-    return b"".join(line_pieces(source, notes)).decode()
+    return joined(source, line_pieces(source, notes)).decode()

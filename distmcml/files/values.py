@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,19 @@ _WORDS = {
 }
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def as_text(value: Any) -> str:
+    """A whole number reads the same whether it was held as an integer or as a float."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else str(value)
+
+
+def find_name(name: str, known: Collection[str]) -> str | None:
+    """The one that is `name`, in any letter case if that is unambiguous."""
+    alike = [name] if name in known else [other for other in known if other.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else None
 
 
 def is_missing(text: str) -> bool:

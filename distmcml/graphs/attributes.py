@@ -10,7 +10,8 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.errors import InputError
 from distmcml.files import values
-from distmcml.files.table import Table, as_text
+from distmcml.files.table import Table
+from distmcml.files.values import as_text
 
 TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from distmcml.arrays import Integers
 from distmcml.errors import InputError
+from distmcml.files.binary import is_path, unpacked
 from distmcml.files.delimited import Cells, cells_of
 from distmcml.files.examples import locate
-from distmcml.files.parquet import is_parquet, open_parquet
 from distmcml.files.table import Table, is_table, table_from_cells, table_from_memory
 from distmcml.files.text import read_text
 from distmcml.graphs import attributes
@@ -34,22 +34,22 @@ class _Match(NamedTuple):
 
 def read(nodes: Any, cap: int | None) -> Table | Cells:
     """A text file stays as cells, since only the graph's names show whether it has a header."""
+    path = locate(os.fspath(nodes)) if is_path(nodes) else None
+    if cap and path and path.is_file() and path.stat().st_size * _BYTES_PER_BYTE > cap:
+        raise InputError(
+            f"{nodes} is too large to read within the memory cap. Raise the cap, or pack the "
+            "graph alone and give the table to 'walk'."
+        )
+    nodes, source = unpacked(nodes, "The node table")
     if is_table(nodes):
-        table = table_from_memory(nodes, "The node table")
+        table = table_from_memory(nodes, source)
         if (index := getattr(nodes, "index", None)) is not None and not callable(index):
             table.columns.setdefault(index.name or "", list(map(str, index)))
         return table
-    if not isinstance(nodes, str | os.PathLike):
-        raise InputError("nodes must be a file, a data frame or a mapping of columns.")
-    source = os.fspath(nodes)
-    if cap and locate(source).is_file() and locate(source).stat().st_size * _BYTES_PER_BYTE > cap:
+    if not isinstance(nodes, str):
         raise InputError(
-            f"{source} is too large to read within the memory cap. Raise the cap, or pack the "
-            "graph alone and give the table to 'walk'."
+            f"{source} must have named columns: give a file, a data frame or a mapping as nodes."
         )
-    if is_parquet(source):
-        with open_parquet(source) as file:
-            return table_from_memory(file.read(), source)
     notes: list[str] = []
     lines = read_text(source, notes).split("\n")
     lines = ["" if line.startswith(("# ", "% ", "#\t")) else line for line in lines]

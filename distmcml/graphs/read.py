@@ -4,13 +4,13 @@ import os
 from typing import Any
 
 from distmcml.errors import InputError, require_choice, require_function
+from distmcml.files.binary import is_path
 from distmcml.files.examples import locate
 from distmcml.files.recipes import remember
 from distmcml.graphs import node_table
 from distmcml.graphs.build import Budget, build
 from distmcml.graphs.copies import is_uri, open_remote
-from distmcml.graphs.formats.detect import list_file
-from distmcml.graphs.formats.objects import list_object
+from distmcml.graphs.formats.detect import list_graph
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.listing import Choices
 from distmcml.graphs.shelf import MemoryShelf, Shelf
@@ -54,7 +54,7 @@ def read_graph(
 
 
 def _is_folder(graph: Any) -> bool:
-    return isinstance(graph, str | os.PathLike) and locate(os.fspath(graph)).is_dir()
+    return is_path(graph) and locate(os.fspath(graph)).is_dir()
 
 
 def assemble(
@@ -93,8 +93,7 @@ def assemble(
                 "packed. To change them, start from the original file."
             )
     else:
-        is_file = isinstance(given, str | os.PathLike)
-        listing = list_file(os.fspath(given), choices) if is_file else list_object(given, choices)
+        listing = list_graph(given, choices)
         graph = build(listing.as_chosen(choices), shelf, budget, report)
     graph = graph if table is None else node_table.join(graph, table, node_id)
     if not graph.nodes:

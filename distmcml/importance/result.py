@@ -8,15 +8,22 @@ import numpy as np
 
 from distmcml.arrays import Floats, frozen
 from distmcml.engine.run import RunInfo
+from distmcml.pictures import estimates as drawing
+from distmcml.pictures.figure import Picture
 from distmcml.precision import bands
-from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 
 _MOST_BOOTSTRAPS = 2**20
 
 
+def _point_label(point: Any) -> str:
+    return ", ".join(f"{each:.4g}" for each in np.ravel(point))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Estimate:
+class Estimate(RunResult):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -42,10 +49,6 @@ class Estimate:
     def __post_init__(self) -> None:
         for array in (self.grid, self.values, self._mc_cov):
             frozen(array)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
 
     @property
     def ess(self) -> float:
@@ -96,15 +99,43 @@ class Estimate:
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
+    def _parts(self) -> list[layout.Part]:
         rows = [["", "estimate", "MC error", f"{100 * (1 - self.alpha):g}% band", ""]]
         for point, *cells in zip(self.grid, self.values, self.mcse, *self._band, strict=True):
-            label = ", ".join(f"{each:.4g}" for each in np.ravel(point))
-            rows.append([label, *(report.show(cell, report.decimals(cells[1])) for cell in cells)])
-        title = f"{self.method.capitalize()}, {report.provenance(self.run)}"
-        tail = f"Pareto k {report.show(self.pareto_k, 2)}"
-        ending = report.ending(self.stop, self.warnings)
-        return "\n".join([title, "", *map(str.rstrip, report.table(rows)), "", tail, *ending])
+            rows.append(
+                [
+                    _point_label(point),
+                    *(layout.show(cell, layout.decimals(cells[1])) for cell in cells),
+                ]
+            )
+        title = f"{self.method.capitalize()}, {layout.provenance(self.run)}"
+        tail = f"Pareto k {layout.show(self.pareto_k, 2)}"
+        return [title, "", layout.Table(rows), "", tail, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _frame(self) -> tuple[Any, Any]:
+        points = self.grid.reshape(len(self.grid), -1).T
+        axes = (
+            {"grid": points[0]}
+            if len(points) == 1
+            else {f"grid{k}": x for k, x in enumerate(points, 1)}
+        )
+        figures = {
+            "value": self.values,
+            "mcse": self.mcse,
+            "lower": self.lower,
+            "upper": self.upper,
+        }
+        return axes | figures, list(axes)
+
+    def _pictures(self) -> list[Picture]:
+        title = self.method.capitalize()
+        if self.grid.size == len(self.grid) > 2 and self.grid.dtype.kind == "f":
+            panel = drawing.band(self.grid.ravel(), self.values, *self._band, title=title)
+        else:
+            names = [_point_label(point) for point in self.grid]
+            panel = drawing.intervals(title, names, self.values, np.transpose(self._band))
+        caption = f"With the simultaneous {100 * (1 - self.alpha):g}% band."
+        return [
+            Picture(title, caption, [panel] * bool(np.isfinite(self.values).any())),
+            *self._course(),
+        ]

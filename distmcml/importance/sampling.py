@@ -21,7 +21,7 @@ from distmcml.importance.sums import Draw, ImportanceChain, Sums, Terms
 from distmcml.precision.pareto import pareto_k
 from distmcml.precision.rules import FixedVolume
 from distmcml.progress import Listener, Progress
-from distmcml.sampling.stop import Stop
+from distmcml.results.stop import Course, Stop
 
 _PILOT, _FIRST = 2048, 8192
 _TERMS_PER_ROUND = 2**24
@@ -145,6 +145,7 @@ def _sample(
     means, ess, shape, fault, achieved = None, math.nan, math.nan, None, math.inf
     limit = min(fixed or _MOST_DRAWS, budget or _MOST_DRAWS)
     reason, target, count, probation = "max-draws", min(fixed or _FIRST, limit), 0, 0
+    course = Course(rule.eps)
     try:
         pilot = yield from _pilot(estimator.tune(None), chains)
         if (tuning := estimator.tune(pilot)) is not None:
@@ -164,6 +165,7 @@ def _sample(
             means, count = Means(pilot.shifts, pilot.means, sums, tuning), sums.count
             ess, shape, fault = _judge(means, vital, watched)
             achieved = estimator.achieved(means, rule) if ess else math.inf
+            course.add(count, achieved)
             if count < target:
                 continue
             # Once the tail has looked heavy, one look at which it does not may only be luck.
@@ -180,7 +182,7 @@ def _sample(
     except OutOfTimeError:
         reason = "max-time"
     message = _message(reason, fault, achieved, rule.eps, count)
-    return Outcome(means, Stop(reason, message, ess, count), shape)
+    return Outcome(means, course.ending(reason, message, ess, count), shape)
 
 
 def _message(reason: str, fault: str | None, achieved: float, eps: float, count: int) -> str:

@@ -1,17 +1,20 @@
 """`compare`: fits of the same data, by AIC, BIC and likelihood ratio."""
 
-import json
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import special
 
-from distmcml.errors import InputError, printable
-from distmcml.files.text import read_text
+from distmcml.errors import InputError
 from distmcml.likelihood.result import FitResult
-from distmcml.sampling import report
+from distmcml.pictures.estimates import intervals
+from distmcml.pictures.figure import Picture
+from distmcml.results import layout
+from distmcml.results.base import Result
+from distmcml.results.saved import read_saved
 
 
 @dataclass(frozen=True)
@@ -33,17 +36,16 @@ class Row:
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Result):
     """`rows` are in order of their number of parameters."""
 
     rows: tuple[Row, ...]
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         return {"fits": list(map(asdict, self.rows)), "warnings": list(self.warnings)}
 
-    def summary(self) -> str:
+    def _parts(self) -> list[layout.Part]:
         lines = [
             ["", "parameters", "log-lik.", "MC error", "AIC", "BIC", "against", "LR", "df", "p"]
         ]
@@ -51,13 +53,19 @@ class Comparison:
             figures = [f"{figure:.2f}" for figure in (row.llf, row.llf_mcse, row.aic, row.bic)]
             test = [""] * 4
             if row.against is not None:
-                test = [printable(row.against), f"{row.ratio:.2f}", str(row.df), f"{row.p:.3g}"]
-            lines.append([printable(row.name), str(row.parameters), *figures, *test])
-        notes = [line for note in self.warnings for line in report.wrap(f"Note: {note}")]
-        return "\n".join([*map(str.rstrip, report.table(lines)), *notes])
+                test = [row.against, f"{row.ratio:.2f}", str(row.df), f"{row.p:.3g}"]
+            lines.append([row.name, str(row.parameters), *figures, *test])
+        return [layout.Table(lines), *layout.notes(self.warnings)]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _frame(self) -> tuple[Any, Any]:
+        return self.to_dict()["fits"], "name"
+
+    def _pictures(self) -> list[Picture]:
+        aics, errors = np.array([(row.aic, 2 * row.llf_mcse) for row in self.rows]).T
+        gaps, names = aics - aics.min(), [row.name for row in self.rows]
+        ends = gaps[:, None] + 1.96 * np.outer(errors, [-1, 1])
+        panel = intervals("AIC above the best", names, gaps, ends)
+        return [Picture("Comparison", "With 95% Monte Carlo intervals.", [panel])]
 
 
 class _Fit(NamedTuple):
@@ -68,25 +76,14 @@ class _Fit(NamedTuple):
     held: frozenset[tuple[str, Any]]
 
 
-def _read(given: Any, place: int) -> _Fit:
-    is_file = isinstance(given, str | os.PathLike)
-    name = os.fspath(given) if is_file else f"fit {place}"
-    text = read_text(name, []) if is_file else ""
-    try:
-        saved = json.loads(text) if is_file else given.to_dict()
-        if not saved["stop"]["converged"] or saved["loglik"]["value"] is None:
-            raise InputError(f"{name} has not converged, or has no log-likelihood. Leave it out.")
-        figures = saved["loglik"]["value"], saved["loglik"]["mcse"], saved["aic"], saved["bic"]
-        values = {entry["name"]: entry["value"] for entry in saved["estimates"]}
-        held = {term: value for term, value in values.items() if term.startswith("offset(")}
-        row = Row(name, int(saved["df_model"]), *map(float, figures))  # type: ignore[arg-type]
-        return _Fit(
-            row, saved["fingerprint"], frozenset(values) - set(held), frozenset(held.items())
-        )
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        raise InputError(f"{name} is not a fit's result, nor what 'fit --json' prints.") from None
+def _fit_in(name: str, saved: Any) -> _Fit:
+    if not saved["stop"]["converged"] or saved["loglik"]["value"] is None:
+        raise InputError(f"{name} has not converged, or has no log-likelihood. Leave it out.")
+    figures = saved["loglik"]["value"], saved["loglik"]["mcse"], saved["aic"], saved["bic"]
+    values = {entry["name"]: entry["value"] for entry in saved["estimates"]}
+    held = {term: value for term, value in values.items() if term.startswith("offset(")}
+    row = Row(name, int(saved["df_model"]), *map(float, figures))  # type: ignore[arg-type]
+    return _Fit(row, saved["fingerprint"], frozenset(values) - set(held), frozenset(held.items()))
 
 
 def _is_within(small: _Fit, large: _Fit) -> bool:
@@ -105,24 +102,16 @@ def _tested(fit: _Fit, earlier: list[_Fit]) -> Row:
     ratio, df = 2 * (fit.row.llf - small.llf), fit.row.parameters - small.parameters
     error = 2 * math.hypot(fit.row.llf_mcse, small.llf_mcse)
     p = float(special.chdtrc(df, max(ratio, 0)))
-    return Row(
-        **{
-            **asdict(fit.row),
-            "against": small.name,
-            "ratio": ratio,
-            "ratio_mcse": error,
-            "df": df,
-            "p": p,
-        }
-    )
+    return replace(fit.row, against=small.name, ratio=ratio, ratio_mcse=error, df=df, p=p)
 
 
 def compare(*fits: FitResult | str | os.PathLike[str]) -> Comparison:
-    """Each of `fits` is a result of `fit`, or a file with its JSON."""
+    """Each of `fits` is a result of `fit`, its run folder, or a file with its JSON."""
     if len(fits) < 2:
         raise InputError("Give at least two fits to compare.")
     found = sorted(
-        (_read(each, place) for place, each in enumerate(fits, 1)), key=lambda f: f.row.parameters
+        (read_saved(each, f"fit {place}", "fit", _fit_in) for place, each in enumerate(fits, 1)),
+        key=lambda f: f.row.parameters,
     )
     if other := next((each for each in found if each.fingerprint != found[0].fingerprint), None):
         raise InputError(

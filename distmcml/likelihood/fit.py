@@ -23,7 +23,7 @@ from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.gaps import fill_gaps
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
 from distmcml.likelihood.mixed.fit import fit_mixed
-from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage
+from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage, statistic_traces
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
@@ -231,4 +231,5 @@ def _to_result(model: Model, method: str, findings: Findings, info: RunInfo) -> 
         _cov=cov,
         _mc_cov=mc_cov,
         _precision=precision,
+        _traces=statistic_traces(model, findings.window),
     )

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,19 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, as_objects, frozen
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo
-from distmcml.errors import ConvergenceWarning, InputError, printable, require_count
+from distmcml.errors import ConvergenceWarning, InputError, require_count
 from distmcml.likelihood.fit import fit
 from distmcml.likelihood.result import FitResult
 from distmcml.models.ergm import shapes
 from distmcml.models.ergm.model import ERGM
+from distmcml.pictures.estimates import envelope, intervals
+from distmcml.pictures.figure import MARK, Picture
 from distmcml.progress import Listener
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 from distmcml.runs.recorded import Out, recordable
-from distmcml.sampling import document, report
 from distmcml.sampling.simulate import draw_from
-from distmcml.sampling.stop import Stop
 
 _LEVEL = 0.05
 _SHOWN_ROWS = 25
@@ -39,6 +43,9 @@ class FitTable:
     high: Floats
     p: Floats
 
+    def _figures(self) -> tuple[Floats, Floats, Floats, Floats]:
+        return self.observed, self.mean, self.low, self.high
+
 
 def fit_table(values: list[str], observed: Floats, simulated: Floats) -> FitTable:
     ties = np.isclose(simulated, observed, 1e-9, 1e-9)
@@ -52,7 +59,7 @@ def fit_table(values: list[str], observed: Floats, simulated: Floats) -> FitTabl
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Goodness:
+class Goodness(RunResult):
     """`tables` has one for each distribution, and "model" for the formula's own statistics.
 
     `replicates` are the data sets of a predictive check, as `simulate` gives them.
@@ -64,43 +71,59 @@ class Goodness:
     run: RunInfo
     replicates: Array | None = None
 
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
-
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         tables = {
             name: {key.name: np.asarray(getattr(table, key.name)).tolist() for key in fields(table)}
             for name, table in self.tables.items()
         }
         return {"tables": tables, **document.ending(self.stop, self.warnings, self.run)}
 
-    def summary(self) -> str:
-        lines = [f"Goodness of fit, {report.provenance(self.run)}"]
+    def _parts(self) -> list[layout.Part]:
+        lines: list[layout.Part] = [f"Goodness of fit, {layout.provenance(self.run)}"]
         for name, table in self.tables.items():
             rows = [[name, "observed", "simulated", "[2.5%", "97.5%]", "p", ""]]
             for k, value in enumerate(table.value):
-                figures = (each[k] for each in (table.observed, table.mean, table.low, table.high))
+                figures = (each[k] for each in table._figures())
                 cells = [
                     f"{figure:.2g}" if abs(figure) < 1 else f"{round(figure, 1):.12g}"
                     for figure in figures
                 ]
-                rows.append(
-                    [printable(value), *cells, f"{table.p[k]:.2f}", "*" * bool(table.p[k] < _LEVEL)]
-                )
+                rows.append([value, *cells, f"{table.p[k]:.2f}", "*" * bool(table.p[k] < _LEVEL)])
             more = len(rows) - _SHOWN_ROWS - 2 if name != "model" else 0
             rows = [*rows[: _SHOWN_ROWS + 1], rows[-1]] if more > 0 else rows
-            lines += ["", *map(str.rstrip, report.table(rows))]
+            lines += ["", layout.Table(rows)]
             lines += [f"({more:,} more rows are in the JSON.)"] * (more > 0)
         lines += [
             "",
             "* marks a count that the model seldom gives. About 1 in 20 does so by chance.",
         ]
-        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+        return [*lines, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _frame(self) -> tuple[Any, Any]:
+        columns = {
+            key.name: [x for t in self.tables.values() for x in getattr(t, key.name)]
+            for key in fields(FitTable)
+        }
+        names = [name for name, table in self.tables.items() for _ in table.value]
+        return {"table": names, **columns}, ["table", "value"]
+
+    def _pictures(self) -> list[Picture]:
+        panels = [
+            partial(_draw_statistics, table)
+            if name == "model"
+            else envelope(name, table.value, *table._figures())
+            for name, table in self.tables.items()
+        ]
+        caption = "The data are in red, and the bars hold the middle 95% of the simulations."
+        return [Picture("Goodness of fit", caption, panels)]
+
+
+def _draw_statistics(table: FitTable, axes: Any) -> None:
+    """They differ in size, so each is scaled by its simulated range."""
+    unit = np.where(table.high > table.low, (table.high - table.low) / 2, 1)
+    observed, mean, *ends = ((each - table.mean) / unit for each in table._figures())
+    intervals("Model's statistics, scaled", table.value, mean, np.transpose(ends))(axes)
+    axes.plot(observed, np.arange(len(observed)), "o", color=MARK, markersize=4)
 
 
 def distribution_table(name: str, observed: Floats, simulated: list[Floats]) -> FitTable:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +11,14 @@ import pyarrow as pa
 from distmcml.arrays import Floats
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.scores import Scores
-from distmcml.models.base import Rival
+from distmcml.models.base import Model, Rival
 from distmcml.models.curvature import Curvature
+from distmcml.pictures.convergence import Traces
 from distmcml.precision.rules import Rule
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
+from distmcml.results.stop import Course, Stop
 from distmcml.sampling.chain import Control, Ensemble
-from distmcml.sampling.stop import Stop
 
 # However small the budget of draws, a warm-up may use windows this long.
 _FREE_WINDOW = 64
@@ -48,19 +50,36 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     # For a warm-up that failed: its steps, and its last θ and statistics.
     evidence: tuple[int, Floats, Floats] | None = None
+    # For pictures: the rule to be met, the way there, and the last window that was examined.
+    rule: Rule | None = None
+    course: Course = field(default_factory=Course)
+    window: Floats | None = None
 
     def record(self, precision: Precision) -> None:
+        if self.rule:
+            self.course.add(precision.draws, self.rule.achieved(precision))
         self.theta, self.covariance = precision.mean, precision.cov
         self.precision, self.draws = precision, precision.draws
 
     def as_stop(self, precision: Precision | None) -> Stop:
         """`precision` is the one that the result reports."""
         ess = precision.ess if precision else math.nan
-        return Stop(self.reason, self.message, ess, int(self.draws))
+        return self.course.ending(self.reason, self.message, ess, self.draws)
 
     def move_to(self, theta: Floats) -> None:
         """Take a provisional estimate, to which no error bars belong."""
         self.theta, self.covariance, self.precision, self.draws = theta, None, None, 0
+
+
+def statistic_traces(model: Model, window: Floats | None) -> Traces | None:
+    if window is None:
+        return None
+    is_free = np.array(model.basis.any(axis=1))
+    subject = (
+        "The chains' statistics less the data's, in the last stretch that was tested for mixing."
+    )
+    rows = window[..., : is_free.sum()] @ np.linalg.inv(model.basis[is_free])
+    return Traces.of(subject, list(compress(model.names, is_free)), rows)
 
 
 @dataclass(kw_only=True)
@@ -69,6 +88,9 @@ class Goal:
 
     rule: Rule
     findings: Findings
+
+    def __post_init__(self) -> None:
+        self.findings.rule, self.findings.course = self.rule, Course(self.rule.eps)
 
     def achieved(self) -> float:
         precision = self.findings.precision
@@ -209,7 +231,8 @@ class FitCoordinator:
         return self._stage.progress()
 
     def finish(self, out_of_time: bool) -> Findings:
-        findings = self._problem.findings
+        findings, latest = self._problem.findings, self._problem.latest
+        findings.window = latest[1] if latest else None
         if out_of_time and findings.reason:
             findings.warnings.append("The time ran out before the log-likelihood was finished.")
         elif out_of_time:

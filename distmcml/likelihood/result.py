@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.errors import printable, require_positive
-from distmcml.sampling import document, report
-from distmcml.sampling.estimates import Estimates
+from distmcml.errors import require_positive
+from distmcml.pictures.estimates import estimates, likelihood
+from distmcml.pictures.figure import Picture
+from distmcml.results import document, layout
+from distmcml.results.estimates import Estimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -53,7 +55,6 @@ class FitResult(Estimates):
         return np.column_stack([self.params - half, self.params + half])
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         columns = {name: column.tolist() for name, column in (self.unobserved or {}).items()}
         return {
             "model": self.model,
@@ -70,38 +71,45 @@ class FitResult(Estimates):
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
-        lines = [self.model, f"Method {self.method}, {report.provenance(self.run)}", ""]
+    def _parts(self) -> list[layout.Part]:
+        lines: list[layout.Part] = [
+            self.model,
+            f"Method {self.method}, {layout.provenance(self.run)}",
+            "",
+        ]
         if np.isfinite(self.params).any():
-            lines += [*self._table(), ""]
+            lines += [self._table(), ""]
         if math.isfinite(self.llf):
-            decimals = report.decimals(self.llf_mcse)
+            decimals = layout.decimals(self.llf_mcse)
             places = 5 if decimals is None else min(decimals, 5)
-            error = f" (MC error {report.show(self.llf_mcse, places)})" if self.llf_mcse else ""
+            error = f" (MC error {layout.show(self.llf_mcse, places)})" if self.llf_mcse else ""
             lines.append(
-                f"Log-likelihood {report.show(self.llf, places)}{error}   AIC {self.aic:.2f}   "
+                f"Log-likelihood {layout.show(self.llf, places)}{error}   AIC {self.aic:.2f}   "
                 f"BIC {self.bic:.2f}"
             )
         if self.unobserved:
             lines.append(
                 "The probabilities of the unobserved sites are in `unobserved`, or --json."
             )
-        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+        return [*lines, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _table(self) -> list[str]:
+    def _table(self) -> layout.Table:
         rows = [["", "estimate", "std. error", "MC error", "[2.5%", "97.5%]"]]
         for name, value, se, mcse, (low, high) in zip(
             self.names, self.params, self.bse, self.mcse, self.conf_int(), strict=True
         ):
             fine, coarse = (
-                report.decimals(mcse if mcse > 0 else se / 1000),
-                report.decimals(se / 10),
+                layout.decimals(mcse if mcse > 0 else se / 1000),
+                layout.decimals(se / 10),
             )
             cells = [(value, fine), (se, coarse), (mcse, fine), (low, coarse), (high, coarse)]
-            rows.append([printable(name), *(report.show(*cell) for cell in cells)])
+            rows.append([name, *(layout.show(*cell) for cell in cells)])
         if not self.mcse.any():
             rows = [row[:3] + row[4:] for row in rows]
-        return report.table(rows)
+        return layout.Table(rows)
+
+    def _pictures(self) -> list[Picture]:
+        shown = estimates(self.names, self.params, self.conf_int(), "Wald")
+        if self.method != "mple":
+            shown += likelihood(self.names, self.params, self._cov, self._mc_cov)
+        return shown + self._convergence()

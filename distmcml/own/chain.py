@@ -17,7 +17,6 @@ from distmcml.engine.script import OutOfTimeError, Script, Turn, Turns
 from distmcml.errors import (
     InputError,
     join_names,
-    printable,
     require_choice,
     require_count,
 )
@@ -27,15 +26,19 @@ from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.tally import Tally
 from distmcml.models.custom.stepper import Stepper, as_state, measured, named
 from distmcml.models.sampler import APART
+from distmcml.pictures.convergence import Traces
+from distmcml.pictures.estimates import estimates
+from distmcml.pictures.figure import Picture
 from distmcml.precision.matrices import covariance_of, dependent_columns
 from distmcml.precision.rules import RULES
 from distmcml.precision.summary import Precision
 from distmcml.progress import Listener, Progress
+from distmcml.results import document, layout
+from distmcml.results.estimates import Estimates
 from distmcml.runs.recorded import Out, recordable
-from distmcml.sampling import document, mixing, report
+from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Ensemble, deal
-from distmcml.sampling.estimates import Estimates
 
 _MOST_FEATURES = 200
 # A feature that has not varied in a window this long is taken to be constant.
@@ -55,19 +58,16 @@ class ChainResult(Estimates):
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
+    def _parts(self) -> list[layout.Part]:
         rows = [["", "mean", "SD", "MC error"]]
         for name, *cells in zip(self.names, self.params, self.bse, self.mcse, strict=True):
-            rows.append(
-                [printable(name), *(report.show(c, report.decimals(cells[2])) for c in cells)]
-            )
-        title = f"{self.model}, {report.provenance(self.run)}"
-        return "\n".join(
-            [title, "", *report.table(rows), "", *report.ending(self.stop, self.warnings)]
-        )
+            rows.append([name, *(layout.show(c, layout.decimals(cells[2])) for c in cells)])
+        title = f"{self.model}, {layout.provenance(self.run)}"
+        return [title, "", layout.Table(rows), "", *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _pictures(self) -> list[Picture]:
+        ends = self.params[:, None] + 1.96 * np.outer(self.mcse, [-1, 1])
+        return estimates(self.names, self.params, ends, "Monte Carlo") + self._convergence()
 
 
 class _Features(Stepper):
@@ -105,7 +105,8 @@ class _Averaging(Goal):
                 )
                 return None
             turn = Turn(burn_in.control(), Progress("burning in"), burn_in.forecast())
-            if (series := burn_in.absorb((yield turn))) is None:
+            series, self.findings.window = burn_in.absorb((yield turn)), burn_in.latest
+            if series is None:
                 continue
             length = burn_in.window.length
             if not (tied := [self.names[k] for k in dependent_columns(covariance_of(series))]):
@@ -223,13 +224,15 @@ def run_chain(
     )
     findings, info = run(FitChain(sampler, count), Script(averaging.run), options, progress)
     precision, unknown = findings.precision, np.full((count, count), math.nan)
-    stop = findings.as_stop(precision)
+    stop, window = findings.as_stop(precision), findings.window
+    subject = "The features, in the last stretch that was tested for mixing."
     return ChainResult(
         names=averaging.names,
         params=np.array(findings.theta),
         model="Markov chain",
         method="chain",
         stop=stop,
+        _traces=Traces.of(subject, averaging.names, [] if window is None else window),
         warnings=("All chains had one start, so other modes would not show.",) * (len(states) < 2),
         run=info,
         fingerprint=digest(first),

@@ -15,9 +15,9 @@ from distmcml.posterior.spread import has_mixed
 from distmcml.posterior.umbrella import Umbrella, Wander
 from distmcml.precision.matrices import covariance_of, whiten_span
 from distmcml.progress import Progress
+from distmcml.results.stop import Stop
 from distmcml.sampling import mixing
 from distmcml.sampling.chain import Ensemble
-from distmcml.sampling.stop import Stop
 
 _PARTICLES = 96
 _FEWEST_ROWS, _MOST_ROWS = 2**13, 2**18

@@ -8,13 +8,16 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.engine.run import RunInfo
-from distmcml.errors import printable, require_positive
-from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.errors import require_positive
+from distmcml.pictures.estimates import sample
+from distmcml.pictures.figure import Picture
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Bootstrap:
+class Bootstrap(RunResult):
     """
     Attributes
     ----------
@@ -37,10 +40,6 @@ class Bootstrap:
     def _draws_table(self) -> dict[str, Any]:
         numbers = 1 + np.arange(len(self.estimates))
         return document.table({"draw": numbers}, self.names, self.estimates)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
 
     @property
     def _gaps(self) -> Floats:
@@ -83,15 +82,16 @@ class Bootstrap:
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
+    def _parts(self) -> list[layout.Part]:
         rows = [["", "drawn at", "bias", "MC error", "std. error", "[2.5%", "97.5%]"]]
         columns = self.params, self.bias, self.mcse, self.bse, *self.conf_int().T
         for name, *cells in zip(self.names, *columns, strict=True):
-            places = report.decimals(cells[2])
-            rows.append([printable(name), *(report.show(cell, places) for cell in cells)])
-        title = f"Bootstrap of {len(self.estimates):,} data sets, {report.provenance(self.run)}"
-        table = [*report.table(rows), ""] if np.isfinite(self.bse).any() else []
-        return "\n".join([self.model, title, "", *table, *report.ending(self.stop, self.warnings)])
+            places = layout.decimals(cells[2])
+            rows.append([name, *(layout.show(cell, places) for cell in cells)])
+        title = f"Bootstrap of {len(self.estimates):,} data sets, {layout.provenance(self.run)}"
+        table: list[layout.Part] = [layout.Table(rows), ""] if np.isfinite(self.bse).any() else []
+        return [self.model, title, "", *table, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _pictures(self) -> list[Picture]:
+        caption = "The estimates from the simulated data sets. The line is where they were drawn."
+        return sample("Bootstrap", caption, self.names, self.estimates, self.params)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,12 @@ from distmcml.errors import (
 )
 from distmcml.likelihood import existence
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
-from distmcml.likelihood.problem import Findings, Problem, Stage
+from distmcml.likelihood.problem import Findings, Problem, Stage, statistic_traces
 from distmcml.likelihood.settings import Settings
 from distmcml.models.base import Model, require_model
 from distmcml.models.curvature import DECAY_RANGE
 from distmcml.models.sampler import Sampler
+from distmcml.pictures.convergence import Traces
 from distmcml.posterior import priors, settings
 from distmcml.posterior.locate import first_stage, rough_posterior
 from distmcml.posterior.pressing import check_bounds
@@ -269,8 +271,14 @@ def _to_result(
             surface = SavedSurface.of(
                 model, posterior.terms, witnesses, anchor, findings.loglik_mcse, task.window
             )
+    if method in ("auto", "wang-landau", "exact") or not posterior:
+        traces = statistic_traces(model, task.problem.latest[1] if task.problem.latest else None)
+    else:
+        subject = "The parameters. A line joins the short runs of several replicas."
+        traces = Traces.of(subject, list(compress(model.names, is_free)), chains[:, :2048, is_free])
     return BayesResult(
         names=model.names,
+        _traces=traces,
         params=model.origin
         + np.where(is_free, basis @ findings.theta if precision else math.nan, 0),
         chains=chains,

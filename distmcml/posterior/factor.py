@@ -1,19 +1,23 @@
 """`bayes_factor`: the ratio of two models' evidence."""
 
-import json
 import math
 import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from distmcml.errors import InputError, printable
-from distmcml.files.text import read_text
+import numpy as np
+
+from distmcml.errors import InputError
+from distmcml.pictures.estimates import intervals
+from distmcml.pictures.figure import Picture, label
 from distmcml.posterior.result import BayesResult
-from distmcml.sampling import report
+from distmcml.results import layout
+from distmcml.results.base import Result
+from distmcml.results.saved import read_saved
 
 
 @dataclass(frozen=True, repr=False)
-class BayesFactor:
+class BayesFactor(Result):
     """`log_value` is the natural log of the evidence of `first` over that of `second`."""
 
     first: str
@@ -23,7 +27,6 @@ class BayesFactor:
     warnings: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         return {
             "first": self.first,
             "second": self.second,
@@ -31,18 +34,29 @@ class BayesFactor:
             "warnings": list(self.warnings),
         }
 
-    def summary(self) -> str:
-        places, size = report.decimals(self.log_mcse), abs(self.log_value)
+    def _parts(self) -> list[layout.Part]:
+        places, size = layout.decimals(self.log_mcse), abs(self.log_value)
         odds = f"{math.exp(size):.3g}" if size < 700 else f"10^{size / math.log(10):.0f}"
-        lines = [
-            f"Log Bayes factor {report.show(self.log_value, places)} (MC error "
-            f"{report.show(self.log_mcse, places)}): the data favour "
-            f"{printable(self.first if self.log_value > 0 else self.second)} by {odds} to 1."
-        ]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self.warnings)])
+        verdict = (
+            f"Log Bayes factor {layout.show(self.log_value, places)} (MC error "
+            f"{layout.show(self.log_mcse, places)}): the data favour "
+            f"{self.first if self.log_value > 0 else self.second} by {odds} to 1."
+        )
+        return [verdict, *layout.notes(self.warnings)]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _frame(self) -> tuple[Any, Any]:
+        names = "first", "second", "log_value", "log_mcse"
+        return {name: [getattr(self, name)] for name in names}, ["first", "second"]
+
+    def _draw(self, axes: Any) -> None:
+        value = np.array([self.log_value])
+        ends = value[:, None] + 1.96 * self.log_mcse * np.array([-1, 1])
+        axes.set_xlim(np.array([-1.2, 1.2]) * max(np.abs(ends).max(), 1))
+        intervals("Log Bayes factor", [""], value, ends)(axes)
+        axes.set_xlabel(f"for {label(self.second)}  ←  →  for {label(self.first)}")
+
+    def _pictures(self) -> list[Picture]:
+        return [Picture("Bayes factor", "With its 95% Monte Carlo interval.", [self._draw])]
 
 
 class _Evidence(NamedTuple):
@@ -52,34 +66,22 @@ class _Evidence(NamedTuple):
     fingerprint: str
 
 
-def _read(given: Any, fallback: str) -> _Evidence:
-    is_file = isinstance(given, str | os.PathLike)
-    name = os.fspath(given) if is_file else fallback
-    text = read_text(name, []) if is_file else ""
-    try:
-        saved = json.loads(text) if is_file else given.to_dict()
-        evidence = saved["log_evidence"]
-        if not saved["stop"]["converged"] or evidence["value"] is None:
-            raise InputError(
-                f"There is no evidence for {name}. It takes a converged run of auto or "
-                "wang-landau, with a normalised prior."
-            )
-        return _Evidence(
-            name, float(evidence["value"]), float(evidence["mcse"]), saved["fingerprint"]
-        )
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+def _evidence_in(name: str, saved: Any) -> _Evidence:
+    evidence = saved["log_evidence"]
+    if not saved["stop"]["converged"] or evidence["value"] is None:
         raise InputError(
-            f"Give a result of bayes, or what 'bayes --json' prints, for {name}."
-        ) from None
+            f"There is no evidence for {name}. It takes a converged run of auto or wang-landau, "
+            "with a normalised prior."
+        )
+    return _Evidence(name, float(evidence["value"]), float(evidence["mcse"]), saved["fingerprint"])
 
 
 def bayes_factor(
     first: BayesResult | str | os.PathLike[str], second: BayesResult | str | os.PathLike[str]
 ) -> BayesFactor:
-    """Each is a result of `bayes` for the same data, or a file with its JSON."""
-    one, two = _read(first, "the first model"), _read(second, "the second model")
+    """Each is a result of `bayes` for the same data, its run folder, or a file with its JSON."""
+    one = read_saved(first, "the first model", "bayes", _evidence_in)
+    two = read_saved(second, "the second model", "bayes", _evidence_in)
     if one.fingerprint != two.fingerprint:
         raise InputError("The two models are of different data, so they cannot be compared.")
     note = "Evidence depends on the priors' widths, however much data there are."

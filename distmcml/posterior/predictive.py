@@ -17,9 +17,9 @@ from distmcml.models.ergm.model import ERGM
 from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.result import BayesResult
 from distmcml.progress import Listener, Progress
+from distmcml.results.stop import Stop
 from distmcml.sampling.chain import Ensemble, ModelChain
 from distmcml.sampling.fallback import as_in
-from distmcml.sampling.stop import Stop
 
 # Each is simulated from the data for this many of the windows in which the chains mixed.
 _WINDOWS = 4

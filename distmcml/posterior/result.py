@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.errors import InputError, printable
+from distmcml.errors import InputError
 from distmcml.posterior.surface_file import SavedSurface
-from distmcml.sampling import document, report
-from distmcml.sampling.estimates import PosteriorEstimates
+from distmcml.results import document, layout
+from distmcml.results.estimates import PosteriorEstimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -70,7 +70,6 @@ class BayesResult(PosteriorEstimates):
         return arviz.from_dict(posterior=posterior)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         estimates = document.estimates(self.names, self.params, self.bse, self.mcse)
         further = np.column_stack([self.conf_int(), self.ess, self.rhat])
         for entry, figures in zip(estimates, document.matrix(further), strict=True):
@@ -89,27 +88,24 @@ class BayesResult(PosteriorEstimates):
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
-        lines = [self.model, f"Prior {printable(self.prior)}"]
-        lines += [f"Method {self.method}, {report.provenance(self.run)}", ""]
+    def _parts(self) -> list[layout.Part]:
+        lines: list[layout.Part] = [self.model, f"Prior {self.prior}"]
+        lines += [f"Method {self.method}, {layout.provenance(self.run)}", ""]
         if np.isfinite(self.bse).any():
-            lines += [*self._table(), ""]
+            lines += [self._table(), ""]
         if math.isfinite(self.log_evidence):
-            places = report.decimals(self.log_evidence_mcse)
+            places = layout.decimals(self.log_evidence_mcse)
             value, error = (
-                report.show(x, places) for x in (self.log_evidence, self.log_evidence_mcse)
+                layout.show(x, places) for x in (self.log_evidence, self.log_evidence_mcse)
             )
             lines.append(f"Log evidence {value} (MC error {error})")
-        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+        return [*lines, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _table(self) -> list[str]:
+    def _table(self) -> layout.Table:
         rows = [["", "mean", "SD", "MC error", "[2.5%", "97.5%]", "ESS", "R-hat"]]
         figures = self.params, self.bse, self.mcse, *self.conf_int().T, self.ess, self.rhat
         for name, row in zip(self.names, np.transpose(figures), strict=True):
-            fine, coarse = report.decimals(row[2]), report.decimals(row[1] / 10)
+            fine, coarse = layout.decimals(row[2]), layout.decimals(row[1] / 10)
             places = fine, coarse, fine, coarse, coarse, 0, 2
-            rows.append([printable(name), *map(report.show, row, places)])
-        return report.table(rows)
+            rows.append([name, *map(layout.show, row, places)])
+        return layout.Table(rows)

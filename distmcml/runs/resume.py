@@ -47,12 +47,17 @@ class StoredJob:
         self._job = self.folder.read_job()
         self.function: str = self._job["function"]
         self.afterwards: dict[str, Any] = self._job["afterwards"]
+        self.inputs = list(self._job["inputs"])
         if self.function not in _FUNCTIONS:
             raise InputError(f"{self.folder.name} holds a job that this distmcml does not know.")
         self._work = inspect.unwrap(getattr(distmcml, self.function))
 
     def setting(self, name: str) -> Any:
         return self._job["arguments"].get(name)
+
+    def plain_settings(self) -> dict[str, Any]:
+        given = self._job["arguments"].items()
+        return {name: value for name, value in given if isinstance(value, str | int | float)}
 
     @contextmanager
     def _arguments(self, supplied: dict[str, Any]) -> Iterator[dict[str, Any]]:

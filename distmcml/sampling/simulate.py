@@ -1,8 +1,8 @@
 """Draws from a model at given parameters."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,61 +11,18 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, usable_cores
-from distmcml.engine.run import RunInfo, run
+from distmcml.engine.run import run
 from distmcml.errors import InputError, require_count
 from distmcml.models.base import Model, Source, require_model
 from distmcml.models.sampler import EMPTY, FULL, LEANING, Sampler
 from distmcml.precision.rules import minimum_ess
 from distmcml.progress import Listener, Progress
+from distmcml.results.stop import Stop
 from distmcml.runs.recorded import Out, recordable
-from distmcml.sampling import document
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
 from distmcml.sampling.chain import Control, Ensemble, ModelChain, stream
 from distmcml.sampling.fallback import with_fallbacks
-from distmcml.sampling.stop import Stop
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """
-    Attributes
-    ----------
-    draws : the simulated data, one for each index of the first axis.
-    statistics : their sufficient statistics, shape (draws, parameters).
-    """
-
-    names: tuple[str, ...]
-    draws: Array
-    statistics: Floats
-    stop: Stop
-    warnings: tuple[str, ...]
-    run: RunInfo
-    model: str = ""
-    params: Floats = field(default_factory=lambda: np.zeros(0))
-    _fallbacks: int = field(default=0, repr=False)
-
-    def _draws_table(self) -> dict[str, Any]:
-        """A field is a list of its cells, and a network two lists of its edges' ends."""
-        leading: dict[str, Any] = {"draw": 1 + np.arange(len(self.draws))}
-        if self.draws.dtype == object:
-            for name, side in (("source", 0), ("target", 1)):
-                leading[name] = [np.ascontiguousarray(edges[:, side]) for edges in self.draws]
-        else:
-            leading["values"] = [draw.ravel() for draw in self.draws]
-        return document.table(leading, self.names, self.statistics)
-
-    def to_dict(self) -> dict[str, Any]:
-        """`estimates` holds the mean and standard deviation of the statistics."""
-        count, unknown = len(self.statistics), np.full(len(self.names), math.nan)
-        mean = self.statistics.mean(axis=0) if count else unknown
-        spread = self.statistics.std(axis=0, ddof=1) if count > 1 else unknown
-        return {
-            "model": self.model,
-            "params": list(map(document.number, self.params)),
-            "estimates": document.estimates(self.names, mean, spread, spread / math.sqrt(count)),
-            "statistics": self.statistics.tolist(),
-            **document.ending(self.stop, self.warnings, self.run),
-        }
+from distmcml.sampling.result import Simulation
 
 
 def _first_draws(

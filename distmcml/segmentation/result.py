@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.sampling import document, report
-from distmcml.sampling.estimates import PosteriorEstimates
+from distmcml.pictures.figure import Picture
+from distmcml.pictures.maps import maps
+from distmcml.results import document, layout
+from distmcml.results.estimates import PosteriorEstimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -27,6 +29,7 @@ class Segmentation(PosteriorEstimates):
     # The coordinates of the pixels, and those of the first cell of the maps.
     _sites: dict[str, Array]
     _origin: Array
+    _image: Array
 
     @property
     def labels(self) -> Floats:
@@ -56,23 +59,28 @@ class Segmentation(PosteriorEstimates):
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
-        lines = [self.model, report.provenance(self.run).capitalize(), ""]
+    def _parts(self) -> list[layout.Part]:
+        lines: list[layout.Part] = [self.model, layout.provenance(self.run).capitalize(), ""]
         if len(pixels := self._by_pixel()):
             rows = [["", "mean", "SD", "MC error", "[2.5%", "97.5%]", "share"]]
             shares = [*(f"{share:.1%}" for share in pixels.mean(axis=0)), "", ""]
             figures = np.column_stack([self.params, self.bse, self.mcse, self.conf_int()])
             for name, row, share in zip(self.names, figures, shares, strict=True):
-                fine, coarse = report.decimals(row[2]), report.decimals(row[1] / 10)
+                fine, coarse = layout.decimals(row[2]), layout.decimals(row[1] / 10)
                 rows.append(
-                    [name, *map(report.show, row, (fine, coarse, fine, coarse, coarse)), share]
+                    [name, *map(layout.show, row, (fine, coarse, fine, coarse, coarse)), share]
                 )
-            lines += [*map(str.rstrip, report.table(rows)), ""]
+            lines += [layout.Table(rows), ""]
             lines.append(
                 f"The noise has a standard deviation of {self.params[-2] ** 0.5:.4g}. About "
                 f"{1 - pixels.max(axis=1).mean():.1%} of the labels are expected to be wrong."
             )
-        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+        return [*lines, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _pictures(self) -> list[Picture]:
+        panels = maps({"Image": self._image}, are_classes=False, colours="gray")
+        panels += maps({"Labels": self.labels}, are_classes=True)
+        doubt = 1 - self.probabilities.max(axis=-1)
+        panels += maps({"Chance of a wrong label": doubt}, are_classes=False, colours="Reds")
+        caption = "Each pixel's label is its most probable class."
+        return [Picture("Segmentation", caption, panels), *super()._pictures()]

@@ -13,6 +13,7 @@ from distmcml.errors import InputError, require_choice, require_count
 from distmcml.likelihood.problem import Findings
 from distmcml.models.lattice import responses
 from distmcml.models.lattice.region import DEPENDENCE, Region, Surroundings
+from distmcml.pictures.convergence import Traces
 from distmcml.precision.rules import RULES
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
@@ -80,7 +81,7 @@ def segment(
 
     chain = HiddenPotts(region, (grey - grey.mean()) / grey.std(), classes)
     cost = chain.hidden_cost + chain.replicas * chain.prior_cost
-    patience = int(np.clip(_PATIENCE[0] // (cost * chains), *_PATIENCE[1]))
+    patience = int(np.clip(_PATIENCE[0] // (cost * min(chains, DEFAULT_CHAINS)), *_PATIENCE[1]))
     ensemble = Ensemble(chains, chain.replicas, cost, patience)
     # The search starts at about the critical coupling, which images are seldom far from.
     critical = math.log1p(classes**0.5) * min(1, 2 * region.size / region.graph.pairs)
@@ -128,8 +129,12 @@ def _to_result(
                 "at all. Chains may miss that, and the Monte Carlo errors may then be too small."
             )
     kind = "Ising" if classes == 2 else "Potts"
+    names = (*(f"mean[{label}]" for label in range(classes)), "variance", DEPENDENCE)
+    series = origin + sample.series * scales if sample else []
     return Segmentation(
-        names=(*(f"mean[{label}]" for label in range(classes)), "variance", DEPENDENCE),
+        names=names,
+        _image=region.to_grids(grey[None])[0],
+        _traces=Traces.of("The parameters, in the draws that were kept.", names, series),
         params=origin + scales * (precision.mean if precision else math.nan),
         probabilities=np.moveaxis(region.to_grids(shares), 0, -1),
         model=f"Hidden {kind} model, {classes} classes: {region.description}",

@@ -123,7 +123,7 @@ class CrawlCoordinator:
         self._age += self._control
         while len(epochs) > 1 and epochs[0].age < _BURN_IN * self._age:
             del epochs[0]
-        findings.estimate = Estimate(self._judge.goal, reduce(add, (e.tally for e in epochs)))
+        findings.record(Estimate(self._judge.goal, reduce(add, (e.tally for e in epochs))))
         findings.burn_in, findings.distinct_nodes = epochs[0].age * self._everyone, len(self._seen)
 
     def _mixing_doubt(self, estimate: Estimate) -> str | None:
@@ -156,8 +156,8 @@ class CrawlCoordinator:
             self._doubt = "the walkers had not mixed: they seldom entered a known part of the graph"
             return
         judge.goal = replace(judge.goal, tails=tails._replace(mass=max(reach, tails.mass)))
-        findings.estimate = Estimate(judge.goal, findings.estimate.tally)
-        if findings.estimate.shortfall <= 1:
+        findings.record(estimate := Estimate(judge.goal, findings.estimate.tally))
+        if estimate.shortfall <= 1:
             judge.conclude()
 
     def give_up(self, reason: str, cause: str) -> None:

@@ -3,7 +3,11 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from distmcml.arrays import Floats
 from distmcml.progress import Progress
+from distmcml.results.stop import Course
 from distmcml.walks.estimate import Estimate, Goal
 
 # Aiming a little past the forecast saves a round that would fall just short.
@@ -19,13 +23,23 @@ class Findings:
     has_seen_all: bool = False
     burn_in: int = 0
     notes: list[str] = field(default_factory=list)
+    course: Course = field(default_factory=Course)
+    # By the draws of each point of the course: the estimates and their errors.
+    running: dict[int, Floats] = field(default_factory=dict)
+
+    def record(self, estimate: Estimate) -> None:
+        self.estimate, draws = estimate, estimate.tally.draws
+        self.course.add(draws, estimate.achieved)
+        errors = np.sqrt(np.maximum(np.diag(estimate.mc_cov), 0))
+        known = self.running | {draws: np.array([estimate.values, errors])}
+        self.running = {count: known[count] for count, _ in self.course.points}
 
 
 class Judge:
     """A rare feature may prolong a run `patience` times, or to `free_draws` if that is more."""
 
     def __init__(self, goal: Goal, patience: int, free_draws: int) -> None:
-        self.goal, self.findings = goal, Findings()
+        self.goal, self.findings = goal, Findings(course=Course(goal.rule.eps))
         self._patience, self._free_draws = patience, free_draws
         self._first_precise: int | None = None
 

@@ -89,11 +89,7 @@ class Parser:
     def _find_attribute(self, name: str) -> str | None:
         if name in _BUILT_IN:
             return None
-        name, known = name.removeprefix(ATTRIBUTE), self.levels or {}
-        if name in known:
-            return name
-        alike = [other for other in known if other.lower() == name.lower()]
-        return alike[0] if len(alike) == 1 else None
+        return values.find_name(name.removeprefix(ATTRIBUTE), self.levels or ())
 
     def _number(self, name: str) -> q.Quantity:
         if name in _MEANS:

@@ -8,11 +8,14 @@ import numpy as np
 
 from distmcml.arrays import Floats, frozen
 from distmcml.engine.run import RunInfo
-from distmcml.errors import InputError, printable, require_positive
+from distmcml.errors import InputError, require_positive
+from distmcml.pictures.estimates import band, estimates
+from distmcml.pictures.figure import MOST_SHOWN, Picture, first_of, label
 from distmcml.precision.ellipsoid import Ellipsoid, hotelling_quantile
 from distmcml.precision.summary import Precision
-from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 from distmcml.walks.estimate import DegreeDistribution
 from distmcml.walks.kinds import TITLES
 
@@ -30,7 +33,7 @@ class Component:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class WalkResult:
+class WalkResult(RunResult):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -59,14 +62,12 @@ class WalkResult:
     run: RunInfo
     _mc_cov: Floats = field(repr=False)
     _precision: Precision | None = field(repr=False)
+    # Along the stop's course, the estimates and their errors: shape (points, 2, features).
+    _running: Floats = field(repr=False)
 
     def __post_init__(self) -> None:
         frozen(self.params)
         frozen(self._mc_cov)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
 
     @property
     def mcse(self) -> Floats:
@@ -92,7 +93,6 @@ class WalkResult:
         return self._precision.ellipsoid(alpha)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
         no_se, distribution = np.full(len(self.names), math.nan), self.degree_distribution
         return {
             "graph": self.graph,
@@ -110,10 +110,10 @@ class WalkResult:
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def summary(self) -> str:
-        lines = [
-            *report.wrap(self._coverage()),
-            f"{TITLES[self.method]}, {self.walkers} walkers, {report.provenance(self.run)}",
+    def _parts(self) -> list[layout.Part]:
+        lines: list[layout.Part] = [
+            layout.Prose(self._coverage()),
+            f"{TITLES[self.method]}, {self.walkers} walkers, {layout.provenance(self.run)}",
             "",
         ]
         if self.stop.draws:
@@ -121,20 +121,17 @@ class WalkResult:
             for name, value, mcse, ends in zip(
                 self.names, self.params, self.mcse, self.conf_int(), strict=True
             ):
-                cells = (report.show(cell, report.decimals(mcse)) for cell in (value, mcse, *ends))
-                rows.append([printable(name), *cells])
+                cells = (layout.show(cell, layout.decimals(mcse)) for cell in (value, mcse, *ends))
+                rows.append([name, *cells])
             burn_in = f" Burn-in {self.burn_in:,} steps." if self.burn_in else ""
             lines += [
-                *report.table(rows),
+                layout.Table(rows),
                 *self._distribution_lines(),
                 "",
                 f"Saw {self.distinct_nodes:,} distinct nodes. Acceptance rate "
                 f"{self.acceptance_rate:.1%}.{burn_in}",
             ]
-        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
-
-    def __repr__(self) -> str:
-        return self.summary()
+        return [*lines, *self._ending()]
 
     def _coverage(self) -> str:
         part = self.component
@@ -144,7 +141,7 @@ class WalkResult:
         share = "" if part.share == 1 else f" ({min(part.share, 0.999):.1%} of all)"
         return f"{self.graph}: {which} {part.nodes:,} nodes{share} and {part.edges:,} edges"
 
-    def _distribution_lines(self) -> list[str]:
+    def _distribution_lines(self) -> list[layout.Part]:
         found = self.degree_distribution
         if found is None:
             return []
@@ -158,6 +155,46 @@ class WalkResult:
         more = len(found.degree) - len(shown)
         return [
             "",
-            *report.table(rows),
+            layout.Table(rows),
             *[f"({more:,} other degrees are in the JSON.)"] * (more > 0),
         ]
+
+    def _pictures(self) -> list[Picture]:
+        pictures, steps = [], np.array([draws for draws, _ in self.stop._course])
+        if len(steps) > 1:
+            panels = [
+                band(
+                    steps,
+                    mean,
+                    mean - 1.96 * mcse,
+                    mean + 1.96 * mcse,
+                    title=label(name),
+                    xlabel="steps",
+                    xscale="log",
+                )
+                for name, (mean, mcse) in zip(
+                    self.names[:MOST_SHOWN], self._running.T, strict=False
+                )
+            ]
+            caption = f"As the walk went on, with 95% intervals.{first_of(len(self.names))}"
+            pictures.append(Picture("Estimates", caption, panels))
+        else:
+            pictures += estimates(self.names, self.params, self.conf_int(), "Monte Carlo")
+        if found := self.degree_distribution:
+            tail, half = (
+                1 - found.cumulative + found.share,
+                1.96 * np.append(0, found.cumulative_mcse[:-1]),
+            )
+            scale = "log" if found.degree[-1] > 30 else "linear"
+            panel = band(
+                1.0 * found.degree,
+                tail,
+                np.maximum(tail - half, tail / 100),
+                tail + half,
+                title="Share of nodes with at least",
+                xlabel="degree",
+                xscale=scale,
+                yscale=scale,
+            )
+            pictures.append(Picture("Degrees", "With pointwise 95% intervals.", [panel]))
+        return pictures + self._course()

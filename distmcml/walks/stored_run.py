@@ -75,10 +75,10 @@ class StoredCoordinator:
             self._words += len(words)
         findings.distinct_nodes += new
         findings.has_seen_all = findings.distinct_nodes == self._nodes
-        findings.estimate = Estimate(judge.goal, self._tally)
+        findings.record(estimate := Estimate(judge.goal, self._tally))
 
         age = self._tally.length
-        if findings.estimate.shortfall <= 1:
+        if estimate.shortfall <= 1:
             judge.conclude()
         if not findings.reason and age >= self._limit:
             judge.give_up("max-draws", "The budget of draws ran out")

@@ -24,7 +24,6 @@ from distmcml.graphs.read import read_graph
 from distmcml.precision.rules import RULES, Rule
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
-from distmcml.sampling.stop import Stop
 from distmcml.walks.crawl import Crawl
 from distmcml.walks.crawl_chain import CrawlChain
 from distmcml.walks.crawl_log import CrawlLog
@@ -211,12 +210,13 @@ def _to_result(outcome: _Outcome, method: str, source: dict[str, Any]) -> WalkRe
         burn_in=findings.burn_in,
         distinct_nodes=findings.distinct_nodes,
         acceptance_rate=acceptance,
-        stop=Stop(
+        stop=findings.course.ending(
             findings.reason, findings.message, precision.ess if precision else math.nan, draws
         ),
         warnings=tuple(findings.notes),
         run=outcome.info,
         _mc_cov=mc_cov,
+        _running=np.reshape(list(findings.running.values()), (-1, 2, count)),
         _precision=precision,
         **source,
     )

@@ -11,7 +11,9 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from benchmarks.harness import finish, judged, launch, peak_megabytes, row, table
+from studies import row, table
+from benchmarks.harness import finish, judged, launch, peak_megabytes
+from benchmarks.lattices import simulated
 
 import distmcml
 from distmcml.engine import threads
@@ -19,6 +21,7 @@ from distmcml.engine.batches import from_bytes, to_bytes
 from distmcml.engine.options import RunOptions, round_stretch
 from distmcml.engine.run import run
 from distmcml.engine.script import Script, Turn
+from distmcml.likelihood import adaptive
 from distmcml.likelihood.mixed import ascent
 from distmcml.sampling import chain as model_chain
 from distmcml.walks import stored_run
@@ -73,8 +76,11 @@ def record(job, chains, shortening, is_enough):
     with ExitStack() as stack, suppress(EnoughError):
         for module, name in ROUND_LENGTHS:
             stack.enter_context(patch.object(module, name, getattr(module, name) // shortening))
+        # With few chains, ISReMC's rounds would take thousands of them to grow.
+        stack.enter_context(patch.object(adaptive, "_LARGEST_GROUP", 1 / chains))
         stack.enter_context(patch.object(threads, "open_session", recording))
-        ended = job(chains=chains, workers=1, engine="threads", eps=1e-5, seed=1, progress=listen)
+        job = partial(job, eps=job.keywords.get("eps", 1e-5))
+        ended = job(chains=chains, workers=1, engine="threads", seed=1, progress=listen)
         sys.exit(f"The job ended too soon:\n{ended}")
     return sampling
 
@@ -125,21 +131,25 @@ def jobs():
     image = distmcml.simulate(blank, [0.4], seed=1).draws[0] + rng.normal(0, 0.5, (64, 64))
     return {
         "`fit`, a field": partial(distmcml.fit, field),
-        "`fit --method isremc`": partial(distmcml.fit, field, "isremc"),
+        "`fit --method isremc`": partial(
+            distmcml.fit, distmcml.Autologistic(simulated(10)), "isremc"
+        ),
         "`fit`, an ERGM": partial(distmcml.fit, network),
         "`fit`, a GLMM": partial(distmcml.fit, mixed),
         "`bayes`": partial(distmcml.bayes, field),
-        "`bayes --method wang-landau`": partial(distmcml.bayes, field, "wang-landau"),
+        "`bayes --method wang-landau`": partial(
+            distmcml.bayes, field, distmcml.WangLandau(spread=2), eps=1e-3
+        ),
         "`bayes --method exchange`": partial(distmcml.bayes, field, "exchange"),
-        "`simulate --eps`": partial(distmcml.simulate, field, [-1.2, 0.5]),
         "`segment`": partial(distmcml.segment, image),
         "`walk`": partial(distmcml.walk, "example:karate", "degree,clustering,club"),
     }
 
 
 def has_full_rounds(rounds):
+    """Whether they have stopped growing."""
     spent = [each.worker_seconds for each in rounds]
-    return len(spent) > ROUNDS and sum(spent) > 3
+    return sum(spent) > 3 and max(spent[-ROUNDS:]) < 1.1 * max(spent[:-ROUNDS], default=0)
 
 
 def coordinator(_folder, _given):
@@ -148,18 +158,17 @@ def coordinator(_folder, _given):
     worker's time comes from a run of two chains."""
     from distmcml.engine.ray_connection import connect
 
-    headings = "A worker, s", "Merging, s", "Dealing, s", "Batch, kB", "Uncut", "Workers served"
+    headings = "A worker, s", "Merging, s", "Dealing, s", "Workers served"
     table(f"A round of {CHAINS} chains", "Job", *headings)
     with connect(None, 2), warnings.catch_warnings(action="ignore"):
-        for name, job in list(jobs().items())[int(__import__("os").environ.get("FROM", 0)) :]:
+        for name, job in jobs().items():
             full = record(job, 2, 1, has_full_rounds)[-ROUNDS:]
-            cut = record(job, CHAINS, SHORTENING, lambda rounds: len(rounds) > ROUNDS + 1)[1:]
+            cut = record(job, CHAINS, SHORTENING, lambda rounds: len(rounds) > ROUNDS)
             worker = round_stretch(CHAINS) * np.median([each.worker_seconds for each in full])
             merging = np.mean([after.clock - before.clock for before, after in pairwise(cut)])
             dealing = dealing_seconds(cut[:-1])
-            sizes = [np.mean([len(r.streams[0]) for r in each]) / 1e3 for each in (cut[:-1], full)]
             served = CHAINS * worker / (merging + dealing)
-            cells = [f"{x:.2f}" for x in (worker, merging, dealing)] + [f"{x:.0f}" for x in sizes]
+            cells = (f"{figure:.2f}" for figure in (worker, merging, dealing))
             row(name, *cells, judged(f"{served:,.0f}", served >= CHAINS))
 
 

@@ -6,7 +6,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from benchmarks.harness import finish, judged, launch, peak_megabytes, row, seconds, table
+from studies import row, table
+from benchmarks.harness import finish, judged, launch, peak_megabytes, seconds
 
 import distmcml
 from distmcml.models.base import to_working

@@ -9,7 +9,8 @@ import warnings
 
 import numba
 import numpy as np
-from benchmarks.harness import judged, row, table
+from studies import row, table
+from benchmarks.harness import judged
 
 import distmcml
 from distmcml.models.sampler import FULL

@@ -6,7 +6,8 @@ import sys
 import time
 
 import numpy as np
-from benchmarks.harness import finish, judged, launch, row, seconds, table
+from studies import row, table
+from benchmarks.harness import finish, judged, launch, seconds
 from scipy import special
 
 import distmcml

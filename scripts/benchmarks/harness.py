@@ -13,14 +13,6 @@ import psutil
 missed = []
 
 
-def table(title, *headings):
-    print(f"\n## {title}\n\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
-
-
-def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
-
-
 def judged(text, holds):
     if not holds:
         missed.append(text)

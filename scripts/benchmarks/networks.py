@@ -8,16 +8,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from benchmarks.harness import (
-    draws_per_second,
-    finish,
-    judged,
-    launch,
-    peak_megabytes,
-    row,
-    seconds,
-    table,
-)
+from studies import row, table
+from benchmarks.harness import draws_per_second, finish, judged, launch, peak_megabytes, seconds
 
 import distmcml
 

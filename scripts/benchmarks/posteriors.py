@@ -5,7 +5,8 @@ import time
 import warnings
 
 import numpy as np
-from benchmarks.harness import finish, judged, launch, row, table
+from studies import row, table
+from benchmarks.harness import finish, judged, launch
 
 import distmcml
 from distmcml.files.examples import locate

@@ -1,13 +1,15 @@
 """Telling a file's format from its content, whatever its name."""
 
+import os
 import re
 from itertools import chain
+from typing import Any
 
 from distmcml.errors import InputError
+from distmcml.files.binary import is_parquet, is_path, unpacked
 from distmcml.files.delimited import cells_of
-from distmcml.files.parquet import is_parquet, magic
-from distmcml.files.text import line_pieces, open_bytes
-from distmcml.graphs.formats import gml, matlab, matrices, pajek, tables, ucinet, xml
+from distmcml.files.text import joined, line_pieces, magic, open_bytes
+from distmcml.graphs.formats import gml, matlab, matrices, objects, pajek, tables, ucinet, xml
 from distmcml.graphs.formats.edge_list import read_edge_list
 from distmcml.graphs.formats.matrix_market import read_matrix_market
 from distmcml.graphs.listing import Choices, Listing
@@ -21,14 +23,19 @@ _WHOLE_TEXTS = (
 )
 
 
-def list_file(source: str, choices: Choices) -> Listing:
-    if is_parquet(source):
+def list_graph(given: Any, choices: Choices) -> Listing:
+    if is_path(given) and is_parquet(source := os.fspath(given)):
         return tables.read_parquet(source, choices)
+    given, source = unpacked(given, objects.SOURCE)
+    if isinstance(given, str):
+        return _list_file(source, choices)
+    return objects.list_object(given, choices, source)
+
+
+def _list_file(source: str, choices: Choices) -> Listing:
     signature = magic(source)
     if signature.startswith(b"MATLAB "):
         return matlab.read_matlab(source)
-    if signature.startswith(b"PK\x03\x04"):
-        raise InputError(f"{source} is a zip archive or a workbook. Extract it, or save it as CSV.")
     # XML declares its own encoding, and may be all on one line.
     if _XML.match(signature.decode("utf-8-sig", "replace")):
         with open_bytes(source) as stream:
@@ -48,9 +55,9 @@ def list_file(source: str, choices: Choices) -> Listing:
         raise InputError(f"{source} is JSON, which is not read. Save it as GraphML or as CSV.")
     for pattern, reader in _WHOLE_TEXTS:
         if pattern.match(start):
-            return reader(source, b"".join([head, *pieces]).decode(), choices, notes)
+            return reader(source, joined(source, chain([head], pieces)).decode(), choices, notes)
     if matrices.may_be_square(head):
-        head = b"".join([head, *pieces])
+        head = joined(source, chain([head], pieces))
         if listing := matrices.read_square(cells_of(head.decode(), source, notes)):
             return listing
     return read_edge_list(source, head, pieces, choices, notes)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from distmcml.errors import InputError
+from distmcml.files.limits import require_depth
 from distmcml.graphs.formats.objects import list_records
 from distmcml.graphs.listing import Choices, Listing
 
@@ -38,6 +39,7 @@ def _blocks(source: str, text: str) -> Iterator[tuple[str, dict[str, str], str]]
             raise InputError(f"{source}, line {line}: {key[:40]!r} is not a key with a value.")
         if value == "[":
             stack.append((key.lower(), {}, line))
+            require_depth(f"{source}, line {line}", len(stack))
         else:
             stack[-1][1][key] = html.unescape(value[1:-1]) if value[0] == '"' else value
     if len(stack) > 1:

@@ -11,7 +11,7 @@ from distmcml.graphs import attributes
 from distmcml.graphs.formats import columns, matrices, tables
 from distmcml.graphs.listing import Choices, EdgeCollector, Listing, to_weight
 
-_SOURCE = "The graph"
+SOURCE = "The graph"
 
 
 def list_records(
@@ -39,21 +39,21 @@ def list_records(
 
 def _list_networkx(graph: Any, choices: Choices) -> Listing:
     is_arc = graph.is_directed()
-    edges: list[Any] = [(*edge, is_arc, _SOURCE) for edge in graph.edges(data=True)]
-    return list_records(_SOURCE, "networkx", dict(graph.nodes(data=True)), edges, choices)
+    edges: list[Any] = [(*edge, is_arc, SOURCE) for edge in graph.edges(data=True)]
+    return list_records(SOURCE, "networkx", dict(graph.nodes(data=True)), edges, choices)
 
 
 def _list_igraph(graph: Any, choices: Choices) -> Listing:
     is_arc = graph.is_directed()
     nodes = {node.index: node.attributes() for node in graph.vs}
-    edges: Any = [(*edge.tuple, edge.attributes(), is_arc, _SOURCE) for edge in graph.es]
-    listing = list_records(_SOURCE, "igraph", nodes, edges, choices)
+    edges: Any = [(*edge.tuple, edge.attributes(), is_arc, SOURCE) for edge in graph.es]
+    listing = list_records(SOURCE, "igraph", nodes, edges, choices)
     if "name" in graph.vs.attributes() and len(set(graph.vs["name"])) == len(nodes):
         listing.names = graph.vs["name"]
     return listing
 
 
-def _list_rows(rows: Any, choices: Choices) -> Listing:
+def _list_rows(rows: Any, choices: Choices, source: str) -> Listing:
     if isinstance(rows, np.ndarray):
         parts = list(rows.T) if rows.ndim == 2 else []
     else:
@@ -61,9 +61,11 @@ def _list_rows(rows: Any, choices: Choices) -> Listing:
         is_even = all(isinstance(row, tuple | list | np.ndarray) for row in rows)
         parts = list(zip(*rows, strict=True)) if is_even and len({*map(len, rows)}) == 1 else []
     if len(parts) not in (2, 3):
-        raise InputError("Edges must be rows of two node names and perhaps a weight, all alike.")
+        raise InputError(
+            f"{source}: edges must be rows of two node names and perhaps a weight, all alike."
+        )
     table = dict(zip(("source", "target", "weight"), parts, strict=False))
-    return tables.list_table(_SOURCE, table, choices)
+    return tables.list_table(source, table, choices)
 
 
 def _is_adjacency(array: Any) -> bool:
@@ -73,26 +75,26 @@ def _is_adjacency(array: Any) -> bool:
     return len(array) > 3 or not array.diagonal().any()
 
 
-def list_object(graph: Any, choices: Choices) -> Listing:
+def list_object(graph: Any, choices: Choices, source: str) -> Listing:
     if hasattr(graph, "is_multigraph"):
         return _list_networkx(graph, choices)
     if hasattr(graph, "get_edgelist"):
         return _list_igraph(graph, choices)
     if hasattr(graph, "tocsr") or (isinstance(graph, np.ndarray) and _is_adjacency(graph)):
-        return matrices.list_square(_SOURCE, "matrix", graph, 0)
+        return matrices.list_square(source, "matrix", graph, 0)
     if isinstance(graph, Mapping) and not columns.named_ends(list(map(str, graph))):
         raise InputError(
             "A mapping must have the columns 'source' and 'target'. For lists of neighbours, give "
             "[(a, b) for a in lists for b in lists[a]], or a Crawl."
         )
     if is_table(graph):
-        rows, heads = getattr(graph, "index", [None]), getattr(graph, "columns", ())
-        is_square = len(graph) > 2 and len(rows) == len(heads) and list(rows) == list(heads)
+        heads = list(graph.columns) if hasattr(graph, "index") else []
+        is_square = len(heads) > 2 and len(graph) == len(heads) and list(graph.index) == heads
         if is_square and _is_adjacency(matrix := np.asarray(graph)):
-            return matrices.list_matrix(_SOURCE, "matrix", matrix, list(heads))
-        return tables.list_table(_SOURCE, graph, choices)
+            return matrices.list_matrix(source, "matrix", matrix, list(heads))
+        return tables.list_table(source, graph, choices)
     if isinstance(graph, Iterable) and not isinstance(graph, bytes):
-        return _list_rows(graph, choices)
+        return _list_rows(graph, choices, source)
     raise InputError(
         "A graph is a file, a networkx or igraph graph, a square matrix, or a table or list of "
         f"edges, not {type(graph).__name__}." + " Wrap a function in a Crawl." * callable(graph)

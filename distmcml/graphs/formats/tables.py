@@ -1,14 +1,15 @@
 """Edges in the columns of a Parquet file, which is read as a stream, or of a table in memory."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distmcml.errors import InputError
-from distmcml.files.parquet import open_parquet
-from distmcml.files.table import as_text
+from distmcml.files.binary import open_parquet
+from distmcml.files.table import columns_of
+from distmcml.files.values import as_text
 from distmcml.graphs.formats import columns
 from distmcml.graphs.listing import Choices, Edges, Listing
 from distmcml.graphs.names import Names, Words
@@ -25,7 +26,11 @@ def _wanted(source: str, headings: list[str], choices: Choices, notes: list[str]
 def _words(first: Any, second: Any) -> Words:
     """Each edge's ends in turn, so that nodes are numbered as they are from text."""
     if first.type != second.type or not pa.types.is_integer(first.type):
-        first, second = first.cast(pa.large_string()), second.cast(pa.large_string())
+        from pyarrow import compute
+
+        first, second = (
+            compute.utf8_trim_whitespace(end.cast(pa.large_string())) for end in (first, second)
+        )
     order = np.arange(2 * len(first)).reshape(2, -1).T.reshape(-1)
     return Words.of_arrow(pa.concat_arrays([first, second]).take(order))
 
@@ -84,13 +89,11 @@ def _to_arrow(column: Any) -> Any:
 
 def list_table(source: str, table: Any, choices: Choices) -> Listing:
     """From a mapping of columns, or a pandas, polars or pyarrow table."""
-    keys = list(
-        table if isinstance(table, Mapping) else getattr(table, "column_names", table.columns)
-    )
+    found = columns_of(table)
     notes: list[str] = []
-    wanted = _wanted(source, list(map(str, keys)), choices, notes)
+    wanted = _wanted(source, [str(key).strip() for key, _ in found], choices, notes)
     try:
-        batch = [_to_arrow(table[keys[place]]) for place in wanted]
+        batch = [_to_arrow(found[place][1]) for place in wanted]
     except TypeError:
         batch = []
     if len({len(column) for column in batch}) != 1:

@@ -5,6 +5,7 @@ from typing import Any
 from xml.parsers import expat
 
 from distmcml.errors import InputError
+from distmcml.files import limits
 from distmcml.graphs.formats.objects import list_records
 from distmcml.graphs.listing import Choices, Listing
 
@@ -85,6 +86,7 @@ class _Reader:
         elif tag == "hyperedge":
             raise InputError(f"{self._where()}: hyperedges are not supported.")
         self._open.append((tag, fields, record))
+        limits.require_depth(self._where(), len(self._open))
 
     def _add_edge(self, fields: dict[str, str]) -> dict[str, Any]:
         record = self._defaults["edge"] | {k: v for k, v in fields.items() if k == "weight"}
@@ -111,7 +113,7 @@ def read_xml(
 ) -> Listing:
     reader = _Reader(source, encoding)
     try:
-        for piece in pieces:
+        for piece in limits.bounded(source, pieces):
             reader.parser.Parse(piece)
         reader.parser.Parse(b"", True)
     except expat.ExpatError as error:

@@ -25,7 +25,6 @@ from distmcml.models.base import require_params
 from distmcml.models.glmm.model import GLMM
 from distmcml.precision.rules import Rule
 from distmcml.progress import Listener
-from distmcml.sampling.stop import Stop
 
 
 class MixedJob:
@@ -124,12 +123,7 @@ def _to_result(
         nobs=model.size,
         model=model.description,
         method="importance",
-        stop=Stop(
-            findings.reason,
-            findings.message,
-            precision.ess if precision else math.nan,
-            findings.draws,
-        ),
+        stop=findings.as_stop(precision),
         warnings=tuple(notes),
         run=info,
         fingerprint=model.fingerprint,

@@ -53,6 +53,7 @@ def _record(goal: Goal, ascent: Ascent) -> None:
     findings.move_to(ascent.theta)
     if summit:
         findings.precision, findings.draws = _precision(summit), summit.reading.batches * LANES
+        findings.course.add(findings.draws, goal.achieved())
         findings.loglik = summit.value
         findings.loglik_mcse = math.hypot(summit.reading.noise[-1, -1] ** 0.5, summit.error**2)
 

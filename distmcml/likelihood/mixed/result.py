@@ -8,6 +8,8 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.likelihood.result import FitResult
+from distmcml.pictures.estimates import intervals
+from distmcml.pictures.figure import MOST_SHOWN, Picture, label
 
 
 class RandomEffects(NamedTuple):
@@ -52,3 +54,13 @@ class GLMMResult(FitResult):
             for term, (levels, means, sds) in self.random_effects.items()
         }
         return {**super().to_dict(), "boundary": list(self.boundary), "random_effects": effects}
+
+    def _pictures(self) -> list[Picture]:
+        panels = []
+        for term, (levels, means, sds) in list(self.random_effects.items())[:MOST_SHOWN]:
+            order = np.argsort(means)
+            ends = means[order, None] + 1.96 * np.outer(sds[order], [-1, 1])
+            names = [levels[place] for place in order]
+            panels.append(intervals(f"Effects of {label(term)}", names, means[order], ends))
+        caption = "Each level's mean given the data, with 1.96 standard deviations on either side."
+        return [*super()._pictures(), Picture("Random effects", caption, panels)]

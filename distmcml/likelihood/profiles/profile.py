@@ -29,10 +29,10 @@ from distmcml.likelihood.result import FitResult
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
 from distmcml.progress import Listener
+from distmcml.results.stop import Stop
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble, ModelChain
 from distmcml.sampling.fallback import as_in
-from distmcml.sampling.stop import Stop
 
 _POINTS = 41
 _MOST_RISE = 0.1

@@ -10,12 +10,15 @@ from scipy import special
 
 from distmcml.arrays import Floats, frozen
 from distmcml.engine.run import RunInfo
-from distmcml.errors import printable, require_positive
+from distmcml.errors import require_positive
 from distmcml.likelihood.profiles.curve import Curve
 from distmcml.likelihood.result import FitResult
+from distmcml.pictures.estimates import band as band_panel
+from distmcml.pictures.figure import GREY, MARK, Picture, label
 from distmcml.precision import bands
-from distmcml.sampling import document, report
-from distmcml.sampling.stop import Stop
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 
 _ROWS_SHOWN, _BAR = 21, 24
 
@@ -39,12 +42,12 @@ class Axis(NamedTuple):
 def _show_end(end: float, error: float) -> str:
     if not error > 0:
         return "unknown" if math.isnan(end) else f"{end:g}"
-    places = report.decimals(error)
-    return f"{report.show(end, places)} (MC error {report.show(error, places)})"
+    places = layout.decimals(error)
+    return f"{layout.show(end, places)} (MC error {layout.show(error, places)})"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Profile:
+class Profile(RunResult):
     """What is not known is NaN. Look at `converged` before anything else.
 
     Attributes
@@ -63,10 +66,6 @@ class Profile:
     run: RunInfo
     _curve: Curve | None
     _axis: Axis
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
 
     @cached_property
     def loglik(self) -> Floats:
@@ -129,29 +128,47 @@ class Profile:
             **document.ending(self.stop, self.warnings, self.run),
         }
 
-    def _table(self) -> list[str]:
+    def _table(self) -> layout.Table:
         lower, upper = self.band()
-        places = min(report.decimals(np.nanmax(upper - lower) / 4) or 2, 4)
-        rows = [
-            [printable(self.parameter), "log-likelihood", f"{100 * (1 - self.alpha):g}% band", ""]
-        ]
+        places = min(layout.decimals(np.nanmax(upper - lower) / 4) or 2, 4)
+        rows = [[self.parameter, "log-likelihood", f"{100 * (1 - self.alpha):g}% band", ""]]
         shown = np.s_[:: 1 + (len(self.grid) - 1) // _ROWS_SHOWN]
         for value, *cells in np.array([self.grid, self.loglik, lower, upper]).T[shown]:
-            rows.append([f"{value:.5g}", *(report.show(cell, places) for cell in cells)])
+            rows.append([f"{value:.5g}", *(layout.show(cell, places) for cell in cells)])
         shares = np.nan_to_num(np.exp(np.minimum(self.loglik[shown] - self.fit.llf, 0)))
         bars = ["relative likelihood", *("#" * round(_BAR * share) for share in shares)]
-        lines = zip(report.table(rows), bars, strict=True)
-        return [f"{line}   {bar}".rstrip() for line, bar in lines]
+        return layout.Table([[*row, bar.ljust(_BAR)] for row, bar in zip(rows, bars, strict=True)])
 
-    def summary(self) -> str:
-        name = printable(self.parameter)
-        lines = [self.fit.model, f"Profile of {name}, {report.provenance(self.run)}", ""]
+    def _parts(self) -> list[layout.Part]:
+        name = self.parameter
+        lines: list[layout.Part] = [
+            self.fit.model,
+            f"Profile of {name}, {layout.provenance(self.run)}",
+            "",
+        ]
         if np.isfinite(self.loglik).any():
             estimate = self.fit.params[self.fit.names.index(self.parameter)]
             low, high = map(_show_end, *self._interval(0.05))
-            lines += [*self._table(), "", f"Estimate {estimate:.5g}"]
+            lines += [self._table(), "", f"Estimate {estimate:.5g}"]
             lines.append(f"95% likelihood-ratio interval {low} to {high}")
-        return "\n".join([*lines, *report.ending(self.stop, self.warnings)])
+        return [*lines, *self._ending()]
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _frame(self) -> tuple[Any, Any]:
+        columns = {"grid": self.grid, "loglik": self.loglik, **self.band()._asdict()}
+        return columns, "grid"
+
+    def _draw(self, axes: Any) -> None:
+        labels = {"xlabel": label(self.parameter), "ylabel": "less its maximum"}
+        heights, band = self.loglik - self.fit.llf, self.band(relative=True)
+        band_panel(self.grid, heights, *band, title="Profile log-likelihood", **labels)(axes)
+        axes.axhline(-special.chdtri(1, 0.05) / 2, color=GREY, linestyle="--", linewidth=0.8)
+        for end in filter(math.isfinite, self.conf_int()):
+            axes.axvline(end, color=MARK, linewidth=0.8)
+
+    def _pictures(self) -> list[Picture]:
+        caption = (
+            f"With the simultaneous {100 * (1 - self.alpha):g}% Monte Carlo band, which "
+            "may be too thin to see. The red lines end the 95% likelihood-ratio interval."
+        )
+        panels = [self._draw] * bool(np.isfinite(self.loglik).any())
+        return [Picture("Profile likelihood", caption, panels), *self.fit._convergence()]

@@ -10,6 +10,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats
 from distmcml.errors import InputError
+from distmcml.files.values import find_name
 from distmcml.graphs.attributes import Attribute
 from distmcml.models.design import MAX_COLUMNS
 from distmcml.models.ergm.formula import AsIs, Call, as_tuple
@@ -79,13 +80,13 @@ class Context:
         attributes = self.network.attributes
         if not isinstance(name, str):
             raise self.fail(f"the attribute must be a name in quotes, not {as_text(name)}.")
-        if name not in attributes:
+        if (found := find_name(name, attributes)) is None:
             listed = f"The nodes have {', '.join(attributes)}." if attributes else ""
             raise self.fail(
                 f"there is no attribute {name!r}.{suggest(name, attributes)} "
                 + (listed or "The nodes have none: give a table of them with --nodes.")
             )
-        attribute = attributes[name]
+        attribute = attributes[found]
         if (gaps := np.isnan(attribute.values) & among).any():
             raise self.fail(
                 f"node {self.network.names[int(np.argmax(gaps))]!r} has no value in the column "

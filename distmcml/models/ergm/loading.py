@@ -9,8 +9,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError, require_count
-from distmcml.graphs.formats.detect import list_file
-from distmcml.graphs.formats.objects import list_object
+from distmcml.graphs.formats.detect import list_graph
 from distmcml.graphs.graph import OUTWARD, Graph
 from distmcml.graphs.listing import ANY_WEIGHT, Choices
 from distmcml.graphs.names import Names
@@ -175,9 +174,7 @@ def _listed_pairs(
     """The pairs that a file or an object lists, by the network's numbers, and their weights."""
     if isinstance(given, list | tuple) and not given:
         return np.zeros((0, 2), int), np.zeros(0)
-    is_file = isinstance(given, str | os.PathLike)
-    choices = Choices(weight=weight)
-    listing = list_file(os.fspath(given), choices) if is_file else list_object(given, choices)
+    listing = list_graph(given, Choices(weight=weight))
     pieces = list(listing.as_chosen(Choices(directed=True)).pieces)
     places = {name: place for place, name in enumerate(network.names)}
     names = [str(listing.names[index]) for index in range(len(listing.names))]

@@ -218,6 +218,9 @@ class Autonormal(Model):
     def unpack(self, rows: Array) -> Array:
         return self._region.to_grids(rows, float)
 
+    def _data_as_drawn(self) -> Array:
+        return self.unpack(self._data()[None])[0]
+
     def _spell(self, values: Array) -> Any:
         return values.astype(str)
 

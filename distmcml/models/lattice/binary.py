@@ -147,7 +147,10 @@ class BinaryField(Field):
         """Shape (draws, rows, columns) with NaN outside the region; (draws, sites) on a graph."""
         if self._is_packed:
             rows = np.unpackbits(rows, axis=1, count=self._region.size)
-        return self._region.to_grids(self._coding.values(rows))
+        return self._region.to_grids(self._values_of(rows))
+
+    def _values_of(self, labels: Array) -> Array:
+        return self._coding.values(labels)
 
     def remarks(self, params: Floats) -> list[str]:
         if not self._is_centred:

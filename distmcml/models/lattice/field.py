@@ -285,6 +285,14 @@ class Field(Model):
         held = transfer.exact_moments(*given, self._is_observed[order], tell)
         return observed_moments(free, held, self.curvature, len(theta))
 
+    @abstractmethod
+    def _values_of(self, labels: Array) -> Array:
+        """The number that stands for each class in the draws."""
+
+    def _data_as_drawn(self) -> Array:
+        values = np.where(self._is_observed, self._values_of(self._data()), np.nan)
+        return self._region.to_grids(values[None], float)[0]
+
     def _spell(self, values: Array) -> Any:
         """The text of each of the `values` that `unpack` gives."""
         return values.astype(int).astype(str)

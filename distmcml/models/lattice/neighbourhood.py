@@ -1,6 +1,5 @@
 """A user's own neighbourhood graph, checked and made undirected."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Array
 from distmcml.errors import InputError
+from distmcml.files.binary import unpacked
 from distmcml.files.pairs import Pairs, pairs_from_table, positions_by_name, read_pairs
 from distmcml.files.table import is_table, table_from_memory
 from distmcml.graphs.adjacency import Adjacency
@@ -15,8 +15,11 @@ from distmcml.graphs.adjacency import Adjacency
 
 def pairs_from_edges(edges: Any, site_names: Sequence[str]) -> Pairs:
     """From a file, a table, or rows of two site names and perhaps a weight."""
-    if isinstance(edges, str | os.PathLike):
-        return read_pairs(os.fspath(edges), site_names)
+    edges, source = unpacked(edges, "edges")
+    if isinstance(edges, str):
+        return read_pairs(source, site_names)
+    if isinstance(edges, np.ndarray) and len(edges) > 3 and edges.shape == (len(site_names),) * 2:
+        return pairs_from_matrix(edges, len(site_names))
     if not is_table(edges):
         rows = edges if isinstance(edges, np.ndarray) else np.array(edges, dtype=object)
         if rows.ndim != 2 or rows.shape[1] not in (2, 3):
@@ -24,7 +27,7 @@ def pairs_from_edges(edges: Any, site_names: Sequence[str]) -> Pairs:
                 "edges must be a file, a table, or rows of two site names and perhaps a weight."
             )
         edges = dict(zip(("source", "target", "weight"), np.asarray(rows).T, strict=False))
-    return pairs_from_table(table_from_memory(edges, "edges"), positions_by_name(site_names))
+    return pairs_from_table(table_from_memory(edges, source), positions_by_name(site_names))
 
 
 def pairs_from_matrix(weights: Any, sites: int) -> Pairs:

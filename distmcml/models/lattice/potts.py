@@ -119,7 +119,10 @@ class Potts(Field):
     def unpack(self, rows: Array) -> Array:
         """As for `Autologistic`. Where the labels are text, a value is a place in `classes`."""
         is_small = (self._codes.astype(np.float32) == self._codes).all()
-        return self._region.to_grids(self._codes[rows], np.float32 if is_small else float)
+        return self._region.to_grids(self._values_of(rows), np.float32 if is_small else float)
+
+    def _values_of(self, labels: Array) -> Array:
+        return self._codes[labels]
 
     def _spell(self, values: Array) -> Any:
         return np.array(self._classes, object)[(values[..., None] == self._codes).argmax(axis=-1)]

@@ -1,6 +1,5 @@
 """The sites of a field, their neighbours and their covariates."""
 
-import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, digest
 from distmcml.errors import InputError, require_choice
+from distmcml.files.binary import is_path
 from distmcml.files.table import Table
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.design import Design, Formula, orthogonalise
@@ -110,7 +110,7 @@ class Region:
         return f"a {' x '.join(map(str, cells.shape))} {edge}, {self._lattice[0]} neighbours"
 
     def _own_graph(self, table: Table, inside: Array, given: Surroundings) -> Adjacency:
-        names = sites.site_names(table, from_file=isinstance(given.edges, str | os.PathLike))
+        names = sites.site_names(table, from_file=is_path(given.edges))
         if given.edges is not None:
             pairs = neighbourhood.pairs_from_edges(given.edges, names)
         else:

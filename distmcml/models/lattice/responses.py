@@ -10,7 +10,8 @@ import numpy as np
 from distmcml.arrays import Array, Floats
 from distmcml.errors import InputError, join_names, require_count
 from distmcml.files import values
-from distmcml.files.table import Table, as_text
+from distmcml.files.table import Table
+from distmcml.files.values import as_text
 
 MOST_CLASSES = 32
 

@@ -1,19 +1,31 @@
 """From a grid, an image or a table to a table with a row for each site of a field."""
 
-import os
-from numbers import Integral
+import math
+import re
 from typing import Any
 
 import numpy as np
 
 from distmcml.errors import InputError, require_count
 from distmcml.files import values
-from distmcml.files.delimited import read_cells
+from distmcml.files.binary import unpacked
+from distmcml.files.delimited import cells_of
+from distmcml.files.esri import is_esri, read_esri
 from distmcml.files.grid import Grid, grid_from_cells, grid_from_memory
 from distmcml.files.image import is_image, read_image
-from distmcml.files.table import Table, find_header, is_table, table_from_cells, table_from_memory
+from distmcml.files.limits import require_cells
+from distmcml.files.table import (
+    Table,
+    columns_of,
+    find_header,
+    is_table,
+    table_from_cells,
+    table_from_memory,
+)
+from distmcml.files.text import read_text
 
 AXES = ("layer", "row", "col")
+_NUMBERED = re.compile(r"(V|X|f|column_)?\d+")
 _NAME_COLUMNS = ("id", "node", "site", "name")
 
 
@@ -36,22 +48,39 @@ def blank_table(shape: Any) -> Table:
         )
     for side in shape:
         require_count("Each side of shape", side)
+    require_cells("The shape", math.prod(map(int, shape)))
     return _grid_as_table(grid_from_memory(np.zeros(shape)))
+
+
+def _as_rows(data: Any) -> Any:
+    """A data frame whose columns are merely numbered, as 0, V1 or column_0, is a grid."""
+    columns = [pair for pair in columns_of(data) if not str(pair[0]).startswith("__index_level")]
+    if not columns or not all(_NUMBERED.fullmatch(str(name)) for name, _ in columns):
+        return None
+    table = table_from_memory(dict(columns))
+    cells = list(table.columns.values())
+    if not all(isinstance(column, np.ndarray) for column in cells):
+        cells = list(map(table.texts, table.columns))
+    return np.transpose(np.array(cells))
 
 
 def load_table(data: Any, own_graph: bool) -> Table:
     """One row for each cell. A grid has the columns y, row and col, and in 3-D also layer."""
-    # A data frame whose columns are merely numbered is a grid.
-    is_numbered = all(isinstance(name, Integral) for name in getattr(data, "columns", [None]))
-    if is_table(data) and not is_numbered:
-        return table_from_memory(data)
-    if not isinstance(data, str | os.PathLike):
+    data, source = unpacked(data)
+    if is_table(data) and (rows := _as_rows(data)) is not None:
+        data = rows
+    if is_table(data):
+        return table_from_memory(data, source)
+    if not isinstance(data, str):
         if own_graph and np.ndim(data) == 1:
-            return table_from_memory({"y": data})
-        return _grid_as_table(grid_from_memory(data))
-    if is_image(source := os.fspath(data)):
+            return table_from_memory({"y": data}, source)
+        return _grid_as_table(grid_from_memory(data, source))
+    if is_image(source):
         return _grid_as_table(read_image(source))
-    cells = read_cells(source)
+    notes: list[str] = []
+    if is_esri(text := read_text(source, notes)):
+        return _grid_as_table(read_esri(source, text, notes))
+    cells = cells_of(text, source, notes)
     if own_graph:
         filled = sum(map(bool, cells.rows[-1]))
         header = find_header(cells, lambda row: sum(map(bool, row)) >= min(2, filled))

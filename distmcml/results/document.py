@@ -7,7 +7,7 @@ from typing import Any
 
 from distmcml.arrays import Floats
 from distmcml.engine.run import RunInfo
-from distmcml.sampling.stop import Stop
+from distmcml.results.stop import Stop
 
 
 def number(value: float) -> float | None:
@@ -28,7 +28,13 @@ def estimates(names: Sequence[str], values: Floats, se: Floats, mcse: Floats) ->
 
 def ending(stop: Stop, warnings: Sequence[str], run: RunInfo) -> dict[str, Any]:
     return {
-        "stop": {"converged": stop.converged, **asdict(stop), "ess": number(stop.ess)},
+        "stop": {
+            "converged": stop.converged,
+            "reason": stop.reason,
+            "message": stop.message,
+            "ess": number(stop.ess),
+            "draws": stop.draws,
+        },
         "warnings": list(warnings),
         "run": asdict(run) | {"notes": list(run.notes)},
     }

@@ -1,4 +1,4 @@
-"""What the results of `fit` and `bayes` have in common."""
+"""What the results with parameters and their covariance have in common."""
 
 import math
 from dataclasses import dataclass
@@ -8,13 +8,17 @@ import numpy as np
 from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.run import RunInfo
 from distmcml.errors import InputError, require_positive
+from distmcml.pictures.convergence import Traces, traces
+from distmcml.pictures.estimates import sample
+from distmcml.pictures.figure import Picture
 from distmcml.precision.ellipsoid import Ellipsoid
 from distmcml.precision.summary import Precision
-from distmcml.sampling.stop import Stop
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Estimates:
+class Estimates(RunResult):
     names: tuple[str, ...]
     params: Floats
     model: str
@@ -28,15 +32,12 @@ class Estimates:
     _mc_cov: Floats
     _precision: Precision | None
     _fallbacks: int = 0
+    _traces: Traces | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 frozen(value)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop.converged
 
     @property
     def bse(self) -> Floats:
@@ -61,6 +62,9 @@ class Estimates:
         free, quantile = self._is_free, self._precision.ellipsoid(alpha).quantile
         return Ellipsoid(self.params[free], self._mc_cov[np.ix_(free, free)], quantile)
 
+    def _convergence(self) -> list[Picture]:
+        return self._course() + traces(self._traces)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class PosteriorEstimates(Estimates):
@@ -75,3 +79,8 @@ class PosteriorEstimates(Estimates):
             return np.full((len(self.names), 2), math.nan)
         levels = [alpha / 2, 1 - alpha / 2]
         return np.quantile(self._points, levels, 0, method="inverted_cdf", weights=self._weights).T
+
+    def _pictures(self) -> list[Picture]:
+        names = [name for name, is_free in zip(self.names, self._is_free, strict=True) if is_free]
+        given = self._points[:, self._is_free], self.params[self._is_free], self._weights
+        return sample("Posterior", "The line is at the mean.", names, *given) + self._convergence()

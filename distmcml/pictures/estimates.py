@@ -1,0 +1,155 @@
+"""Estimates with their intervals, likelihoods, samples and bands."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Floats
+from distmcml.pictures.figure import (
+    GREY,
+    INK,
+    MARK,
+    MOST_SHOWN,
+    PALE,
+    Panel,
+    Picture,
+    first_of,
+    label,
+)
+
+_MOST_NAMED = 20
+
+
+def intervals(title: str, names: Sequence[str], values: Floats, ends: Floats) -> Panel:
+    """Past twenty, rows have no room for their names."""
+
+    def draw(axes: Any) -> None:
+        places, is_few = np.arange(len(names)), len(names) <= _MOST_NAMED
+        axes.hlines(places, *ends.T, color=INK if is_few else PALE, rasterized=len(names) > 999)
+        axes.plot(
+            values, places, "o", color=INK, ms=4 if is_few else 1, rasterized=len(names) > 999
+        )
+        axes.set_yticks(
+            places[: len(names) * is_few], list(map(label, names))[: len(names) * is_few]
+        )
+        axes.tick_params(axis="y", labelsize=10 if len(names) < 12 else 7)
+        axes.set(title=title, ylim=(len(names) - 0.5, -0.5))
+        axes.locator_params(axis="x", nbins=5)
+        if np.prod(axes.get_xlim()) < 0:
+            axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+
+    return draw
+
+
+def estimates(names: Sequence[str], values: Floats, ends: Floats, kind: str) -> list[Picture]:
+    """`kind` names the 95% intervals."""
+    if not np.isfinite(values).any():
+        return []
+    values, ends = (np.where(np.isfinite(each), each, np.nan) for each in (values, ends))
+    panels = [
+        intervals("Estimates", names[part], values[part], ends[part])
+        for first in range(0, min(len(names), MOST_SHOWN * _MOST_NAMED), _MOST_NAMED)
+        for part in [slice(first, first + _MOST_NAMED)]
+    ]
+    caption = f"With 95% {kind} intervals.{first_of(len(names), MOST_SHOWN * _MOST_NAMED)}"
+    return [Picture("Estimates", caption, panels)]
+
+
+def _outline(centre: Floats, cov: Floats, level: float) -> Floats:
+    values, vectors = np.linalg.eigh(cov)
+    angles = np.linspace(0, 2 * np.pi, 121)
+    radii = np.sqrt(-2 * np.log1p(-level) * np.maximum(values, 0))
+    return centre[:, None] + (vectors * radii) @ np.array([np.cos(angles), np.sin(angles)])
+
+
+def likelihood(names: Sequence[str], top: Floats, cov: Floats, mc_cov: Floats) -> list[Picture]:
+    """Its normal approximation, in the first and last parameters that have errors."""
+    known = np.flatnonzero(np.diag(cov) > 0)
+
+    def joint(axes: Any) -> None:
+        pair = known[[0, -1]]
+        for level in (0.95, 0.8, 0.5):
+            axes.fill(*_outline(top[pair], cov[np.ix_(pair, pair)], level), color=INK, alpha=0.2)
+        region = np.nan_to_num(mc_cov[np.ix_(pair, pair)])
+        axes.fill(*_outline(top[pair], region, 0.95), color=MARK, linewidth=2)
+        axes.set(title="Likelihood", xlabel=label(names[pair[0]]), ylabel=label(names[pair[1]]))
+
+    def single(axes: Any) -> None:
+        only, deviations = int(known[0]), np.linspace(-3.5, 3.5, 141)
+        axes.plot(
+            top[only] + deviations * cov[only, only] ** 0.5, np.exp(-(deviations**2) / 2), INK
+        )
+        half = 1.96 * np.nan_to_num(mc_cov[only, only]) ** 0.5
+        axes.axvspan(top[only] - half, top[only] + half, color=MARK)
+        axes.set(title="Relative likelihood", xlabel=label(names[only]))
+
+    caption = (
+        "The normal approximation"
+        + ", with its 50%, 80% and 95% regions" * (len(known) > 1)
+        + ". The 95% Monte Carlo region of the maximum is in red. 'profile' gives the true curve."
+    )
+    panel = joint if len(known) > 1 else single
+    return [Picture("Likelihood", caption, [panel])] if len(known) else []
+
+
+def _histogram(name: str, draws: Floats, weights: Floats | None, mark: float, axes: Any) -> None:
+    is_kept = np.isfinite(draws)
+    draws, weights = draws[is_kept], None if weights is None else weights[is_kept]
+    low, high = np.quantile(draws, [0.0005, 0.9995], method="inverted_cdf", weights=weights)
+    bins = np.linspace(low, high, int(np.clip(len(draws) ** 0.5, 8, 40)) + 1)
+    if not (np.diff(bins) > 0).all() or (high - low < 60 and not (draws % 1).any()):
+        bins = np.arange(-0.5, high - low + 1) * max(1, abs(low) * 1e-9) + low
+    axes.hist(draws, bins, weights=weights, color=PALE, edgecolor="white", linewidth=0.3)
+    axes.axvline(mark, color=MARK)
+    axes.set(title=label(name), yticks=[])
+    axes.spines["left"].set_visible(False)
+    axes.locator_params(axis="x", nbins=5)
+
+
+def sample(
+    heading: str,
+    caption: str,
+    names: Sequence[str],
+    draws: Floats,
+    marks: Floats,
+    weights: Floats | None = None,
+) -> list[Picture]:
+    """A histogram of each column, with a line at its mark."""
+    columns = np.flatnonzero(np.isfinite(draws).any(axis=0))
+    panels = [
+        partial(_histogram, names[k], draws[:, k], weights, marks[k]) for k in columns[:MOST_SHOWN]
+    ]
+    return [Picture(heading, caption + first_of(len(columns)), panels)] if panels else []
+
+
+def band(x: Floats, y: Floats, lower: Floats, upper: Floats, /, **labels: str) -> Panel:
+    def draw(axes: Any) -> None:
+        order = np.argsort(x)
+        axes.fill_between(x[order], lower[order], upper[order], color=PALE, linewidth=0)
+        axes.plot(x[order], y[order], color=INK, linewidth=1.2, marker="." if len(x) < 20 else "")
+        axes.set(**labels)
+
+    return draw
+
+
+def envelope(
+    title: str, values: Sequence[str], observed: Floats, mean: Floats, low: Floats, high: Floats
+) -> Panel:
+    """The data's figures among simulated ones."""
+
+    def draw(axes: Any) -> None:
+        places = np.arange(len(values))
+        axes.bar(places, high - low, 0.7, low, color=PALE)
+        axes.plot(places, mean, "_", color=INK)
+        axes.plot(places, observed, "o-", color=MARK, markersize=3, linewidth=0.8)
+        shown = places[:: -(-len(places) // 10)]
+        axes.set_xticks(shown, [label(values[place]) for place in shown])
+        axes.set_title(label(title))
+        axes.use_sticky_edges = False
+        if values[-1] == "Inf":  # pairs that no path joins can far outnumber the rest
+            axes.set_yscale("symlog")
+            axes.set_ylim(bottom=0)
+
+    return draw

@@ -1,0 +1,62 @@
+"""Fields on lattices."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array
+from distmcml.pictures.figure import Panel
+
+_MOST_CLASSES, _LONGEST_SIDE = 20, 1000
+
+
+def _flat(grid: Array) -> Array:
+    """A volume's middle layer, with no more cells than there are pixels for."""
+    grid = grid[len(grid) // 2] if grid.ndim == 3 else grid
+    step = -(-max(grid.shape) // _LONGEST_SIDE)
+    return np.asarray(grid[::step, ::step], float)
+
+
+def _draw(
+    title: str, grid: Array, colours: Any, span: Sequence[float], key: bool, axes: Any
+) -> None:
+    is_strip = max(grid.shape) > 4 * min(grid.shape)
+    image = axes.imshow(
+        np.ma.masked_invalid(grid),
+        colours,
+        vmin=span[0],
+        vmax=span[1],
+        interpolation="nearest",
+        aspect="auto" if is_strip else "equal",
+    )
+    axes.set_title(title)
+    axes.set_axis_off()
+    if key:
+        axes.figure.colorbar(image, ax=axes, shrink=0.8)
+
+
+def maps(grids: Mapping[str, Array], *, are_classes: bool, colours: str = "viridis") -> list[Panel]:
+    """In the same colours. Cells outside the region stay blank."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    shown = {
+        title + ", middle layer" * (grid.ndim == 3): _flat(grid) for title, grid in grids.items()
+    }
+    levels = np.unique(np.concatenate([grid[np.isfinite(grid)] for grid in shown.values()]))
+    if not len(levels):
+        return []
+    palette: Any = colours
+    span = levels[0], levels[-1]
+    if are_classes and len(levels) <= _MOST_CLASSES:
+        named: Any = colormaps["tab10" if len(levels) <= 10 else "tab20"]
+        palette = ListedColormap(
+            ["#e4e9ed", "#1f5f8b"] if len(levels) <= 2 else named.colors[: len(levels)]
+        )
+        span = -0.5, palette.N - 0.5
+        shown = {t: np.where(np.isnan(g), g, np.searchsorted(levels, g)) for t, g in shown.items()}
+    return [
+        partial(_draw, title, grid, palette, span, not are_classes) for title, grid in shown.items()
+    ]

@@ -1,0 +1,83 @@
+"""What a report simulates, to set beside the data."""
+
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.likelihood.goodness import fit_table, gof
+from distmcml.models.ergm.model import ERGM
+from distmcml.models.lattice.autonormal import Autonormal
+from distmcml.models.lattice.field import Field
+from distmcml.pictures.estimates import envelope
+from distmcml.pictures.figure import Picture
+from distmcml.pictures.maps import maps
+from distmcml.posterior.result import BayesResult
+from distmcml.progress import Listener
+from distmcml.results.layout import Part
+from distmcml.sampling.fallback import as_in
+from distmcml.sampling.simulate import simulate
+
+_DRAWS, _MOST_CELLS, _SECONDS, _LONGEST_LAG, _SHOWN = 128, 1 << 25, 120, 12, 2
+
+
+def _likeness(grid: Array, are_classes: bool) -> Floats:
+    """Between cells that lie 1, 2, ... apart along an axis: the share that agree, or half their
+    mean squared difference."""
+    found = []
+    for lag in range(1, min(max(grid.shape) - 1, _LONGEST_LAG) + 1):
+        lines = (np.moveaxis(grid, axis, 0) for axis in range(grid.ndim))
+        gaps = np.concatenate([(each[lag:] - each[:-lag]).ravel() for each in lines])
+        if not len(gaps := gaps[~np.isnan(gaps)]):
+            break
+        found.append(np.mean(gaps == 0) if are_classes else np.mean(gaps**2) / 2)
+    return np.array(found)
+
+
+def _field_pictures(model: Field | Autonormal, draws: Array, where: str) -> list[Picture]:
+    data, are_classes = model._data_as_drawn(), isinstance(model, Field)
+    if model._region.cells is None:
+        return []
+    grids = {"Data": data, **{f"Simulated {k}": each for k, each in enumerate(draws[:_SHOWN], 1)}}
+    caption = f"Maps simulated {where} should have the texture of the data."
+    pictures = [
+        Picture("Data beside simulated maps", caption, maps(grids, are_classes=are_classes))
+    ]
+    if len(observed := _likeness(data, are_classes)):
+        simulated = [_likeness(np.where(np.isnan(data), data, each), are_classes) for each in draws]
+        lags = [str(lag + 1) for lag in range(len(observed))]
+        table = fit_table(lags, observed, np.array(simulated))
+        title = "Share that agree, by distance" if are_classes else "Semivariance, by distance"
+        caption = (
+            f"Pairs of cells along a row or column. The data are in red, and the bars hold 95% of "
+            f"{len(draws)} maps simulated {where}. The model was not fitted to long distances."
+        )
+        pictures.append(
+            Picture("Goodness of fit", caption, [envelope(title, lags, *table._figures())])
+        )
+    return pictures
+
+
+def model_checks(
+    model: Any, result: Any, progress: Listener | None
+) -> tuple[list[Picture], list[Part]]:
+    """Also gives the verdict on a simulation that failed."""
+    if not isinstance(model, ERGM | Field | Autonormal):
+        return [], []
+    where = "at the posterior mean" if isinstance(result, BayesResult) else "at the estimate"
+    model, seed = as_in(model, result), result.run.seed or 0
+    running: Any = {"seed": seed, "max_time": _SECONDS, "engine": "threads", "progress": progress}
+    if isinstance(model, ERGM):
+        check = gof(model, result.params, _DRAWS, **running)
+        pictures = [
+            picture._replace(caption=f"Networks simulated {where}. {picture.caption}")
+            for picture in check._pictures()
+        ]
+        return (pictures, []) if check.converged else ([], check._ending())
+    count = int(np.clip(_MOST_CELLS // model._data_as_drawn().size, 20, _DRAWS))
+    found = simulate(model, result.params, count, **running)
+    return (
+        (_field_pictures(model, found.draws, where), [])
+        if found.converged
+        else ([], found._ending())
+    )

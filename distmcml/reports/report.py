@@ -1,0 +1,70 @@
+"""Gathering what a report shows."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from distmcml.errors import ConvergenceWarning, InputError
+from distmcml.files.whole import write_whole
+from distmcml.progress import Listener
+from distmcml.reports import page
+from distmcml.reports.checks import model_checks
+from distmcml.results.layout import Prose, Table, as_html
+from distmcml.runs.resume import StoredJob, load
+
+_NAME = "report.html"
+_CHECKED = "fit", "bayes", "profile"
+
+
+def _checks(job: StoredJob, result: Any, progress: Listener | None) -> list[str]:
+    try:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            pictures, faults = model_checks(job.model(), getattr(result, "fit", result), progress)
+    except InputError as error:
+        pictures, faults = [], [Prose(str(error))]
+    failure = page.section("Goodness of fit", as_html(faults), "No data could be simulated.")
+    return [failure] if faults else page.figures(pictures)
+
+
+def _particulars(job: StoredJob, result: Any) -> str:
+    run = result.run
+    rows = [["setting", "value"], ["distmcml", run.version]]
+    rows += [[name, str(value)] for name, value in job.plain_settings().items()]
+    rows += [["data", name] for name in job.inputs]
+    rows += [["rounds", f"{run.rounds:,}"], ["CPU-seconds", f"{run.worker_cpu_seconds:,.1f}"]]
+    return page.section("The run", as_html([Table(rows), *map(Prose, run.notes)]))
+
+
+def report(
+    run: str | os.PathLike[str],
+    save: str | os.PathLike[str] | None = None,
+    *,
+    simulate: bool = True,
+    progress: Listener | None = None,
+) -> Path:
+    """Writes one self-contained HTML page about a run folder, and gives its path.
+
+    Parameters
+    ----------
+    save : a new file. By default the page is `report.html` in the folder, which is replaced.
+    simulate : set data simulated from a field or network beside those observed. This reads the
+        data again and evaluates the stored formula.
+    """
+    result, job = load(run), StoredJob(run)
+    path = Path(job.folder.name, _NAME) if save is None else Path(save)
+    if save is not None and os.path.lexists(path := path.expanduser()):
+        raise InputError(f"{path} exists already. Choose a new name.")
+    blocks = [result._repr_html_(), *page.figures(result._pictures())]
+    if simulate and job.function in _CHECKED and result.converged:
+        blocks += _checks(job, result, progress)
+    text = page.page(
+        f"distmcml {job.function}: {job.folder.path.name}", [*blocks, _particulars(job, result)]
+    )
+    try:
+        write_whole(path.expanduser(), text.encode())
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written: {error.strerror}. Choose another place with --save."
+        ) from None
+    return path

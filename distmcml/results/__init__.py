@@ -1,0 +1,1 @@
+"""What all results share: why they stopped, and their printed, JSON and tabular forms."""

@@ -1,0 +1,79 @@
+"""The ways in which every result can be looked at."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from distmcml.engine.run import RunInfo
+from distmcml.pictures import convergence
+from distmcml.pictures.figure import Picture, plot
+from distmcml.results import layout
+from distmcml.results.stop import Stop
+
+
+class Result(ABC):
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+
+    @abstractmethod
+    def _parts(self) -> list[layout.Part]: ...
+
+    @abstractmethod
+    def _pictures(self) -> list[Picture]: ...
+
+    def summary(self) -> str:
+        """The result as the command prints it."""
+        return layout.as_text(self._parts())
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return layout.as_html(self._parts())
+
+    def plot(self) -> Any:
+        """A Matplotlib figure."""
+        return plot(self._pictures(), self._alarm())
+
+    def _alarm(self) -> str:
+        return ""
+
+    def to_frame(self) -> Any:
+        """A pandas data frame of the main table."""
+        import pandas
+
+        columns, index = self._frame()
+        return pandas.DataFrame(columns).set_index(index)
+
+    def _frame(self) -> tuple[Any, Any]:
+        """Columns or records, and the names of those that are the index."""
+        entries = self.to_dict()["estimates"]
+        columns: dict[str, Any] = {
+            key: [float("nan") if entry[key] is None else entry[key] for entry in entries]
+            for key in entries[0]
+        }
+        if hasattr(self, "conf_int"):
+            columns["lower"], columns["upper"] = self.conf_int().T
+        return columns, "name"
+
+
+class RunResult(Result):
+    """Of a job that may have ended without a trustworthy answer."""
+
+    stop: Stop
+    run: RunInfo
+
+    @property
+    def converged(self) -> bool:
+        return self.stop.converged
+
+    def _ending(self) -> list[layout.Part]:
+        return layout.ending(self.stop, self.warnings)
+
+    def _alarm(self) -> str:
+        return "" if self.converged else f"{self.stop._headline}: {self.stop.reason}"
+
+    def _course(self) -> list[Picture]:
+        return convergence.course(self.stop._course, self.stop._target)

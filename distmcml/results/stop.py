@@ -1,0 +1,53 @@
+"""Why a run ended."""
+
+import math
+from dataclasses import dataclass, field
+
+_TRUSTED = ("precision", "exact", "pseudo-likelihood", "draws")
+_MOST_POINTS = 64
+
+
+@dataclass(frozen=True)
+class Stop:
+    """`reason` is a fixed word for programs, and `message` is for people.
+
+    `draws` counts the steps, over all replicas, that entered the estimate.
+    """
+
+    reason: str
+    message: str
+    ess: float = math.nan
+    draws: int = 0
+    # The draws and the ε that they gave, along the way; and the ε that was wanted.
+    _course: tuple[tuple[int, float], ...] = field(default=(), repr=False, compare=False)
+    _target: float = field(default=math.nan, repr=False, compare=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.reason in _TRUSTED
+
+    @property
+    def _headline(self) -> str:
+        """To someone with a sampler of their own, "not converged" would mean that it has failed."""
+        return "Not yet precise" if self.reason == "more-draws" else "Not converged"
+
+
+@dataclass
+class Course:
+    """The precision along a run, in bounded memory."""
+
+    target: float = math.nan
+    points: list[tuple[int, float]] = field(default_factory=list)
+
+    def add(self, draws: int, reached: float) -> None:
+        if 0 < reached < math.inf:
+            has_restarted = bool(self.points) and draws < self.points[-1][0] / 2
+            kept = [] if has_restarted else [point for point in self.points if point[0] < draws]
+            if len(kept) >= _MOST_POINTS:
+                del kept[
+                    min(range(1, len(kept) - 1), key=lambda k: kept[k + 1][0] / kept[k - 1][0])
+                ]
+            self.points = [*kept, (int(draws), float(reached))]
+
+    def ending(self, reason: str, message: str, ess: float, draws: int) -> Stop:
+        return Stop(reason, message, ess, int(draws), tuple(self.points), self.target)

@@ -1,0 +1,108 @@
+"""The result of `simulate`."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.engine.run import RunInfo
+from distmcml.pictures.estimates import band, sample
+from distmcml.pictures.figure import Picture
+from distmcml.pictures.maps import maps
+from distmcml.results import document, layout
+from distmcml.results.base import RunResult
+from distmcml.results.stop import Stop
+
+_SHOWN = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(RunResult):
+    """
+    Attributes
+    ----------
+    draws : the simulated data, one for each index of the first axis.
+    statistics : their sufficient statistics, shape (draws, parameters).
+    """
+
+    names: tuple[str, ...]
+    draws: Array
+    statistics: Floats
+    stop: Stop
+    warnings: tuple[str, ...]
+    run: RunInfo
+    model: str = ""
+    params: Floats = field(default_factory=lambda: np.zeros(0))
+    _fallbacks: int = field(default=0, repr=False)
+
+    def _draws_table(self) -> dict[str, Any]:
+        """A field is a list of its cells, and a network two lists of its edges' ends."""
+        leading: dict[str, Any] = {"draw": 1 + np.arange(len(self.draws))}
+        if self.draws.dtype == object:
+            for name, side in (("source", 0), ("target", 1)):
+                leading[name] = [np.ascontiguousarray(edges[:, side]) for edges in self.draws]
+        else:
+            leading["values"] = [draw.ravel() for draw in self.draws]
+        return document.table(leading, self.names, self.statistics)
+
+    def _moments(self) -> tuple[Floats, Floats, Floats]:
+        count, unknown = len(self.statistics), np.full(len(self.names), math.nan)
+        mean = self.statistics.mean(axis=0) if count else unknown
+        spread = self.statistics.std(axis=0, ddof=1) if count > 1 else unknown
+        return mean, spread, spread / math.sqrt(max(count, 1))
+
+    def to_dict(self) -> dict[str, Any]:
+        """`estimates` holds the mean and standard deviation of the statistics."""
+        return {
+            "model": self.model,
+            "params": list(map(document.number, self.params)),
+            "estimates": document.estimates(self.names, *self._moments()),
+            "statistics": self.statistics.tolist(),
+            **document.ending(self.stop, self.warnings, self.run),
+        }
+
+    def _parts(self) -> list[layout.Part]:
+        rows = [["statistic", "mean", "SD", "MC error"]]
+        for name, *cells in zip(self.names, *self._moments(), strict=True):
+            rows.append([name, *(layout.show(cell, layout.decimals(cells[2])) for cell in cells)])
+        title = f"Simulation, {layout.provenance(self.run)}"
+        return [self.model, title, "", layout.Table(rows), "", *self._ending()]
+
+    def _frame(self) -> tuple[Any, Any]:
+        columns = document.table(
+            {"draw": 1 + np.arange(len(self.draws))}, self.names, self.statistics
+        )
+        return columns, next(iter(columns))
+
+    def _first_draws(self) -> Picture:
+        shown = {f"Draw {k}": draw for k, draw in enumerate(self.draws[:_SHOWN], 1)}
+        if self.draws.dtype == object:
+            counts = (
+                1.0 * np.bincount(np.bincount(edges.ravel()), minlength=2)[1:]
+                for edges in shown.values()
+            )
+            panels = [
+                band(
+                    1.0 + np.arange(len(each)),
+                    each,
+                    0 * each,
+                    each,
+                    title=title,
+                    xlabel="degree",
+                    ylabel="nodes",
+                )
+                for title, each in zip(shown, counts, strict=True)
+            ]
+            return Picture("Draws", "The degrees of the nodes that have edges.", panels)
+        are_classes = not np.nan_to_num(self.draws[:_SHOWN] % 1).any()
+        panels = maps(shown, are_classes=are_classes) if shown and self.draws.ndim > 2 else []
+        return Picture("Draws", "The first of them.", panels)
+
+    def _pictures(self) -> list[Picture]:
+        first = self._first_draws()
+        if first.panels and len(self.draws) <= _SHOWN:
+            return [first]
+        caption, mean = "Over all draws. The line is at the mean.", self._moments()[0]
+        return [first, *sample("Statistics", caption, self.names, self.statistics, mean)]

@@ -1,0 +1,46 @@
+"""What the scripts share: tables, many seeds at once, and the tests' systems with known answers."""
+
+import math
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import distmcml
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+# Every script looks at `converged` itself.
+warnings.simplefilter("ignore", distmcml.ConvergenceWarning)
+
+ONE_THREAD = {"workers": 1, "engine": "threads"}
+
+
+def table(title, *headings):
+    print(f"\n## {title}\n\n| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def listed(values, places=3):
+    return ", ".join(f"{value:.{places}f}" for value in values)
+
+
+def with_errors(values, errors, places=3):
+    pairs = zip(values, errors, strict=True)
+    return ", ".join(f"{value:.{places}f} ({error:.{places}f})" for value, error in pairs)
+
+
+def over_seeds(task, seeds):
+    """A row for each seed, but for those whose first figure is NaN."""
+    with ProcessPoolExecutor() as pool:
+        rows = np.array(list(pool.map(task, range(seeds), chunksize=1 + seeds // 100)), float)
+    return rows[~np.isnan(rows[:, 0])]
+
+
+def is_near_level(coverage, runs):
+    """93% to 97%, widened by the binomial error below 1,000 runs."""
+    return abs(coverage - 0.95) <= 0.02 * max(1, math.sqrt(1000 / runs)) + 1e-9
