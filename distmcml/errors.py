@@ -40,6 +40,11 @@ def require_count(name: str, value: object, least: int = 1) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
+def require_budget(max_draws: object) -> None:
+    if max_draws is not None:
+        require_count("max_draws", max_draws)
+
+
 def require_function(name: str, value: object) -> None:
     if not callable(value):
         raise InputError(f"{name} must be a function, not {value!r}.")

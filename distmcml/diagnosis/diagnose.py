@@ -13,10 +13,10 @@ from distmcml.arrays import Floats
 from distmcml.diagnosis.chains import Chains, read_chains
 from distmcml.diagnosis.result import Diagnosis
 from distmcml.engine.run import RunInfo
-from distmcml.errors import require_choice, require_count
+from distmcml.errors import require_count
 from distmcml.pictures.convergence import Traces
 from distmcml.precision.batch_means import MAX_RHAT, BatchMeans
-from distmcml.precision.rules import RULES, Rule
+from distmcml.precision.rules import Rule, rule_named
 from distmcml.precision.summary import Precision
 from distmcml.results.stop import Stop
 
@@ -49,10 +49,9 @@ def diagnose(
     batch_size, eps, alpha, rule : as in `distmcml.precision`.
     """
     began = time.perf_counter()
-    require_choice("rule", rule, RULES)
     require_count("burn_in", burn_in, least=0)
     BatchMeans(batch_size)  # checks it before a large file is read
-    target = RULES[rule](eps, alpha)
+    target = rule_named(rule, eps, alpha)
     chains = read_chains(draws, columns, exclude, burn_in)
     count = len(chains.names)
     joint = _assess(chains, slice(None), batch_size) if count <= _MOST_JOINT_COLUMNS else None

@@ -13,8 +13,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     InputError,
-    require_choice,
-    require_count,
+    require_budget,
     require_function,
 )
 from distmcml.likelihood import exact, existence, settings
@@ -29,7 +28,7 @@ from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
-from distmcml.precision.rules import RULES, Rule
+from distmcml.precision.rules import Rule, rule_named
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
@@ -78,11 +77,9 @@ def fit(
     if not isinstance(model, GLMM):
         require_model(model)
     name, tuning = settings.resolve(method)
-    require_choice("rule", rule, RULES)
     require_function("progress", progress or print)
-    stopping_rule = RULES[rule](eps, alpha)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
+    stopping_rule = rule_named(rule, eps, alpha)
+    require_budget(max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     if isinstance(model, GLMM):
         if name != "auto":

@@ -16,6 +16,7 @@ from distmcml.likelihood.fit import fit
 from distmcml.likelihood.result import FitResult
 from distmcml.models.ergm import shapes
 from distmcml.models.ergm.model import ERGM
+from distmcml.models.ergm.network import Network
 from distmcml.pictures.estimates import envelope, intervals
 from distmcml.pictures.figure import MARK, Picture
 from distmcml.progress import Listener
@@ -126,7 +127,7 @@ def _draw_statistics(table: FitTable, axes: Any) -> None:
     axes.plot(observed, np.arange(len(observed)), "o", color=MARK, markersize=4)
 
 
-def distribution_table(name: str, observed: Floats, simulated: list[Floats]) -> FitTable:
+def _distribution_table(name: str, observed: Floats, simulated: list[Floats]) -> FitTable:
     width = 1 + max(np.flatnonzero(each).max(initial=0) for each in [observed, *simulated])
     counts = np.array(
         [np.pad(each[:width], (0, max(0, width - len(each)))) for each in [observed, *simulated]]
@@ -135,6 +136,21 @@ def distribution_table(name: str, observed: Floats, simulated: list[Floats]) -> 
     if name == shapes.DISTANCE:
         counts, values = np.roll(counts, -1, axis=1), [*values[1:], "Inf"]
     return fit_table(values, counts[0], counts[1:])
+
+
+def shape_tables(network: Network, simulated: Any) -> tuple[dict[str, FitTable], list[str]]:
+    """`simulated` has the shapes of each draw. Also gives notes."""
+    observed = shapes.shapes(network, network.edges)
+    tables = {
+        name: _distribution_table(name, observed[place], [each[place] for each in simulated])
+        for place, name in enumerate(shapes.names(network))
+    }
+    notes = []
+    if len(network.unknown):
+        notes.append("Unknown dyads count as absent, in the data and the simulations alike.")
+    if network.size > shapes.MOST_SOURCES:
+        notes.append(f"Distances are scaled up from those of {shapes.MOST_SOURCES:,} nodes.")
+    return tables, notes
 
 
 @recordable
@@ -179,19 +195,11 @@ def gof(
         unpack=as_objects,
         extent=lambda draw: draw[-1, 0],
     )
-    found, tables = draw_from(measured, draws, options, progress), {}
-    notes = list(found.warnings)
-    if len(found.draws):
-        observed = shapes.shapes(network, network.edges)
-        for place, name in enumerate(shapes.names(network)):
-            tables[name] = distribution_table(
-                name, observed[place], [each[place] for each in found.draws]
-            )
-        if len(network.unknown):
-            notes.append("Unknown dyads count as absent, in the data and the simulations alike.")
-        else:
-            own = source.restore(np.zeros(len(source.names)))
-            tables["model"] = fit_table(list(source.names), own, found.statistics)
-    if network.size > shapes.MOST_SOURCES:
-        notes.append(f"Distances are scaled up from those of {shapes.MOST_SOURCES:,} nodes.")
-    return Goodness(tables, found.stop, tuple(notes), found.run)
+    found = draw_from(measured, draws, options, progress)
+    if not len(found.draws):
+        return Goodness({}, found.stop, found.warnings, found.run)
+    tables, notes = shape_tables(network, found.draws)
+    if not len(network.unknown):
+        own = source.restore(np.zeros(len(source.names)))
+        tables["model"] = fit_table(list(source.names), own, found.statistics)
+    return Goodness(tables, found.stop, (*found.warnings, *notes), found.run)

@@ -1,5 +1,6 @@
 """What a model's sampler offers to the methods. Its parameters are the model's working ones."""
 
+from abc import abstractmethod
 from typing import Protocol
 
 import numpy as np
@@ -132,3 +133,22 @@ class Sampler(Protocol):
         """What going from the `old` θ to the `new` adds to the log-density of each replica, less
         what it adds to that of its `data`. `rows` are the replicas' statistics."""
         return ((new - old) * rows).sum(axis=1)
+
+
+class PartedSampler(Sampler):
+    """A state's first axis has the free part and, with gaps, one that keeps to the data."""
+
+    @abstractmethod
+    def _move_apart(
+        self, replicas: Array, part: int, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats: ...
+
+    def advance_apart(
+        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        return self._move_apart(state[0], 0, thetas, steps, rng)
+
+    def restarted(self, data: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Array:
+        if self.parts > 1:
+            self._move_apart(data[1], 1, thetas, steps, rng)
+        return data[-1:].copy()

@@ -17,8 +17,7 @@ from distmcml.engine.script import OutOfTimeError, Script, Turn, Turns
 from distmcml.errors import (
     InputError,
     join_names,
-    require_choice,
-    require_count,
+    require_budget,
 )
 from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.problem import MAX_KURTOSIS, Findings, Goal
@@ -30,7 +29,7 @@ from distmcml.pictures.convergence import Traces
 from distmcml.pictures.estimates import estimates
 from distmcml.pictures.figure import Picture
 from distmcml.precision.matrices import covariance_of, dependent_columns
-from distmcml.precision.rules import RULES
+from distmcml.precision.rules import rule_named
 from distmcml.precision.summary import Precision
 from distmcml.progress import Listener, Progress
 from distmcml.results import document, layout
@@ -199,9 +198,7 @@ def run_chain(
 
     The other arguments are those of `fit`.
     """
-    require_choice("rule", rule, RULES)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
+    require_budget(max_draws)
     if not isinstance(starts, list | tuple) or not starts:
         raise InputError("starts must be a list of states, as [x] for just one.")
     first = as_state(starts[0], "Each start")
@@ -215,7 +212,7 @@ def run_chain(
     sampler = _Features(step, features, states, count, None)
     ensemble = Ensemble.of(chains, sampler)
     averaging = _Averaging(
-        rule=RULES[rule](eps, alpha),
+        rule=rule_named(rule, eps, alpha),
         findings=Findings(np.full(count, math.nan)),
         ensemble=ensemble,
         names=named(names, count, "x"),

@@ -12,7 +12,13 @@ from distmcml.arrays import Floats, distinct_rows, frozen
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.engine.script import Script
-from distmcml.errors import ConvergenceWarning, InputError, require_count, require_positive
+from distmcml.errors import (
+    ConvergenceWarning,
+    InputError,
+    require_budget,
+    require_count,
+    require_positive,
+)
 from distmcml.likelihood.fit import fit
 from distmcml.likelihood.result import FitResult
 from distmcml.models.base import Model, require_model, to_working
@@ -57,8 +63,7 @@ def bootstrap(
     require_model(model)
     require_count("datasets", datasets, least=2)
     require_positive("eps", eps)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
+    require_budget(max_draws)
     if model.curvature or model.is_tractable:
         raise InputError(
             "The bootstrap is not for estimated decays, centring, unobserved data or the "

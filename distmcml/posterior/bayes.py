@@ -17,8 +17,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     InputError,
-    require_choice,
-    require_count,
+    require_budget,
     require_function,
 )
 from distmcml.likelihood import existence
@@ -42,7 +41,7 @@ from distmcml.posterior.theta_chains import Roaming
 from distmcml.posterior.tractable import from_likelihood
 from distmcml.posterior.umbrella import CrowdChain
 from distmcml.posterior.wang_landau import Placing
-from distmcml.precision.rules import RULES, Rule
+from distmcml.precision.rules import Rule, rule_named
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble
@@ -91,11 +90,9 @@ def bayes(
     began = time.perf_counter()
     require_model(model)
     name, tuning = settings.resolve(method)
-    require_choice("rule", rule, RULES)
     require_function("progress", progress or print)
-    stopping_rule = RULES[rule](eps, alpha)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
+    stopping_rule = rule_named(rule, eps, alpha)
+    require_budget(max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     working_prior = _prior_of(model, model.default_prior if prior is None else prior)
     if model.is_tractable and (surface or name != "auto"):

@@ -10,7 +10,7 @@ from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import run
 from distmcml.errors import InputError, require_count
-from distmcml.likelihood.goodness import Goodness, distribution_table, fit_table
+from distmcml.likelihood.goodness import FitTable, Goodness, fit_table, shape_tables
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.ergm import shapes
 from distmcml.models.ergm.model import ERGM
@@ -103,18 +103,11 @@ def predictive(
     coordinator = _Coordinator(crowd, thetas, _WINDOWS * result._window)
     batches, info = run(ModelChain(sampler, thetas.shape[1]), coordinator, options, progress)
 
-    tables, notes = {}, []
+    tables, notes = dict[str, FitTable](), list[str]()
     replicates = np.concatenate([model.unpack(column(batch, "draw")) for batch in batches])[:draws]
     if isinstance(model, ERGM):
         network = model._network
-        observed, *simulated = (
-            shapes.shapes(network, each) for each in (network.edges, *replicates)
-        )
-        for place, name in enumerate(shapes.names(network)):
-            tables[name] = distribution_table(name, observed[place], [s[place] for s in simulated])
-        notes += ["Unknown dyads count as absent, in the data and the simulations alike."] * bool(
-            len(network.unknown)
-        )
+        tables, notes = shape_tables(network, [shapes.shapes(network, y) for y in replicates])
     if not model.curvature:
         is_free = np.array(model.basis.any(axis=1))
         own = model.statistics()[is_free]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmcml.errors import InputError, require_count, require_positive
+from distmcml.errors import InputError, require_choice, require_count, require_positive
 from distmcml.precision.ellipsoid import hotelling_quantile, unit_ball_root
 from distmcml.precision.matrices import generalised_variance
 from distmcml.precision.summary import Precision
@@ -73,7 +73,12 @@ class MinimumEss(Rule):
         return math.sqrt(_ess_at_unit_eps(len(precision.mean), self.alpha) / precision.ess)
 
 
-RULES: dict[str, type[Rule]] = {"volume": FixedVolume, "width": FixedWidth, "ess": MinimumEss}
+_RULES: dict[str, type[Rule]] = {"volume": FixedVolume, "width": FixedWidth, "ess": MinimumEss}
+
+
+def rule_named(name: str, eps: float, alpha: float) -> Rule:
+    require_choice("rule", name, _RULES)
+    return _RULES[name](eps, alpha)
 
 
 def minimum_ess(dimension: int, eps: float = 0.05, alpha: float = 0.05) -> int:

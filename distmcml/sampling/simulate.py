@@ -12,7 +12,7 @@ from distmcml.arrays import Array, Floats, frozen
 from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, usable_cores
 from distmcml.engine.run import run
-from distmcml.errors import InputError, require_count
+from distmcml.errors import InputError, require_budget, require_count
 from distmcml.models.base import Model, Source, require_model
 from distmcml.models.sampler import EMPTY, FULL, LEANING, Sampler
 from distmcml.precision.rules import minimum_ess
@@ -187,8 +187,7 @@ def simulate(
     if draws is None:
         draws = 1 if eps is None else max(1, minimum_ess(len(theta), eps, alpha))
     require_count("draws", draws)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
+    require_budget(max_draws)
     allowed = min(draws, max_draws or draws)
     if chains is None:
         chains = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
+from distmcml.compiled import kernel
 from distmcml.engine.batches import to_batch
 from distmcml.engine.chains import State
 from distmcml.models.lattice import class_sampler
@@ -40,9 +41,16 @@ class Order(NamedTuple):
     counts: bool = False
 
 
+@kernel
+def _count_classes(hidden: Array, ranks: Array, counts: Array) -> None:
+    for replica in range(len(hidden)):
+        for pixel in range(hidden.shape[1]):
+            counts[pixel * ranks.shape[1] + ranks[replica, hidden[replica, pixel]]] += 1
+
+
 class HiddenPotts:
     def __init__(self, region: Region, grey: Floats, classes: int) -> None:
-        self._grey, self._classes = grey, classes
+        self._grey, self._classes, self._span = grey, classes, np.ptp(grey)
         self._hidden = potts_terms(classes, np.column_stack([np.ones(len(grey)), grey]), 1)
         self._prior = potts_terms(classes, np.ones((len(grey), 0)), 1)
         self._layouts = [class_sampler.lay_out(region, t) for t in (self._hidden, self._prior)]
@@ -53,6 +61,7 @@ class HiddenPotts:
 
     def prepare(self) -> None:
         self._move_prior({}, np.zeros(1), 1, 0, True, np.random.default_rng(0))
+        _count_classes(np.zeros((1, 1), np.uint8), np.zeros((1, 1), int), np.zeros(1, int))
 
     def _move_prior(
         self,
@@ -76,7 +85,7 @@ class HiddenPotts:
     ) -> None:
         """Means lie anywhere between even steps in the grey levels' ranks and in their values."""
         shares, grey = (np.arange(self._classes) + 0.5) / self._classes, self._grey
-        by_rank, by_value = np.quantile(grey, shares), grey.min() + np.ptp(grey) * shares
+        by_rank, by_value = np.quantile(grey, shares), grey.min() + self._span * shares
         blends = rng.random((self.replicas, 1))
         state["means"] = means = blends * by_rank + (1 - blends) * by_value
         cuts = (means[:, 1:] + means[:, :-1]) / 2
@@ -98,7 +107,7 @@ class HiddenPotts:
             np.column_stack([total - part.sum(axis=1), part])
             for total, part in ((size, raw[:, :-1:2]), (0.0, raw[:, 1:-1:2]))
         )
-        weights = counts / variance + np.ptp(self._grey) ** -2
+        weights = counts / variance + self._span**-2
         noise = rng.standard_normal(means.shape)
         state["means"] = means = sums / variance / weights + noise / np.sqrt(weights)
         residue = size + (means * (counts * means - 2 * sums)).sum(axis=1)
@@ -128,8 +137,6 @@ class HiddenPotts:
                 self._step_hidden(new, order, rng)
                 row[:] = np.column_stack([np.sort(new["means"]), new["variance"], new["coupling"]])
                 if is_looked_at:
-                    ranks = np.take_along_axis(new["means"].argsort().argsort(), new["hidden"], 1)
-                    places = ranks + self._classes * np.arange(len(self._grey))
-                    counts += np.bincount(places.ravel(), minlength=len(counts))
+                    _count_classes(new["hidden"], new["means"].argsort().argsort(), counts)
             columns |= {"rows": rows[is_kept], "counts": counts}
         return new, to_batch(**{name: each[None] for name, each in columns.items()})

@@ -9,12 +9,12 @@ from distmcml.arrays import Floats, digest
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.engine.script import Script
-from distmcml.errors import InputError, require_choice, require_count
+from distmcml.errors import InputError, require_budget, require_count
 from distmcml.likelihood.problem import Findings
 from distmcml.models.lattice import responses
 from distmcml.models.lattice.region import DEPENDENCE, Region, Surroundings
 from distmcml.pictures.convergence import Traces
-from distmcml.precision.rules import RULES
+from distmcml.precision.rules import rule_named
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble
@@ -60,10 +60,8 @@ def segment(
     """
     require_count("classes", classes, least=2)
     responses.require_classes(classes, "classes")
-    require_choice("rule", rule, RULES)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
-    stopping_rule = RULES[rule](eps, alpha)
+    require_budget(max_draws)
+    stopping_rule = rule_named(rule, eps, alpha)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     table = (surroundings := Surroundings(neighbours, boundary)).table(image)
     inside = responses.find_presence(table, "y").inside

@@ -14,14 +14,14 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     InputError,
+    require_budget,
     require_choice,
-    require_count,
     require_function,
 )
 from distmcml.graphs.copies import SharedGraph, read_piece
 from distmcml.graphs.graph import Graph
 from distmcml.graphs.read import read_graph
-from distmcml.precision.rules import RULES, Rule
+from distmcml.precision.rules import Rule, rule_named
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
 from distmcml.walks.crawl import Crawl
@@ -111,12 +111,12 @@ def walk(
     """
     began = time.perf_counter()
     require_choice("walk", walk, KINDS)
-    require_choice("rule", rule, RULES)
     require_function("progress", progress or print)
-    if max_draws is not None:
-        require_count("max_draws", max_draws)
+    require_budget(max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
-    request = _Request(features, KINDS[walk], RULES[rule](eps, alpha), max_draws, options, progress)
+    request = _Request(
+        features, KINDS[walk], rule_named(rule, eps, alpha), max_draws, options, progress
+    )
     reading: dict[str, Any] = {"nodes": nodes, "node_id": node_id, "directed": directed}
     reading |= {"header": header, "weight": weight}
     if isinstance(graph, Crawl):

@@ -23,13 +23,15 @@ def show(example, method, result):
 def reproduce(_scaled, _data):
     headings = "Method", "Posterior mean (SD)", "MC error", "Seconds"
     table("Atchadé et al., examples 1 to 3, at θ = 0.4", "Example", *headings)
-    for example, side, methods in (("1", 64, ["auto"]), ("2", 20, ["moller", "auto"])):
+    wide, narrow = "uniform(0,3)", "uniform(0,0.5)"
+    runs = [("1", 64, wide, method) for method in ("wang-landau", "auto")]
+    runs += [
+        ("2", 20, prior, method) for prior in (wide, narrow) for method in ("wang-landau", "moller")
+    ]
+    for example, side, prior, method in runs:
         model = distmcml.Ising(field(side), "y ~ 0")
-        for method in ("wang-landau", *methods):
-            result = distmcml.bayes(
-                model, method, prior="uniform(0,3)", eps=0.1, seed=1, max_time=300
-            )
-            show(f"{example}: {side} × {side}", method, result)
+        result = distmcml.bayes(model, method, prior=prior, eps=0.1, seed=1, max_time=120)
+        show(f"{example}: {side} × {side}, {prior}", method, result)
     truth = field(64)
     image = truth + np.random.default_rng(1).normal(0, 0.5, truth.shape)
     show("3: means, σ², θ", "segment", result := distmcml.segment(image, seed=1))

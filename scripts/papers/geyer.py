@@ -6,6 +6,7 @@ import numpy as np
 from studies import listed, row, table
 
 import distmcml
+from distmcml.engine.options import RunOptions
 
 TRUTH, CRITICAL = [0, 0.425], math.asinh(1) / 2
 
@@ -13,7 +14,9 @@ TRUTH, CRITICAL = [0, 0.425], math.asinh(1) / 2
 def reproduce(scaled, _data):
     blank, count = distmcml.Ising(shape=(32, 32), boundary="torus"), scaled(500)
     pooled = distmcml.bootstrap(blank, TRUTH, count, eps=0.1, seed=1)
-    maps = distmcml.simulate(blank, TRUTH, count, seed=1, chains=pooled.run.chains)
+    # With the random streams that drew the bootstrap's data sets.
+    options = RunOptions(seed=1).following(0)
+    maps = distmcml.simulate(blank, TRUTH, count, seed=options.seed, chains=options.chains)
     assert pooled.converged, pooled.stop.message
     assert np.allclose(maps.statistics, pooled.statistics), "these are other data sets"
     pseudo = [distmcml.fit(distmcml.Ising(y, boundary="torus"), "mple").params for y in maps.draws]

@@ -100,6 +100,7 @@ class Program:
             + [c for kind in (Tracked, Counted) for c, part in owned if isinstance(part, kind)],
             np.int64,
         )
+        self._to_owners = np.eye(self.width)[self._owners]
         self._factors = np.ones(len(self._owners))
         first = len(typed) + len(self._loose)
         self._factors[first : first + len(self._tracked)] = [part.factor for part in self._tracked]
@@ -187,20 +188,22 @@ class Program:
 
     def weights(self, tables: Tables, etas: Floats) -> Weights:
         """`etas` has the columns' coefficients, in a row for each θ."""
-        typed, others, counted = np.split(
-            etas[:, self._owners] * self._factors,
-            np.cumsum([self._rows.shape[1], len(self._loose) + len(self._tracked)]),
-            axis=1,
-        )
-        logs, edgewise = typed @ self._rows.T, len(self._ways(EDGEWISE))
-        mixed = np.zeros((len(etas), len(self._counts) + edgewise, 2 * self.network.size))
+        by_measure, first = etas[:, self._owners] * self._factors, self._rows.shape[1]
+        last = first + len(self._loose) + len(self._tracked)
+        logs, others = by_measure[:, :first] @ self._rows.T, by_measure[:, first:last]
+        shape = len(etas), len(self._counts) + len(self.rules.edgewise), 2 * self.network.size
+        mixed, odds, used = np.zeros(shape), np.ones(shape), set()
         for row, count in enumerate(tables.scales.counts.tolist()):
-            mixed[:, count] += counted[:, row, None] * tables.gains[row]
+            targets = {count: tables.gains[row]}
             if self._counts[count][0] == EDGEWISE:
-                place = len(self._counts) + count - len(DEGREES)
-                mixed[:, place] += counted[:, row, None] * tables.scales.tables[row]
+                targets[len(self._counts) + count - len(DEGREES)] = tables.scales.tables[row]
+            for place, values in targets.items():
+                mixed[:, place] += by_measure[:, last + row, None] * values
+            used |= set(targets)
         with np.errstate(over="ignore"):
-            return read_only(Weights(logs, np.exp(logs), mixed, np.exp(mixed), others))
+            for place in used:
+                np.exp(mixed[:, place], out=odds[:, place])
+            return read_only(Weights(logs, np.exp(logs), mixed, odds, others))
 
     def loose_bound(self, weights: Weights) -> float:
         """The most that the dyadic parts outside the classes can add to a log-odds."""
@@ -217,7 +220,7 @@ class Program:
                 "A term's change function raised an error, or gave a number that is not finite. "
                 "Call it from Python on a few graphs to see why."
             )
-        return (measures * self._factors) @ np.eye(self.width)[self._owners]
+        return (measures * self._factors) @ self._to_owners
 
     def trace(self, tables: Tables, edges: Integers, toggled: Integers | None = None) -> Floats:
         """The columns of a graph, less those of the empty one; then the same after each toggle."""

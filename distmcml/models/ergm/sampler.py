@@ -14,7 +14,7 @@ from distmcml.models.ergm.changes import Weights
 from distmcml.models.ergm.moves import MOVE_SCALE, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.program import Blocks, Program, Tables, as_pairs, read_only
-from distmcml.models.sampler import DATA, EMPTY, FULL, Sampler
+from distmcml.models.sampler import DATA, EMPTY, FULL, PartedSampler
 
 # A step makes this many proposals for each edge. Longer ones would waste less time on measuring.
 _PROPOSALS_PER_EDGE, _FEWEST_PROPOSALS = 4, 32
@@ -31,7 +31,7 @@ _WEIGHTS_AT_ONCE, _STEPS_PER_TABLE = 1 << 20, 128
 _LARGEST_PROPOSAL = 50_000
 
 
-class GraphSampler(Sampler):
+class GraphSampler(PartedSampler):
     """A state holds an array of edges for each replica. Where dyads are unknown, it has a second
     row of replicas that keep to the observed ones, with the observed edges first.
 
@@ -87,9 +87,11 @@ class GraphSampler(Sampler):
         )
         self._shares = _EDGE_MOVES, _TRIAD_MOVES * (EDGEWISE in kinds), _REVERSE_MOVES * is_mutual
         self._known: dict[tuple[float, ...], tuple[Tables, Floats]] = {}
+        self._classes = [program.classes_of(blocks.examples()) for blocks in self._blocks]
+        self._last_moves: dict[int, tuple[bytes, Moves]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_known": {}}
+        return {**vars(self), "_known": {}, "_last_moves": {}}
 
     def tables_at(self, theta: Floats) -> tuple[Tables, Floats]:
         """The tables for θ's decays, and the columns of the data."""
@@ -104,11 +106,16 @@ class GraphSampler(Sampler):
 
     def _moves(self, part: int, logs: Floats) -> Moves:
         """Blocks are proposed about as often as the independent terms would fill them."""
-        blocks, network = self._blocks[part], self._program.network
-        classes = self._program.classes_of(blocks.examples())
         fills = -np.logaddexp(0, -logs)
         # Coarse, so that rounding errors from the units of a covariate cannot alter the chain.
-        chances = np.exp(np.round(8 * np.minimum(fills - fills[classes].max(), 0)) / 8)
+        levels = np.round(8 * np.minimum(fills - fills[self._classes[part]].max(), 0)) / 8
+        last = self._last_moves.get(part)
+        if last is None or last[0] != levels.tobytes():
+            last = self._last_moves[part] = levels.tobytes(), self._moves_for(part, np.exp(levels))
+        return last[1]
+
+    def _moves_for(self, part: int, chances: Floats) -> Moves:
+        blocks, classes, network = self._blocks[part], self._classes[part], self._program.network
         total = blocks.sizes.sum()
         chances = (1 - _UNIFORM_SHARE) * chances / (
             chances[classes] @ blocks.sizes
@@ -200,16 +207,6 @@ class GraphSampler(Sampler):
         weights = self._program.weights(tables, self._parameters.etas(thetas))
         columns = self._call(graphs, part, tables, weights, steps, True, rng)[:, -1]
         return self._parameters.scores(thetas[0], columns - observed)[0]
-
-    def advance_apart(
-        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
-    ) -> Floats:
-        return self._move_apart(state[0], 0, thetas, steps, rng)
-
-    def restarted(self, data: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Array:
-        if self.parts > 1:
-            self._move_apart(data[1], 1, thetas, steps, rng)
-        return data[-1:].copy()
 
     def rise(self, state: Array, data: Array, rows: Floats, old: Floats, new: Floats) -> Floats:
         if self.parts == 1 and not len(self._parameters.curved):

@@ -11,7 +11,14 @@ from distmcml.models.lattice import class_kernels
 from distmcml.models.lattice.class_kernels import Layout
 from distmcml.models.lattice.region import Region
 from distmcml.models.lattice.terms import Family, Terms
-from distmcml.models.sampler import DATA, EMPTY, FULL, LEANING, LEANING_LEVELS, Sampler
+from distmcml.models.sampler import (
+    DATA,
+    EMPTY,
+    FULL,
+    LEANING,
+    LEANING_LEVELS,
+    PartedSampler,
+)
 
 _SITES_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
 
@@ -86,7 +93,7 @@ def step_cost(region: Region, terms: Terms, in_clusters: bool) -> int:
     return 8 + (work * (3 if in_clusters else 1) + terms.columns.size * terms.classes) // 8
 
 
-class ClassSampler(Sampler):
+class ClassSampler(PartedSampler):
     """One step is a Gibbs scan, after a Swendsen-Wang move if `in_clusters`.
 
     A state has the shape (parts, replicas, sites). With `gaps`, the second part keeps to the
@@ -188,16 +195,6 @@ class ClassSampler(Sampler):
             raw = self._run(fields[some], part, terms, thetas[some, None], steps, rng)
             rows.append(self._read(terms, raw[:, -1])[:, : thetas.shape[1]])
         return np.concatenate(rows)
-
-    def advance_apart(
-        self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator
-    ) -> Floats:
-        return self._move_apart(state[0], 0, thetas, steps, rng)
-
-    def restarted(self, data: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Array:
-        if self.parts > 1:
-            self._move_apart(data[1], 1, thetas, steps, rng)
-        return data[-1:].copy()
 
     def rise(self, state: Array, data: Array, rows: Floats, old: Floats, new: Floats) -> Floats:
         if self.parts == 1 and self._family.is_fixed:
