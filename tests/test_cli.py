@@ -156,3 +156,14 @@ def test_the_readmes_first_command_runs(command):
     done = command(*shlex.split(first))
     assert done.code == 0
     assert "0/1 coding" in done.out
+
+
+def test_the_manual_names_the_whole_api_and_its_links_lead_somewhere():
+    api = (ROOT / "docs/api.md").read_text()
+    assert [name for name in distmcml.__all__ if not re.search(rf"`{name}[`(]", api)] == []
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([\w-]+))?\)", page.read_text()):
+            text = (page.parent / target if target else page).read_text()
+            headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            slugs = {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+            assert not anchor or anchor in slugs, (page.name, target, anchor)

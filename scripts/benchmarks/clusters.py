@@ -127,8 +127,9 @@ def jobs():
     g, h = rng.integers(20, size=(2, 400))
     counts = rng.poisson(np.exp(rng.normal(size=20)[g] + rng.normal(size=20)[h] - 2))
     mixed = distmcml.GLMM({"y": counts, "g": g, "h": h}, "y ~ (1|g) + (1|h)", "poisson")
-    blank = distmcml.Ising(None, "y ~ 0", shape=(64, 64))
-    image = distmcml.simulate(blank, [0.4], seed=1).draws[0] + rng.normal(0, 0.5, (64, 64))
+    blank = distmcml.Ising(None, "y ~ 0", shape=(20, 20))
+    spins = distmcml.simulate(blank, [0.3], seed=1).draws[0]
+    ising, image = distmcml.Ising(spins, "y ~ 0"), spins + rng.normal(0, 0.3, spins.shape)
     return {
         "`fit`, a field": partial(distmcml.fit, field),
         "`fit --method isremc`": partial(
@@ -136,10 +137,8 @@ def jobs():
         ),
         "`fit`, an ERGM": partial(distmcml.fit, network),
         "`fit`, a GLMM": partial(distmcml.fit, mixed),
-        "`bayes`": partial(distmcml.bayes, field),
-        "`bayes --method wang-landau`": partial(
-            distmcml.bayes, field, distmcml.WangLandau(spread=2), eps=1e-3
-        ),
+        "`bayes`": partial(distmcml.bayes, field, eps=0.002),
+        "`bayes --method wang-landau`": partial(distmcml.bayes, ising, "wang-landau", eps=0.004),
         "`bayes --method exchange`": partial(distmcml.bayes, field, "exchange"),
         "`segment`": partial(distmcml.segment, image),
         "`walk`": partial(distmcml.walk, "example:karate", "degree,clustering,club"),
