@@ -134,6 +134,7 @@ ESRI = (
 GRIDS = {
     "xlsx": workbook(MAP.tolist()),
     "xlsx of truths": workbook([[x if x != x else bool(x) for x in row] for row in MAP], 2),
+    "xlsx with a title": workbook([["Survey of May"], [], *MAP.tolist()]),
     "npy": npy(MAP),
     "gzipped npy": gzip.compress(npy(np.asfortranarray(MAP, ">f4"))),
     "parquet": pd.DataFrame(MAP).rename(columns=str).to_parquet(),
@@ -172,6 +173,26 @@ def test_names_in_another_code_page_stay_apart(write):
     graph = dm.read_graph(write(b"\x81a,\x8da\n\x8da,\x90a\n"), header=False)
     assert graph.nodes == 3
     assert "not UTF-8" in graph.notes[0]
+
+
+@pytest.mark.parametrize("is_file", [True, False])
+def test_labels_that_differ_only_in_case_get_a_note(write, is_file):
+    def saved(columns):
+        return write(text(as_rows(columns))) if is_file else columns
+
+    soil = ["Loam", *PLOTS["soil"][1:]]
+    for notes in (
+        dm.Autologistic(saved(PLOTS | {"soil": soil}), "y ~ soil").notes,
+        dm.GLMM(saved(PLOTS | {"soil": soil}), "y ~ (1|soil)").notes,
+        dm.read_graph(TIES, nodes=saved({"name": NAMES, "soil": soil})).notes,
+        dm.read_graph(write("Loam,b\nb,loam\nloam,Loam\n")).notes,
+    ):
+        assert sum("'Loam' and 'loam'" in note for note in notes) == 1
+
+
+def test_a_spreadsheets_error_in_a_chain_is_no_comment(write):
+    with pytest.raises(InputError, match="line 3, column 'a': '#DIV/0!'"):
+        dm.diagnose(write("a,b\n1,2\n#DIV/0!,3\n2,1\n3,5\n"))
 
 
 def rewritten(content, change):

@@ -59,6 +59,8 @@ def _strip_labels(cells: Cells) -> int:
             break
         dropped, heading = [*dropped, cells.lines[0]], first
         cells.drop_first(1)
+        while sum(map(bool, heading)) == 1 and len(cells.rows) > 1 and not any(cells.rows[0]):
+            cells.drop_first(1)  # the space below a title
     if not dropped:  # and so numbers down the side are more likely a fault in the data
         return 0
     span = f"Line {dropped[0]}" if len(dropped) == 1 else f"Lines {dropped[0]}-{dropped[-1]}"

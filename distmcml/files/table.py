@@ -65,7 +65,17 @@ class Table:
         raw = self.raw(name)
         if isinstance(raw, np.ndarray):
             return raw.astype(float)
-        return values.to_column(raw, self.where(name), self.delimiter)
+        column = values.to_column(raw, self.where(name), self.delimiter)
+        if column.dtype == object:
+            self.note_lookalikes(name)
+        return column
+
+    def note_lookalikes(self, name: str, labels: Sequence[str] = ()) -> None:
+        texts = dict.fromkeys(labels or self.texts(name))
+        if pair := values.lookalikes(text for text in texts if not values.is_missing(text)):
+            where = self.source if self.is_grid else f"{self.source}, column {name!r}"
+            if (note := f"{where}: {pair} count as separate classes.") not in self.notes:
+                self.notes.append(note)
 
     def levels(self, name: str) -> Floats:
         """A response, where yes/no and TRUE/FALSE are 1 and 0."""

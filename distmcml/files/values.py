@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,16 @@ def find_name(name: str, known: Collection[str]) -> str | None:
     """The one that is `name`, in any letter case if that is unambiguous."""
     alike = [name] if name in known else [other for other in known if other.lower() == name.lower()]
     return alike[0] if len(alike) == 1 else None
+
+
+def lookalikes(labels: Iterable[str]) -> str | None:
+    """Two that differ only in case, Unicode form, a full stop or the spelling of a number."""
+    first_of: dict[str | float, str] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (first := first_of.setdefault(to_number(label) or plain, label)) != label:
+            return f"{first!r} and {label!r}"
+    return None
 
 
 def is_missing(text: str) -> bool:

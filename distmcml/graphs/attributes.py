@@ -52,6 +52,7 @@ def _categories(texts: Sequence[str], fault: str | None = None) -> Attribute:
 
 def from_column(table: Table, name: str) -> Attribute:
     if name in table.categories:
+        table.note_lookalikes(name)
         return _categories(table.texts(name))
     try:
         column = table.column(name)

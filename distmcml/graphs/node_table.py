@@ -130,7 +130,7 @@ def join(graph: Graph, given: Table | Cells, node_id: str | None) -> Graph:
             f"the graph's node names, such as {names[0]!r}. Names must match as text."
         )
     _require_distinct(table, column)
-    notes, known = list(table.notes), places >= 0
+    notes, known = table.notes, places >= 0
     if node_id is None and plain(column) not in _ID_NAMES and column != next(iter(table.columns)):
         notes.append(f"{table.source}: the nodes' names were taken from the column {column!r}.")
     if matched < len(names):

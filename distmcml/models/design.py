@@ -144,6 +144,7 @@ def _covariate(table: Table, name: str, rows: Integers) -> Any:
     if labels is None:
         column: Array = table.column(name)[rows]
     else:
+        table.note_lookalikes(name)
         texts = [None if is_missing(text) else text for text in table.texts(name)]
         column = np.array(texts, dtype=object)[rows]
     gaps = np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)

@@ -17,7 +17,7 @@ from distmcml.walks.tally import Tally
 LIFETIME = 2**14 - 1
 _FIRST_LENGTH, _MOST_GROWTH = 3, 4
 # Rough nanoseconds: for a chain's round, and for a step apart from new nodes' features.
-_ROUND_COST, _STEP_COST = 2e8, 25
+_ROUND_COST, _STEP_COST = 4e8, 25
 _PATIENCE, _FREE_DRAWS = 64, 2**25
 # Chains report the nodes that they visit as words of 64 bits. On a huge graph that is nearly a word
 # for each step, which would swamp the coordinator and the checkpoints of a long run.

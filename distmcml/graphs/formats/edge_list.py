@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.errors import InputError
+from distmcml.files.values import lookalikes
 from distmcml.graphs.attributes import Attribute
 from distmcml.graphs.formats.fields import Lines, split_lines
 from distmcml.graphs.formats.sniff import SNIFFED_LINES, sniff
 from distmcml.graphs.listing import NO_WEIGHT, Choices, Edges, Listing, require_plausible
 from distmcml.graphs.names import SECOND_MODE, Names, Words
+
+_CHECKED_NAMES = 20_000
 
 
 class _Claims(NamedTuple):
@@ -87,9 +90,11 @@ def read_edge_list(
 def _doubtful_names(source: str, names: Names) -> list[str]:
     """Names are never merged or dropped, but these ones are usually slips."""
     is_text = names.arrays()["name_keys"] < 0
+    texts = [names[index] for index in np.flatnonzero(is_text)[:_CHECKED_NAMES].tolist()]
+    if pair := lookalikes(texts):
+        return [f"{source}: {pair} are two nodes, since names are text."]
     if is_text.all():
         return []
-    texts = [names[index] for index in np.flatnonzero(is_text)[:SNIFFED_LINES].tolist()]
     decimals = [text for text in texts if re.fullmatch(r"\d+\.0+", text)]
     wholes = [text.partition(".")[0] for text in decimals]
     has_twin = (names.find(Words.of_texts(wholes)) >= 0).tolist() if wholes else []

@@ -38,7 +38,7 @@ def _in_order(label: str) -> tuple[bool, float, str]:
 class Columns:
     def __init__(self, table: Table, formula: MixedFormula) -> None:
         self._table, self._formula = table, formula
-        self.notes = list(table.notes)
+        self.notes = table.notes
 
     def design(self, terms: str, response: str = "") -> Design:
         # R's ^ is a power both of numbers and of sums of terms, as ** is here.
@@ -137,13 +137,7 @@ class Columns:
                 f"Remove it or, if it is data, rename {texts[-1]!r}."
             )
         labels = sorted(set(texts), key=_in_order)
-        alike: dict[str | float, str] = {}
-        for label in labels:
-            number = values.to_number(label)
-            first = alike.setdefault(label.lower() if number is None else number, label)
-            if first != label:
-                self.notes.append(f"In {name}, {first!r} and {label!r} are different groups.")
-                break
+        self._table.note_lookalikes(name)
         places = {label: place for place, label in enumerate(labels)}
         return labels, np.array([places[text] for text in texts])
 

@@ -1,6 +1,5 @@
 """Which rows of a table are sites, which of those were observed, and what their values mean."""
 
-import unicodedata
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -168,12 +167,6 @@ def read_classes(table: Table, name: str, classes: Any) -> tuple[list[str], Arra
                 f"{table.where(name)(texts.index(text))}: {text[:40]!r} is not one of the classes "
                 f"{join_names(order)}."
             )
-    first_of: dict[str, str] = {}
-    for label in order:
-        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-        if (first := first_of.setdefault(plain, label)) != label:
-            table.notes.append(
-                f"{table.source}: {first!r} and {label!r} count as separate classes."
-            )
+    table.note_lookalikes(name, order)
     places = {text: order.index(label) for text, label in labels.items()}
     return order, np.array([places.get(text, 0) for text in texts], np.uint8)
