@@ -27,6 +27,8 @@ def pytest_collection_modifyitems(items):
         starts_ray = "isolated" in item.fixturenames or item.name.endswith("[ray]")
         group = "ray" if starts_ray else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
+    # Ray's are the longest group, so they must not be left to the end.
+    items.sort(key=lambda item: item.get_closest_marker("xdist_group").args != ("ray",))
 
 
 @pytest.fixture(autouse=True)

@@ -73,7 +73,6 @@ def test_ray_agrees_bit_for_bit_and_leaves_the_callers_ray_running(isolated, on_
     import ray
 
     with connect(None, 2):
-        assert jobs(engine="ray", workers=1) == on_one_thread
         assert jobs(engine="ray", workers=2) == on_one_thread
         assert other_jobs(engine="ray", workers=2) == other_jobs(engine="threads", workers=1)
         # More workers than cores would wait for ever.

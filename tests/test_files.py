@@ -18,6 +18,7 @@ from networks import ties_of
 import distmcml as dm
 from distmcml import InputError
 from distmcml.files import limits
+from distmcml.runs.resume import StoredJob
 
 RNG = np.random.default_rng(1)
 NAMES = ["Zoë", "Åsa", "de la Cruz", "007", "7", "O'Neil"]
@@ -193,6 +194,59 @@ def test_labels_that_differ_only_in_case_get_a_note(write, is_file):
 def test_a_spreadsheets_error_in_a_chain_is_no_comment(write):
     with pytest.raises(InputError, match="line 3, column 'a': '#DIV/0!'"):
         dm.diagnose(write("a,b\n1,2\n#DIV/0!,3\n2,1\n3,5\n"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_named_index_is_a_column(kind):
+    columns, read = KINDS[kind]
+    assert read(pd.DataFrame(columns).set_index(list(columns)[:2])) == read(columns)
+
+
+def test_numbers_stay_categories_in_parquet(write):
+    frame = pd.DataFrame(PLOTS).assign(soil=pd.Categorical([10, 2, 2, 10, 5, 5]))
+    assert cells(write(frame.to_parquet())) == cells(frame)
+
+
+def test_merged_cells_are_filled(write):
+    book = openpyxl.load_workbook(io.BytesIO(workbook([["Survey"], *MAP.tolist()], 1, 1)))
+    for cells in ("B2:E2", "E3:E4", "B5:C5"):
+        book.active.merge_cells(cells)
+    book.save(path := write(b"", "book.xlsx"))
+    found, expected = (dm.statistics(dm.Autologistic(y, "y ~ row + col")) for y in (path, MAP))
+    assert found == expected
+
+
+RING = "".join(f"{node},{node % 20 + 1}\n" for node in range(1, 21))
+CLASSES = "a,b,a,b,a,b\nb,b,a,a,a,b\n" * 2
+
+
+@pytest.mark.parametrize(
+    ("read", "content", "note"),
+    [
+        (dm.read_graph, f"0,1\n{RING}", "If it is a header"),
+        (dm.read_graph, f"from,to\n{RING}Sum,20\n", "'Sum' is a node"),
+        (dm.read_graph, "from,to\na,b\nfrom,to\nb,c\n", "'from' is a node"),
+        (dm.read_graph, "from,to\na,b\nb,#REF!\n", "'#REF!' is a node"),
+        (dm.read_graph, "1,100000\n2,1e+05\n", "'100000' and '1e+05' are two"),
+        (lambda path: dm.read_graph(TIES, nodes=path), "id,x\n7,1\nSource: me,\n", "footnote"),
+        (dm.Potts, "0,1,1\n1,0,1\n2,1,0\n3,0,0\n4,1,1\n", "The first column"),
+        (dm.Autonormal, ",10,20,30,40\n5,1,7,2,4\n9,2,1,8,3\n", "The first row"),
+        (dm.Potts, f"A,B,C,D,E,F\n{CLASSES}", "read as a heading"),
+        (dm.Potts, f"{CLASSES}Source: me,,,,,\n", "The last row"),
+    ],
+)
+def test_what_may_not_be_data_gets_a_note(write, read, content, note):
+    assert note in " ".join(read(write(content)).notes)
+
+
+def test_a_title_with_a_number_is_no_edge(write):
+    assert dm.read_graph(write(f"My ties,2020\nfrom,to\n{RING}")).edges == 20
+
+
+@pytest.mark.parametrize("form", HELD)
+def test_every_data_frame_is_kept_in_a_run_folder(tmp_path, form):
+    dm.fit(dm.Autologistic(HELD[form](PLOTS), "y ~ 1"), "exact", out=tmp_path)
+    assert StoredJob(tmp_path).model().fingerprint == dm.load(tmp_path).fingerprint
 
 
 def rewritten(content, change):

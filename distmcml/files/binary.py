@@ -4,7 +4,7 @@ import io
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,25 @@ def open_parquet(source: str) -> Iterator[Any]:
             yield file
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{source}: cannot be read as Parquet: {error}") from None
+
+
+def _with_categories(table: Any) -> Any:
+    """Parquet itself forgets that a column of numbers was categorical."""
+    import pyarrow as pa
+
+    facts = None
+    with suppress(ValueError):
+        facts = table.schema.pandas_metadata
+    for entry in (facts or {}).get("columns", ()):
+        place = table.schema.get_field_index(str(entry.get("field_name")))
+        is_lost = place >= 0 and not pa.types.is_dictionary(table.field(place).type)
+        if is_lost and entry.get("pandas_type") == "categorical":
+            from pyarrow import compute
+
+            levels = (column := table[place].combine_chunks()).unique().drop_null().sort()
+            codes = pa.DictionaryArray.from_arrays(compute.index_in(column, levels), levels)
+            table = table.set_column(place, table.field(place).name, codes)
+    return table
 
 
 def _read_npy(source: str) -> Any:
@@ -62,7 +81,7 @@ def unpacked(data: Any, name: str = "The data") -> tuple[Any, str]:
         if is_parquet(name):
             with open_parquet(name) as file:
                 limits.require_bytes(name, 8 * file.metadata.num_rows * file.metadata.num_columns)
-                data = file.read()
+                data = _with_categories(file.read())
         elif magic(name).startswith(_NPY):
             data = _read_npy(name)
     if isinstance(data, np.ndarray) and data.dtype.names:

@@ -40,7 +40,8 @@ def _is_labels(cells: list[str], body: Iterable[list[str]]) -> bool:
     elif (
         cells
         and len(set(cells)) == len(cells)
-        and all(values.to_level(cell) is None for cell in cells)
+        and all(values.to_number(cell) is None for cell in cells)
+        and any(values.to_level(cell) is None for cell in cells)
     ):
         telling = set(cells)
     else:
@@ -74,6 +75,27 @@ def _strip_labels(cells: Cells) -> int:
     return 0
 
 
+def _is_progression(cells: list[str]) -> bool:
+    steps = np.diff(np.array([values.to_number(cell) for cell in cells], float))
+    return len(steps) > 2 and steps[0] != 0 and np.allclose(steps, steps[0], 1e-3, 0)
+
+
+def _doubts(cells: Cells) -> list[str]:
+    """Borders that were read as cells, though they look like labels."""
+    rows, (first, *others) = cells.rows, cells.rows[-1]
+    is_footer = values.to_level(first) is None and not any(others) and len(others) > 1
+    borders = {
+        "first row": _is_progression(rows[0][1:]),
+        "first column": _is_progression([row[0] for row in rows[1:]]),
+        "last row": is_footer and all(first not in row for row in rows[:-1]),
+    }
+    return [
+        f"The {border} of {cells.source} was read as cells. If it holds labels, delete it."
+        for border, is_odd in borders.items()
+        if is_odd
+    ]
+
+
 def _first_gap(numbers: list[int]) -> int | None:
     """The first number that a rising list skips."""
     return next((above + 1 for above, below in pairwise(numbers) if below > above + 1), None)
@@ -103,6 +125,7 @@ def grid_from_cells(cells: Cells) -> Grid:
             f"{source}, line {lines[gap]}: an empty row, so the cells above and below it are not "
             "neighbours."
         )
+    cells.notes += _doubts(cells)
     texts = list(chain.from_iterable(cells.rows))
     return Grid(source, (len(lines), width), texts, locate_cell, cells.delimiter, cells.notes)
 

@@ -130,13 +130,21 @@ def is_table(data: Any) -> bool:
     return isinstance(data, Mapping) or hasattr(type(data), "columns")
 
 
-def columns_of(data: Any) -> list[tuple[Any, Any]]:
-    """The names and columns of a mapping, or of a pandas, polars or pyarrow table."""
+def columns_of(data: Any, *, with_index: bool = True) -> list[tuple[Any, Any]]:
+    """The names and columns of a mapping, or of a pandas, polars or pyarrow table.
+
+    The named levels of a pandas index come first, as they do in its CSV.
+    """
     if hasattr(type(data), "collect"):  # a lazy frame
         data = data.collect()
     if hasattr(type(data), "column_names"):
         return list(zip(data.column_names, data.columns, strict=True))
-    return list(data.items() if hasattr(data, "items") else data.to_dict().items())
+    levels = data.index.names if with_index and hasattr(type(data), "index") else ()
+    return [
+        (name, data.index.get_level_values(place))
+        for place, name in enumerate(levels)
+        if name is not None and name not in data.columns
+    ] + list(data.items() if hasattr(data, "items") else data.to_dict().items())
 
 
 def _trimmed(value: Any) -> str:
@@ -169,6 +177,8 @@ def table_from_memory(data: Any, source: str = "The data") -> Table:
         if np.ma.is_masked(column):
             gap = np.nan if cells.dtype.kind in "biuf" else np.array(None)
             cells = np.where(np.ma.getmaskarray(column), gap, cells)
+        if cells.dtype.kind == "S":
+            cells = np.strings.decode(cells, errors="replace")
         if cells.dtype.kind in "mM":
             table.dates.add(name)
         if name in table.columns:

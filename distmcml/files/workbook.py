@@ -13,9 +13,10 @@ from typing import Any
 from distmcml.errors import InputError, join_names
 from distmcml.files import limits
 from distmcml.files.examples import sheet_of
-from distmcml.files.values import as_text
+from distmcml.files.values import as_text, to_level
 
 MAGIC = b"PK\x03\x04"
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _UNCOMPUTED = re.compile(rb"(</f>|<f\b[^<>]*/>)\s*(<v\s*/>|<v></v>)?\s*</c>")
 
 
@@ -65,6 +66,18 @@ def _rows(source: str, sheet: Any) -> list[list[str]]:
     return rows
 
 
+def _fill_merged(rows: list[list[str]], content: bytes) -> None:
+    """Only a range's first cell has its value. Text across columns is a title, and stays one."""
+    from openpyxl.utils import range_boundaries
+
+    for found in _MERGED.finditer(content):
+        left, top, right, bottom = range_boundaries(found[1].decode())
+        value = "".join(cell for row in rows[top - 1 : top] for cell in row[left - 1 : left])
+        if left == right or to_level(value) is not None:
+            for row in rows[top - 1 : bottom]:
+                row[left - 1 : right] = [value] * len(row[left - 1 : right])
+
+
 def _chosen_rows(source: str, book: Any) -> tuple[Any, list[list[str]]]:
     if (wanted := sheet_of(source)) is not None:
         sheets = [sheet for sheet in book.worksheets if sheet.title.lower() == wanted.lower()]
@@ -94,15 +107,18 @@ def sheet_as_text(source: str, content: bytes) -> bytes:
             _inspect(source, archive)
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet, rows = _chosen_rows(source, book)
-            if _has_uncomputed(archive.read(sheet._worksheet_path)):
+            if _has_uncomputed(markup := archive.read(sheet._worksheet_path)):
                 raise InputError(
                     f"{source} has formulas that were never computed. Open it in a spreadsheet, "
                     "and save it."
                 )
+            width = max(map(len, rows))
+            _fill_merged(rows := [row + [""] * (width - len(row)) for row in rows], markup)
     except (InputError, MemoryError):
         raise
     except Exception:  # a parser can fail in any way
         raise InputError(f"{source}: the workbook is damaged. Save it again, or as CSV.") from None
-    width, first = max(map(len, rows)), next(n for n, row in enumerate(rows) if row)
-    lines = ["\t".join(row + [""] * (width - len(row))) for row in rows[first:]]
+    first = next(number for number, row in enumerate(rows) if any(row))
+    margin = next(place for place in range(width) if any(row[place] for row in rows))
+    lines = ["\t".join(row[margin:]) for row in rows[first:]]
     return ("\n" * first + "\n".join(lines) + "\n").encode(errors="replace")

@@ -43,7 +43,7 @@ class Attribute:
 def _categories(texts: Sequence[str], fault: str | None = None) -> Attribute:
     labels = sorted(text for text in set(texts) if not values.is_missing(text))
     if labels and all(label.lower() in TRUTHS for label in labels):
-        spelled = {TRUTHS[label.lower()]: label for label in labels}
+        spelled = {TRUTHS[text.lower()]: text for text in labels if text.lower() in ("yes", "no")}
         numbers = np.array([TRUTHS.get(text.lower(), math.nan) for text in texts])
         return Attribute(numbers, truths=(spelled.get(0, "FALSE"), spelled.get(1, "TRUE")))
     place = {label: float(index) for index, label in enumerate(labels)}
@@ -51,6 +51,8 @@ def _categories(texts: Sequence[str], fault: str | None = None) -> Attribute:
 
 
 def from_column(table: Table, name: str) -> Attribute:
+    if getattr(table.columns[name], "dtype", None) == np.bool_:
+        return _categories(table.texts(name))
     if name in table.categories:
         table.note_lookalikes(name)
         return _categories(table.texts(name))

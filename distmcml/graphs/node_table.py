@@ -131,7 +131,11 @@ def join(graph: Graph, given: Table | Cells, node_id: str | None) -> Graph:
         )
     _require_distinct(table, column)
     notes, known = table.notes, places >= 0
-    if node_id is None and plain(column) not in _ID_NAMES and column != next(iter(table.columns)):
+    if (
+        node_id is None
+        and plain(column) not in _ID_NAMES
+        and column not in ("", next(iter(table.columns)))
+    ):
         notes.append(f"{table.source}: the nodes' names were taken from the column {column!r}.")
     if matched < len(names):
         absent = np.ones(len(names), bool)
@@ -139,6 +143,14 @@ def join(graph: Graph, given: Table | Cells, node_id: str | None) -> Graph:
         notes.append(
             f"{table.source} has no row for {len(names) - matched:,} of the graph's nodes, such as "
             f"{names[int(np.argmax(absent))]!r}."
+        )
+    others = (
+        [table.texts(name)[-1] for name in table.columns if name != column] if not known[-1] else []
+    )
+    if others and not any(others):
+        notes.append(
+            f"{table.locate_row(len(table) - 1)}: {table.texts(column)[-1]!r} was read as a node "
+            "without edges. If it is a footnote, delete it."
         )
     if not known.all():
         extra = np.flatnonzero(~known)

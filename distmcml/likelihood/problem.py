@@ -79,7 +79,8 @@ def statistic_traces(model: Model, window: Floats | None) -> Traces | None:
         "The chains' statistics less the data's, in the last stretch that was tested for mixing."
     )
     rows = window[..., : is_free.sum()] @ np.linalg.inv(model.basis[is_free])
-    return Traces.of(subject, list(compress(model.names, is_free)), rows)
+    traces = Traces.of(subject, list(compress(model.names, is_free)), rows)
+    return traces and traces._replace(unit="statistic less the data's")
 
 
 @dataclass(kw_only=True)

@@ -54,6 +54,7 @@ class Traces(NamedTuple):
     stride: int
     correlations: Floats
     columns: int
+    unit: str = ""
 
     @classmethod
     def of(cls, subject: str, names: Sequence[str], chains: Any) -> "Traces | None":
@@ -82,7 +83,7 @@ class Traces(NamedTuple):
 def _trace(found: Traces, column: int, axes: Any) -> None:
     lines = found.values[..., column].T
     axes.plot(1 + found.stride * np.arange(len(lines)), lines, linewidth=0.8, alpha=0.8)
-    axes.set(title=f"Traces: {label(found.names[column])}", xlabel="draw")
+    axes.set(title=f"Traces: {label(found.names[column])}", xlabel="draw", ylabel=found.unit)
     axes.locator_params(axis="x", integer=True, nbins=5)
 
 

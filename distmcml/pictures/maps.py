@@ -1,13 +1,13 @@
 """Fields on lattices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distmcml.arrays import Array
-from distmcml.pictures.figure import Panel
+from distmcml.pictures.figure import Panel, label
 
 _MOST_CLASSES, _LONGEST_SIDE = 20, 1000
 
@@ -20,7 +20,7 @@ def _flat(grid: Array) -> Array:
 
 
 def _draw(
-    title: str, grid: Array, colours: Any, span: Sequence[float], key: bool, axes: Any
+    title: str, grid: Array, colours: Any, span: Sequence[float], key: list[str], axes: Any
 ) -> None:
     is_strip = max(grid.shape) > 4 * min(grid.shape)
     image = axes.imshow(
@@ -33,11 +33,18 @@ def _draw(
     )
     axes.set_title(title)
     axes.set_axis_off()
+    bar = axes.figure.colorbar(image, ax=axes, shrink=0.4 if len(key) == 2 else 0.8)
     if key:
-        axes.figure.colorbar(image, ax=axes, shrink=0.8)
+        bar.set_ticks(range(len(key)), labels=key)
 
 
-def maps(grids: Mapping[str, Array], *, are_classes: bool, colours: str = "viridis") -> list[Panel]:
+def maps(
+    grids: Mapping[str, Array],
+    *,
+    are_classes: bool,
+    colours: str = "viridis",
+    spell: Callable[[Array], Any] = lambda levels: levels.astype(int),
+) -> list[Panel]:
     """In the same colours. Cells outside the region stay blank."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap
@@ -49,14 +56,12 @@ def maps(grids: Mapping[str, Array], *, are_classes: bool, colours: str = "virid
     if not len(levels):
         return []
     palette: Any = colours
-    span = levels[0], levels[-1]
+    span, key = (levels[0], levels[-1]), []
     if are_classes and len(levels) <= _MOST_CLASSES:
         named: Any = colormaps["tab10" if len(levels) <= 10 else "tab20"]
         palette = ListedColormap(
             ["#e4e9ed", "#1f5f8b"] if len(levels) <= 2 else named.colors[: len(levels)]
         )
-        span = -0.5, palette.N - 0.5
+        span, key = (-0.5, palette.N - 0.5), list(map(label, spell(levels)))
         shown = {t: np.where(np.isnan(g), g, np.searchsorted(levels, g)) for t, g in shown.items()}
-    return [
-        partial(_draw, title, grid, palette, span, not are_classes) for title, grid in shown.items()
-    ]
+    return [partial(_draw, title, grid, palette, span, key) for title, grid in shown.items()]

@@ -41,7 +41,11 @@ def _field_pictures(model: Field | Autonormal, draws: Array, where: str) -> list
     grids = {"Data": data, **{f"Simulated {k}": each for k, each in enumerate(draws[:_SHOWN], 1)}}
     caption = f"Maps simulated {where} should have the texture of the data."
     pictures = [
-        Picture("Data beside simulated maps", caption, maps(grids, are_classes=are_classes))
+        Picture(
+            "Data beside simulated maps",
+            caption,
+            maps(grids, are_classes=are_classes, spell=model._spell),
+        )
     ]
     if len(observed := _likeness(data, are_classes)):
         simulated = [_likeness(np.where(np.isnan(data), data, each), are_classes) for each in draws]

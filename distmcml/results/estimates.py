@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,11 @@ class Estimates(RunResult):
             raise InputError(f"This result has no Monte Carlo region. {self.stop.message}")
         free, quantile = self._is_free, self._precision.ellipsoid(alpha).quantile
         return Ellipsoid(self.params[free], self._mc_cov[np.ix_(free, free)], quantile)
+
+    def _frame(self) -> tuple[Any, Any]:
+        """An offset may be infinite, which JSON cannot say."""
+        columns, index = super()._frame()
+        return columns | {"value": self.params}, index
 
     def _convergence(self) -> list[Picture]:
         return self._course() + traces(self._traces)

@@ -52,12 +52,18 @@ class ObjectCodec(Codec):
     """Adds results, settings, paths and tables."""
 
     def encode_other(self, value: Any) -> Any:
-        kind, pandas = type(value), sys.modules.get("pandas")
+        kind, pandas, polars = type(value), sys.modules.get("pandas"), sys.modules.get("polars")
         if _MODULES.get(kind.__name__) == kind.__module__:
             parts = {key: getattr(value, name) for key, name in _field_names(kind).items()}
             return {"kind": kind.__name__, "fields": self.encode(parts)["dict"]}
         if isinstance(value, os.PathLike):
             return os.fspath(value)
+        if kind is pa.RecordBatch:
+            return self.encode_other(pa.Table.from_batches([value]))
+        if polars and kind in (polars.DataFrame, polars.LazyFrame):
+            # Its Categorical has no order, and Arrow's dictionary would give it one.
+            frame = value.lazy().cast({polars.Categorical: polars.String}).collect()
+            return self.encode_other(frame.to_arrow())
         if kind is pa.Table or (pandas and kind is pandas.DataFrame):
             table, sink = _as_table(value), pa.BufferOutputStream()
             with pa.ipc.new_stream(sink, table.schema) as writer:

@@ -66,7 +66,7 @@ def record(job, chains, shortening, is_enough):
     clock = time.pthread_getcpuclockid(threading.get_ident())
 
     def listen(progress):
-        sampling.extend(rounds[-1:] * bool(sampling or progress.precision))
+        sampling.extend(rounds[-1:] * bool(sampling or 0 < (progress.precision or 0) < np.inf))
         if is_enough(sampling):
             raise EnoughError
 

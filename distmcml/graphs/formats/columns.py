@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from distmcml.errors import InputError
 from distmcml.graphs.listing import ANY_WEIGHT, NO_WEIGHT
 
-_END_NAMES = (
+END_NAMES = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("tail", "head")),
     *(("source", "destination"), ("origin", "destination"), ("sender", "receiver")),
     *(("sender", "recipient"), ("ego", "alter"), ("follower", "followee"), ("start", "end")),
@@ -23,7 +23,7 @@ def plain(heading: str) -> str:
 def named_ends(headings: Sequence[str]) -> tuple[int, int] | None:
     """The columns whose headings are a well-known pair, such as `from` and `to_id`."""
     stems = [re.sub(r"(?<=.)(node)?(id|name)?$", "", plain(h), count=1) for h in headings]
-    for first, second in _END_NAMES:
+    for first, second in END_NAMES:
         # Start and end are as often times as nodes.
         if first in stems and second in stems and (first != "start" or stems[0] == first):
             return stems.index(first), stems.index(second)

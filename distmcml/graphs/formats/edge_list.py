@@ -8,14 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.errors import InputError
-from distmcml.files.values import lookalikes
+from distmcml.files import values
 from distmcml.graphs.attributes import Attribute
+from distmcml.graphs.formats.columns import END_NAMES
 from distmcml.graphs.formats.fields import Lines, split_lines
 from distmcml.graphs.formats.sniff import SNIFFED_LINES, sniff
 from distmcml.graphs.listing import NO_WEIGHT, Choices, Edges, Listing, require_plausible
 from distmcml.graphs.names import SECOND_MODE, Names, Words
 
 _CHECKED_NAMES = 20_000
+_DECIMAL = r"\d+\.0+|\d(\.\d+)?e\+\d\d"
+_STRAY = re.compile(r"(?i:na|nan|null|(grand )?total:?)|#(N/A|[A-Z]+(/0)?[!?])")
 
 
 class _Claims(NamedTuple):
@@ -89,21 +92,20 @@ def read_edge_list(
 
 def _doubtful_names(source: str, names: Names) -> list[str]:
     """Names are never merged or dropped, but these ones are usually slips."""
-    is_text = names.arrays()["name_keys"] < 0
-    texts = [names[index] for index in np.flatnonzero(is_text)[:_CHECKED_NAMES].tolist()]
-    if pair := lookalikes(texts):
-        return [f"{source}: {pair} are two nodes, since names are text."]
-    if is_text.all():
+    if not (is_text := names.arrays()["name_keys"] < 0).any():
         return []
-    decimals = [text for text in texts if re.fullmatch(r"\d+\.0+", text)]
-    wholes = [text.partition(".")[0] for text in decimals]
-    has_twin = (names.find(Words.of_texts(wholes)) >= 0).tolist() if wholes else []
-    twins = [
-        f"{a!r} and {b!r} are two nodes"
-        for a, b in compress(zip(wholes, decimals, strict=True), has_twin)
-    ]
-    gaps = [f"{text!r} is a node" for text in texts if text.lower() in ("na", "nan", "null")]
-    return [f"{source}: {doubt}, since names are text." for doubt in twins[:1] + gaps[:1]]
+    texts = [names[index] for index in np.flatnonzero(is_text)[:_CHECKED_NAMES].tolist()]
+    numbers = {text: values.to_number(text) for text in texts if re.fullmatch(_DECIMAL, text)}
+    wholes = {text: values.as_text(number) for text, number in numbers.items()}
+    has_twin = (names.find(Words.of_texts(wholes.values())) >= 0).tolist() if wholes else []
+    twins = [f"{b!r} and {a!r}" for a, b in compress(wholes.items(), has_twin) if a != b]
+    pair = twins[0] if twins else values.lookalikes(texts)
+    lowered = {text.lower(): text for text in texts}
+    strays = [text for text in texts if _STRAY.fullmatch(text)]
+    strays += [lowered[a] for a, b in END_NAMES if a in lowered and b in lowered]
+    strays += [text for text in texts if text not in numbers] * bool(is_text.mean() < 0.1)
+    doubts = [f"{pair} are two nodes"] * bool(pair) + [f"{text!r} is a node" for text in strays[:1]]
+    return [f"{source}: {doubt}, since names are text." for doubt in doubts]
 
 
 def _stream(

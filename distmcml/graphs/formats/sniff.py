@@ -85,6 +85,8 @@ def _heads_numbers(cells: list[str], below: list[Row]) -> bool:
 def _may_be_header(cells: list[str], below: list[Row]) -> bool:
     """Whether two words stand alone above edges that mostly touch each other."""
     counts = Counter(cell for row in below for cell in row.cells[:2])
+    if cells == ["0", "1"]:  # as pandas numbers columns that have no names
+        return len(below) > 2 and "0" not in counts
     if len(cells) < 2 or any(cell in counts or not cell or _is_number(cell) for cell in cells):
         return False
     return 2 * sum(any(counts[cell] > 1 for cell in row.cells[:2]) for row in below) > len(below)
@@ -94,9 +96,13 @@ def _find_header(source: str, rows: list[Row], given: bool | None, notes: list[s
     if given is False:
         return None
     for index, row in enumerate(rows[:_TITLE_LINES]):
-        below = rows[index + 1 :]
-        if _is_known_header(row.cells, below):
+        # Files that were joined repeat their header.
+        if _is_known_header(row.cells, [r for r in rows[index + 1 :] if r.cells != row.cells]):
+            if any(sum(map(bool, above.cells)) > 1 for above in rows[:index]):
+                notes.append(f"{source}: what stands above line {row.line} was read as a title.")
             return index
+    for index, row in enumerate(rows[:_TITLE_LINES]):
+        below = rows[index + 1 :]
         if sum(map(bool, row.cells)) > 1 and (given or _heads_numbers(row.cells, below)):
             if not given:
                 notes.append(f"{source}: line {row.line} was read as a header, not as an edge.")

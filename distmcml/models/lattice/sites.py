@@ -54,7 +54,11 @@ def blank_table(shape: Any) -> Table:
 
 def _as_rows(data: Any) -> Any:
     """A data frame whose columns are merely numbered, as 0, V1 or column_0, is a grid."""
-    columns = [pair for pair in columns_of(data) if not str(pair[0]).startswith("__index_level")]
+    columns = [
+        pair
+        for pair in columns_of(data, with_index=False)
+        if not str(pair[0]).startswith("__index_level")
+    ]
     if not columns or not all(_NUMBERED.fullmatch(str(name)) for name, _ in columns):
         return None
     table = table_from_memory(dict(columns))
