@@ -88,12 +88,12 @@ class Machine:
         return result.stdout
 
     def processes(self, title):
-        """The ids, as seen from outside, of those of its processes whose command begins so."""
+        """The ids, as seen from outside, of its processes whose command has these words."""
         own, found = os.readlink(f"/proc/{self.pid}/ns/pid"), []
         for path in Path("/proc").glob("[0-9]*"):
             with suppress(OSError):
                 is_own = os.readlink(path / "ns/pid") == own
-                if is_own and (path / "cmdline").read_bytes().startswith(title.encode()):
+                if is_own and title.encode() in (path / "cmdline").read_bytes():
                     found.append(int(path.name))
         return found
 
@@ -102,7 +102,7 @@ class Machine:
         os.kill(self.pid, signal.SIGKILL)
 
 
-def ended(process, seconds=600):
+def ended(process, seconds=240):
     out, err = process.communicate(timeout=seconds)
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 

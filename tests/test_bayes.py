@@ -294,13 +294,6 @@ def test_a_budget_that_runs_out_is_reported(method):
     assert result.stop.draws <= 40_000
 
 
-def test_ray_gives_the_result_of_threads(isolated):
-    options = {"prior": lambda theta: -(theta @ theta), "eps": 0.2, "seed": 1}
-    one, two = (bayes(Ising(FIELD), engine=engine, **options) for engine in ("threads", "ray"))
-    assert (one.draws == two.draws).all()
-    assert (one.params == two.params).all()
-
-
 def perfect_z(params, **options):
     system, count = all_fields(-1), 8192
     found = simulate(Ising(shape=(4, 4), **options), params, count, perfect=True, seed=1).statistics

@@ -113,8 +113,8 @@ def test_doctor_sees_every_node(cluster):
     assert document["matches"]
 
 
-def test_bayes_gives_the_answer_of_threads(cluster, command):
-    line = f"bayes {HOPKINS} --eps 0.2"
+def test_a_fit_gives_the_answer_of_threads(cluster, command):
+    line = f"fit {HOPKINS}"
     assert answer(result_of(cluster.start(line))) == answer(command(*line.split(), "--json").json)
 
 
@@ -128,42 +128,45 @@ def test_a_packed_graph_reaches_a_node_that_cannot_see_it(cluster, command, tmp_
     assert len(list(cluster.first.home.glob(".cache/distmcml/graphs/*/neighbours.bin"))) == 1
 
 
-def test_a_fit_outlives_every_fault(cluster, command):
-    """One run meets them all, since each costs seconds."""
+def test_a_posterior_outlives_every_fault(cluster, command):
+    """One run meets them all, since each costs seconds. This method has many short rounds, and the
+    driver is held still between them, so that the run cannot end too soon."""
     head, first, spare = cluster.head, cluster.first, cluster.spare
-    line = f"fit {HOPKINS} --eps 0.001 --chains 4"
+    line = f"bayes {HOPKINS} --method wang-landau --eps 0.2 --chains 4"
     driver = cluster.start(f"{line} --out run")
+
+    def send(number, machine, title):
+        os.kill(wait_for(lambda: machine.processes(title))[0], number)
 
     def recorded():
         return sum(path.stat().st_size for path in head.home.glob("run/checkpoints/*/*.arrows"))
 
+    own = wait_for(lambda: head.processes("--out\0run"))[0]
+
+    def release():
+        os.kill(own, signal.SIGCONT)
+        driver.send_signal(signal.SIGCONT)  # nsenter stops when its child does
+
     def goes_on():
+        release()
         for _ in range(2):  # one round may have been over but for its record
             wait_for(lambda before=recorded(): recorded() > before or driver.poll() is not None)  # noqa: B008
         assert driver.poll() is None, ended(driver).stderr
-
-    def send(number, machine, title):
-        (process,) = wait_for(lambda: machine.processes(title))
-        os.kill(process, number)
-        return process
-
-    def pause(number):
-        """So that the run does not end while a machine starts."""
-        send(number, head, "ray::CoordinatorActor")
+        os.kill(own, signal.SIGSTOP)
+        os.waitid(os.P_PID, driver.pid, os.WSTOPPED)
 
     goes_on()
     send(signal.SIGKILL, first, "ray::Worker")
     goes_on()
     send(signal.SIGKILL, head, "ray::CoordinatorActor")
     goes_on()
-    pause(signal.SIGSTOP)
     cluster.join(spare)
     wait_for(lambda: spare.processes("ray::Worker"))
-    pause(signal.SIGCONT)
     # From here on, only the node that joined can do the work.
     send(signal.SIGSTOP, first, "ray::Worker")
     goes_on()
     first.kill()
+    release()
     document = result_of(driver)
     assert answer(document) == answer(command(*line.split(), "--json").json)
     notes = " ".join(document["run"]["notes"])

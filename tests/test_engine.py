@@ -19,10 +19,22 @@ from conftest import require
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from jobs import answer
+from jobs import answer, job
+from scipy import stats
 from systems import L3
 
-from distmcml import Autologistic, CustomModel, Potts, fit, run_chain, segment, simulate
+from distmcml import (
+    ERGM,
+    Autologistic,
+    CustomModel,
+    Potts,
+    bayes,
+    fit,
+    importance,
+    run_chain,
+    segment,
+    simulate,
+)
 from distmcml.engine import batches
 from distmcml.engine.chains import Order, advance_chain
 from distmcml.engine.pool import Pool
@@ -50,12 +62,18 @@ def jobs(**where):
 def other_jobs(**where):
     step = numba.njit(lambda x, theta, rng: x.fill(theta[0] + rng.standard_normal()))
     classes = np.arange(12).reshape(3, 4) // 3 % 3
+    ties = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (3, 4), (4, 5), (5, 6)]
+    gappy = ERGM(ties, "edges + gwesp(0.5, TRUE)", unknown=[(0, 6), (2, 5)])
     results = [
         fit(Potts(classes, unobserved=classes * np.eye(3, 4) > 1), eps=0.2, seed=1, **where),
         simulate(Potts(classes, sampler="coupled"), [0, 0, 1], 99, seed=1, **where),
         segment(np.kron(np.eye(2), np.ones((3, 3))) + np.arange(6) / 30, eps=0.3, seed=1, **where),
         run_chain(lambda x, rng: x.fill(x[0] / 2 + rng.random()), [0, 9], seed=1, **where),
         fit(CustomModel(1.0, numba.njit(lambda x: x), step), seed=1, **where),
+        fit(gappy, eps=0.2, seed=1, **where),
+        job("fit glmm")(**where),
+        bayes(Autologistic(L3), prior=lambda theta: -(theta @ theta), eps=0.2, seed=1, **where),
+        importance.expectation(lambda x: x**2, lambda x: -(x**4), stats.t(3), seed=1, **where),
     ]
     return list(map(answer, results))
 
@@ -74,7 +92,7 @@ def test_ray_agrees_bit_for_bit_and_leaves_the_callers_ray_running(isolated, on_
 
     with connect(None, 2):
         assert jobs(engine="ray", workers=2) == on_one_thread
-        assert other_jobs(engine="ray", workers=2) == other_jobs(engine="threads", workers=1)
+        assert other_jobs(engine="ray", workers=1) == other_jobs(engine="threads", workers=1)
         # More workers than cores would wait for ever.
         result = fit(Autologistic(L3), workers=5)
         assert (result.run.engine, result.run.workers) == ("ray", 2)

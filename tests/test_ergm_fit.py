@@ -412,9 +412,3 @@ def test_the_reference_fits(shared, name, formula, params, bse, llf, llf_error):
     # The reference is good to about 3% of a standard error.
     assert (np.abs(result.params - params) < 3 * np.hypot(0.03 * np.array(bse), result.mcse)).all()
     assert abs(result.llf - llf) < 3 * math.hypot(llf_error, result.llf_mcse)
-
-
-def test_ray_gives_the_result_of_threads(isolated):
-    model = ERGM(G7, "edges + gwesp(0.5, TRUE)", unknown=[(0, 6), (2, 5)])
-    one, two = (fit(model, eps=0.2, seed=1, engine=engine) for engine in ("threads", "ray"))
-    assert (*one.params, one.llf) == (*two.params, two.llf)

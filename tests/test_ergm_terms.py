@@ -141,7 +141,7 @@ def test_arguments_are_read_as_in_r(formula, names):
     ("formula", "message"),
     [
         ("edges + gwsep(0.5)", "Did you mean 'gwesp'"),
-        ("nodematch('G')", "Did you mean 'g'"),
+        ("nodematch('gapp')", "Did you mean 'gap'"),
         ("mutual", "needs a network that is directed, and this one is undirected"),
         ("istar(2)", "Use kstar"),
         ("b1star(2)", "give --bipartite"),

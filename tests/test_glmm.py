@@ -153,12 +153,6 @@ def test_weights_that_annealing_cannot_mend_are_reported(monkeypatch):
         assert fit(case("large")[0], seed=1).stop.reason == "degenerate-weights"
 
 
-def test_ray_gives_the_result_of_threads(isolated):
-    model = case("nested")[0]
-    one, two = (fit(model, seed=1, engine=engine) for engine in ("threads", "ray"))
-    assert (*one.params, one.llf) == (*two.params, two.llf)
-
-
 CBPP = "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)"
 SALAMANDER = "Mate ~ 0 + Cross + (1|Female) + (1|Male)"
 

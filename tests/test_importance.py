@@ -119,10 +119,10 @@ def test_an_unknown_constant_over_two_parameters():
     assert_near(found, [stats.norm(*theta).logpdf(data).sum() for theta in grid])
 
 
-def test_workers_and_ray_change_nothing(isolated):
+def test_workers_change_nothing():
     one, *others = (
         importance.expectation(lambda x: x**2, lambda x: -(x**4), stats.t(3), seed=1, **where)
-        for where in ({"workers": 1}, {"workers": 2}, {"engine": "ray"})
+        for where in ({"workers": 1}, {"workers": 2})
     )
     assert_near(one, special.gamma(0.75) / special.gamma(0.25))
     assert all((each.values, each.mcse) == (one.values, one.mcse) for each in others)

@@ -139,12 +139,13 @@ def test_pandas_alone_reads_the_draws(run):
     np.testing.assert_array_equal(draws[list(result.names)], result.draws)
 
 
-def test_format_1_still_opens_and_resumes(run, caplog):
+def test_format_1_still_opens_and_resumes(run, caplog, monkeypatch):
     """Its checkpoints are of other code, so it goes on from its seed."""
     for folder in STORED.iterdir():
         stored, document = json.loads((folder / "result.json").read_text()), load(folder).to_dict()
         assert {key: document[key] for key in stored} == stored
     result = load(shutil.copytree(STORED / "fit-auto", run))
+    monkeypatch.setattr("distmcml.engine.books.code_digest", lambda: "a later release")
     tighter = resume(run, eps=0.1)
     assert (np.abs(tighter.params - result.params) < 4 * np.hypot(tighter.mcse, result.mcse)).all()
     assert "of other code" in caplog.text

@@ -12,7 +12,7 @@ import distmcml
 from distmcml.files.examples import locate
 
 FORMULA = "edges + kstar(2:3) + triangle"
-TRIALS = 11
+TRIALS = 5
 
 
 def florentine(_folder, given):

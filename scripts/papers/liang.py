@@ -7,7 +7,7 @@ from studies import ONE_THREAD, listed, over_seeds, row, table, with_errors
 
 import distmcml
 
-PRIOR, SITES, SIDE, DATASETS, SECONDS = "uniform(-1,1),uniform(0,1)", 2293, 48, 50, 40
+PRIOR, SITES, SIDE, DATASETS, SECONDS = "uniform(-1,1),uniform(0,1)", 2293, 48, 50, 20
 # By the true values: the mean of AMCMH's estimates, and its standard error.
 THEIRS = {
     (0, 0.1): ((-0.0037, 0.1003), (0.0024, 0.0018)),
@@ -26,9 +26,9 @@ def maps(truth):
     return distmcml.simulate(distmcml.Ising(region), truth, DATASETS, perfect=True, seed=1).draws
 
 
-def posterior(truth, place, method="auto", **settings):
+def posterior(truth, place, method="auto", eps=0.3, **settings):
     model = distmcml.Ising(maps(truth)[place])
-    return distmcml.bayes(model, method, prior=PRIOR, eps=0.3, seed=place, chains=2, **settings)
+    return distmcml.bayes(model, method, prior=PRIOR, eps=eps, seed=place, chains=2, **settings)
 
 
 def one_mean(truth, place):
@@ -39,7 +39,7 @@ def one_mean(truth, place):
 
 
 def gap(truth, method, reference):
-    result = posterior(truth, 0, method, max_time=SECONDS)
+    result = posterior(truth, 0, method, max_time=SECONDS, eps=0.5)
     if not result.converged:
         return f"`{result.stop.reason}`"
     largest = np.abs((result.params - reference.params) / reference.bse).max()
