@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from distmcml.graphs.read import read_graph
     from distmcml.likelihood.compare import Comparison, compare
     from distmcml.likelihood.fit import fit
-    from distmcml.likelihood.goodness import Goodness, gof
+    from distmcml.likelihood.fit_tables import Goodness
+    from distmcml.likelihood.goodness import gof
     from distmcml.likelihood.mixed.result import GLMMResult
     from distmcml.likelihood.profiles.profile import profile
     from distmcml.likelihood.profiles.result import Profile
@@ -28,8 +29,9 @@ if TYPE_CHECKING:
     from distmcml.models.lattice.autonormal import Autonormal
     from distmcml.models.lattice.binary import Autologistic, Ising
     from distmcml.models.lattice.potts import Potts
-    from distmcml.own.chain import ChainResult, run_chain
+    from distmcml.own.chain import run_chain
     from distmcml.own.check import check_model
+    from distmcml.own.result import ChainResult
     from distmcml.pooled.bootstrap import bootstrap
     from distmcml.pooled.result import Bootstrap
     from distmcml.posterior.bayes import bayes
@@ -59,7 +61,7 @@ _HOMES = {
     "BayesFactor": "posterior.factor",
     "BayesResult": "posterior.result",
     "Bootstrap": "pooled.result",
-    "ChainResult": "own.chain",
+    "ChainResult": "own.result",
     "Comparison": "likelihood.compare",
     "Crawl": "walks.crawl",
     "CustomModel": "models.custom.model",
@@ -68,7 +70,7 @@ _HOMES = {
     "FitResult": "likelihood.result",
     "GLMM": "models.glmm.model",
     "GLMMResult": "likelihood.mixed.result",
-    "Goodness": "likelihood.goodness",
+    "Goodness": "likelihood.fit_tables",
     "Graph": "graphs.graph",
     "ISReMC": "likelihood.settings",
     "Ising": "models.lattice.binary",

@@ -16,7 +16,7 @@ import numpy as np
 from studies import ONE_THREAD, is_near_level, over_seeds
 
 import distmcml
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 
 LEVEL = 0.95
 

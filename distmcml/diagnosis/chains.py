@@ -10,7 +10,7 @@ import numpy as np
 from distmcml.arrays import Floats, Integers
 from distmcml.diagnosis.files import read_tables, tables_from_memory
 from distmcml.errors import InputError, join_names
-from distmcml.files.binary import is_path
+from distmcml.files.paths import is_path
 from distmcml.files.table import Table, is_table, table_from_memory
 
 _CHAIN = re.compile(r"\.?(chain|walker)(__|_id)?", re.IGNORECASE)

@@ -13,7 +13,7 @@ from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.files.binary import unpacked
 from distmcml.files.delimited import Cells, cells_of
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 from distmcml.files.table import Table, find_header, is_table, table_from_cells, table_from_memory
 from distmcml.files.text import read_text
 from distmcml.precision.batch_means import as_chains

@@ -11,7 +11,7 @@ import numpy as np
 
 from distmcml.errors import InputError
 from distmcml.files import limits
-from distmcml.files.examples import locate
+from distmcml.files.paths import is_path, locate
 from distmcml.files.text import magic, read_bytes
 
 _NPY = b"\x93NUMPY"
@@ -67,10 +67,6 @@ def _read_npy(source: str) -> Any:
     if array.dtype.kind in "cV" and not array.dtype.names:
         raise InputError(f"{source} holds {array.dtype}. Save real numbers or text.")
     return np.strings.decode(array, errors="replace") if array.dtype.kind == "S" else array
-
-
-def is_path(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike)
 
 
 def unpacked(data: Any, name: str = "The data") -> tuple[Any, str]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from distmcml.errors import InputError
-from distmcml.files.examples import locate
 from distmcml.files.grid import Grid, grid_from_memory
 from distmcml.files.limits import MOST_CELLS
+from distmcml.files.paths import locate
 
 _SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".gif", ".bmp", ".pgm", ".pbm", ".ppm")
 _FORMATS = ("PNG", "TIFF", "JPEG", "GIF", "BMP", "PPM")

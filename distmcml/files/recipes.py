@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 from weakref import WeakKeyDictionary
 
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 # The arguments in which text names a file.

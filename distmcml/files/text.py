@@ -14,7 +14,7 @@ from typing import IO, Any
 
 from distmcml.errors import InputError
 from distmcml.files import limits, workbook
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 
 STANDARD_INPUT = "-"
 LEGACY_NOTE = " is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."

@@ -12,7 +12,7 @@ from typing import Any
 
 from distmcml.errors import InputError, join_names
 from distmcml.files import limits
-from distmcml.files.examples import sheet_of
+from distmcml.files.paths import sheet_of
 from distmcml.files.values import as_text, to_level
 
 MAGIC = b"PK\x03\x04"

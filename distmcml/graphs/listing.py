@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 from distmcml.graphs.attributes import Attribute
 from distmcml.graphs.names import Names
 

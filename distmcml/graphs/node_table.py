@@ -9,9 +9,9 @@ import numpy as np
 
 from distmcml.arrays import Integers
 from distmcml.errors import InputError
-from distmcml.files.binary import is_path, unpacked
+from distmcml.files.binary import unpacked
 from distmcml.files.delimited import Cells, cells_of
-from distmcml.files.examples import locate
+from distmcml.files.paths import is_path, locate
 from distmcml.files.table import Table, is_table, table_from_cells, table_from_memory
 from distmcml.files.text import read_text
 from distmcml.graphs import attributes

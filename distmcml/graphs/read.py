@@ -4,8 +4,7 @@ import os
 from typing import Any
 
 from distmcml.errors import InputError, require_choice, require_function
-from distmcml.files.binary import is_path
-from distmcml.files.examples import locate
+from distmcml.files.paths import is_path, locate
 from distmcml.files.recipes import remember
 from distmcml.graphs import node_table
 from distmcml.graphs.build import Budget, build

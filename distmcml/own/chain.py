@@ -25,15 +25,12 @@ from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.tally import Tally
 from distmcml.models.custom.stepper import Stepper, as_state, measured, named
 from distmcml.models.sampler import APART
+from distmcml.own.result import ChainResult
 from distmcml.pictures.convergence import Traces
-from distmcml.pictures.estimates import estimates
-from distmcml.pictures.figure import Picture
 from distmcml.precision.matrices import covariance_of, dependent_columns
 from distmcml.precision.rules import rule_named
 from distmcml.precision.summary import Precision
 from distmcml.progress import Listener, Progress
-from distmcml.results import document, layout
-from distmcml.results.estimates import Estimates
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
@@ -42,31 +39,6 @@ from distmcml.sampling.chain import Ensemble, deal
 _MOST_FEATURES = 200
 # A feature that has not varied in a window this long is taken to be constant.
 _LONGEST_STILL = 2**10
-
-
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class ChainResult(Estimates):
-    """`params`, `bse` and `mcse` are the features' means, standard deviations and Monte Carlo
-    errors. What is not known is NaN. Look at `converged` before anything else."""
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "estimates": document.estimates(self.names, self.params, self.bse, self.mcse),
-            "cov": document.matrix(self._cov),
-            "mc_cov": document.matrix(self._mc_cov),
-            **document.ending(self.stop, self.warnings, self.run),
-        }
-
-    def _parts(self) -> list[layout.Part]:
-        rows = [["", "mean", "SD", "MC error"]]
-        for name, *cells in zip(self.names, self.params, self.bse, self.mcse, strict=True):
-            rows.append([name, *(layout.show(c, layout.decimals(cells[2])) for c in cells)])
-        title = f"{self.model}, {layout.provenance(self.run)}"
-        return [title, "", layout.Table(rows), "", *self._ending()]
-
-    def _pictures(self) -> list[Picture]:
-        ends = self.params[:, None] + 1.96 * np.outer(self.mcse, [-1, 1])
-        return estimates(self.names, self.params, ends, "Monte Carlo") + self._convergence()
 
 
 class _Features(Stepper):

@@ -10,7 +10,7 @@ from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import run
 from distmcml.errors import InputError, require_count
-from distmcml.likelihood.goodness import FitTable, Goodness, fit_table, shape_tables
+from distmcml.likelihood.fit_tables import FitTable, Goodness, fit_table, shape_tables
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.ergm import shapes
 from distmcml.models.ergm.model import ERGM

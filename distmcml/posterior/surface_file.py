@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Floats
 from distmcml.errors import InputError
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 from distmcml.models.base import Model
 
 FORMAT, VERSION = "distmcml-surface", 1

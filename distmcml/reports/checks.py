@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.likelihood.goodness import fit_table, gof
+from distmcml.likelihood.fit_tables import fit_table
+from distmcml.likelihood.goodness import gof
 from distmcml.models.ergm.model import ERGM
 from distmcml.models.lattice.autonormal import Autonormal
 from distmcml.models.lattice.field import Field

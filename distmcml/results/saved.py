@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from distmcml.errors import InputError
-from distmcml.files.binary import is_path
-from distmcml.files.examples import locate
+from distmcml.files.paths import is_path, locate
 from distmcml.files.text import read_text
 
 _T = TypeVar("_T")

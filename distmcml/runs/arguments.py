@@ -10,7 +10,8 @@ from typing import Any
 import distmcml
 from distmcml.errors import InputError
 from distmcml.files.bundle import UnstorableError
-from distmcml.files.examples import PREFIX, locate
+from distmcml.files.examples import PREFIX
+from distmcml.files.paths import locate
 from distmcml.files.recipes import Sighting, files_among, recipe_of
 from distmcml.files.text import STANDARD_INPUT
 from distmcml.graphs.copies import is_uri, manifest_at, without_secrets

@@ -12,14 +12,14 @@ from distmcml.files.bundle import Codec, UnstorableError
 
 _HOMES = {
     "engine.run": ("RunInfo",),
-    "likelihood.goodness": ("Goodness", "FitTable"),
+    "likelihood.fit_tables": ("Goodness", "FitTable"),
     "likelihood.mixed.result": ("GLMMResult", "RandomEffects"),
     "likelihood.profiles.curve": ("Curve",),
     "likelihood.profiles.path": ("Knot",),
     "likelihood.profiles.result": ("Profile", "Axis"),
     "likelihood.result": ("FitResult",),
     "likelihood.settings": ("AdapIS", "ISReMC", "Younes"),
-    "own.chain": ("ChainResult",),
+    "own.result": ("ChainResult",),
     "pictures.convergence": ("Traces",),
     "pooled.result": ("Bootstrap",),
     "posterior.result": ("BayesResult",),

@@ -10,7 +10,7 @@ import distmcml
 from distmcml.engine.books import Books
 from distmcml.engine.ledger import WriteError
 from distmcml.errors import InputError, join_names, notice, require_positive
-from distmcml.files.examples import relocated
+from distmcml.files.paths import relocated
 from distmcml.progress import Listener
 from distmcml.runs.arguments import ABSENT, MADE_BY, ArgumentCodec, find_inputs, fingerprints
 from distmcml.runs.folder import Finding, RunFolder

@@ -9,7 +9,7 @@ from studies import row, table
 from benchmarks.harness import finish, judged, launch
 
 import distmcml
-from distmcml.files.examples import locate
+from distmcml.files.paths import locate
 
 FORMULA = "edges + kstar(2:3) + triangle"
 TRIALS = 5

@@ -6,8 +6,9 @@ from itertools import chain
 from typing import Any
 
 from distmcml.errors import InputError
-from distmcml.files.binary import is_parquet, is_path, unpacked
+from distmcml.files.binary import is_parquet, unpacked
 from distmcml.files.delimited import cells_of
+from distmcml.files.paths import is_path
 from distmcml.files.text import joined, line_pieces, magic, open_bytes
 from distmcml.graphs.formats import gml, matlab, matrices, objects, pajek, tables, ucinet, xml
 from distmcml.graphs.formats.edge_list import read_edge_list

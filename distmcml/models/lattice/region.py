@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, digest
 from distmcml.errors import InputError, require_choice
-from distmcml.files.binary import is_path
+from distmcml.files.paths import is_path
 from distmcml.files.table import Table
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.design import Design, Formula, orthogonalise
