@@ -12,6 +12,8 @@ from distmcml.cli.main import execute
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 
+# Ray's workers would otherwise starve beside the tests that run in parallel.
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 

@@ -62,7 +62,7 @@ class Machine:
         self.pid = int(Path(f"/proc/{holder}/task/{holder}/children").read_text())
         self.home, self._home = Path(f"/proc/{self.pid}/root{home}"), home
         self.environment = {
-            **{key: value for key, value in os.environ.items() if not key.startswith("RAY_")},
+            **{key: value for key, value in os.environ.items() if not key.startswith("RAY_AUTH")},
             **dict.fromkeys(["HOME", "TMPDIR", "RAY_TMPDIR"], str(home)),
             "XDG_CACHE_HOME": f"{home}/.cache",
             "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
