@@ -191,6 +191,13 @@ def test_labels_that_differ_only_in_case_get_a_note(write, is_file):
         assert sum("'Loam' and 'loam'" in note for note in notes) == 1
 
 
+@pytest.mark.parametrize("number", "07")
+def test_two_spellings_of_a_groups_number_get_a_note(write, number):
+    soil = [number, f"0{number}", "3", "3", "4", "4"]
+    model = dm.GLMM(write(text(as_rows(PLOTS | {"soil": soil}))), "y ~ (1|soil)")
+    assert f"'{number}' and '0{number}'" in model.notes[0]
+
+
 def test_a_spreadsheets_error_in_a_chain_is_no_comment(write):
     with pytest.raises(InputError, match="line 3, column 'a': '#DIV/0!'"):
         dm.diagnose(write("a,b\n1,2\n#DIV/0!,3\n2,1\n3,5\n"))

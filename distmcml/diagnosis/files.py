@@ -18,8 +18,7 @@ from distmcml.files.table import Table, find_header, is_table, table_from_cells,
 from distmcml.files.text import read_text
 from distmcml.precision.batch_means import as_chains
 
-# A spreadsheet's errors, such as #N/A and #DIV/0!, are no comments.
-_COMMENT = re.compile(r"^[ \t]*#(?!N/A|[A-Z]+(?:/0)?[!?]).*", re.MULTILINE)
+_COMMENT = re.compile(rf"^[ \t]*(?!{values.SPREADSHEET_ERROR})#.*", re.MULTILINE)
 _HEAD = re.compile(r"(?:\s*+.++\n){0,12}")
 _CODA_INDEX = re.compile(r"(?:\s*+[^\W\d]\S*+[ \t]++\d{1,18}[ \t]++\d{1,18}[ \t]*+\n)++\s*+")
 # JAGS, OpenBUGS and WinBUGS, and classic BUGS.

@@ -16,6 +16,8 @@ Locator = Callable[[int], str]
 
 # A site of a field that is in the region, but was not seen.
 UNOBSERVED = "?"
+# A pattern for #N/A, #DIV/0!, #NAME? and the like.
+SPREADSHEET_ERROR = r"#(?:N/A|[A-Z]+(?:/0)?[!?])"
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "."})
 _WORDS = {
     **dict.fromkeys(("true", "t", "yes", "y", "present"), 1.0),
@@ -43,7 +45,8 @@ def lookalikes(labels: Iterable[str]) -> str | None:
     first_of: dict[str | float, str] = {}
     for label in labels:
         plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-        if (first := first_of.setdefault(to_number(label) or plain, label)) != label:
+        number = to_number(label)
+        if (first := first_of.setdefault(plain if number is None else number, label)) != label:
             return f"{first!r} and {label!r}"
     return None
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from distmcml.errors import InputError
 from distmcml.likelihood.result import FitResult
-from distmcml.pictures.estimates import intervals
+from distmcml.pictures.estimates import intervals, normal_ends
 from distmcml.pictures.figure import Picture
 from distmcml.results import layout
 from distmcml.results.base import Result
@@ -63,7 +63,7 @@ class Comparison(Result):
     def _pictures(self) -> list[Picture]:
         aics, errors = np.array([(row.aic, 2 * row.llf_mcse) for row in self.rows]).T
         gaps, names = aics - aics.min(), [row.name for row in self.rows]
-        ends = gaps[:, None] + 1.96 * np.outer(errors, [-1, 1])
+        ends = normal_ends(gaps, errors)
         panel = intervals("AIC above the best", names, gaps, ends)
         return [Picture("Comparison", "With 95% Monte Carlo intervals.", [panel])]
 

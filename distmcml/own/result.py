@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from distmcml.pictures.estimates import estimates
+from distmcml.pictures.estimates import estimates, normal_ends
 from distmcml.pictures.figure import Picture
 from distmcml.results import document, layout
 from distmcml.results.estimates import Estimates
@@ -32,5 +30,5 @@ class ChainResult(Estimates):
         return [title, "", layout.Table(rows), "", *self._ending()]
 
     def _pictures(self) -> list[Picture]:
-        ends = self.params[:, None] + 1.96 * np.outer(self.mcse, [-1, 1])
+        ends = normal_ends(self.params, self.mcse)
         return estimates(self.names, self.params, ends, "Monte Carlo") + self._convergence()

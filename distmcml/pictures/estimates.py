@@ -22,6 +22,11 @@ from distmcml.pictures.figure import (
 _MOST_NAMED = 20
 
 
+def normal_ends(values: Floats, errors: Floats) -> Floats:
+    """95% intervals, shape (values, 2)."""
+    return values[:, None] + 1.96 * np.outer(errors, [-1, 1])
+
+
 def intervals(title: str, names: Sequence[str], values: Floats, ends: Floats) -> Panel:
     """Past twenty, rows have no room for their names."""
 

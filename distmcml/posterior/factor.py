@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.errors import InputError
-from distmcml.pictures.estimates import intervals
+from distmcml.pictures.estimates import intervals, normal_ends
 from distmcml.pictures.figure import Picture, label
 from distmcml.posterior.result import BayesResult
 from distmcml.results import layout
@@ -50,7 +50,7 @@ class BayesFactor(Result):
 
     def _draw(self, axes: Any) -> None:
         value = np.array([self.log_value])
-        ends = value[:, None] + 1.96 * self.log_mcse * np.array([-1, 1])
+        ends = normal_ends(value, np.array([self.log_mcse]))
         axes.set_xlim(np.array([-1.2, 1.2]) * max(np.abs(ends).max(), 1))
         intervals("Log Bayes factor", [""], value, ends)(axes)
         axes.set_xlabel(f"for {label(self.second)}  ←  →  for {label(self.first)}")

@@ -18,7 +18,7 @@ from distmcml.graphs.names import SECOND_MODE, Names, Words
 
 _CHECKED_NAMES = 20_000
 _DECIMAL = r"\d+\.0+|\d(\.\d+)?e\+\d\d"
-_STRAY = re.compile(r"(?i:na|nan|null|(grand )?total:?)|#(N/A|[A-Z]+(/0)?[!?])")
+_STRAY = re.compile(rf"(?i:na|nan|null|(grand )?total:?)|{values.SPREADSHEET_ERROR}")
 
 
 class _Claims(NamedTuple):

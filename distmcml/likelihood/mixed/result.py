@@ -8,7 +8,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.likelihood.result import FitResult
-from distmcml.pictures.estimates import intervals
+from distmcml.pictures.estimates import intervals, normal_ends
 from distmcml.pictures.figure import MOST_SHOWN, Picture, label
 
 
@@ -59,7 +59,7 @@ class GLMMResult(FitResult):
         panels = []
         for term, (levels, means, sds) in list(self.random_effects.items())[:MOST_SHOWN]:
             order = np.argsort(means)
-            ends = means[order, None] + 1.96 * np.outer(sds[order], [-1, 1])
+            ends = normal_ends(means[order], sds[order])
             names = [levels[place] for place in order]
             panels.append(intervals(f"Effects of {label(term)}", names, means[order], ends))
         caption = "Each level's mean given the data, with 1.96 standard deviations on either side."
