@@ -50,6 +50,11 @@ def require_function(name: str, value: object) -> None:
         raise InputError(f"{name} must be a function, not {value!r}.")
 
 
+def require_listener(progress: object) -> None:
+    if progress is not None:
+        require_function("progress", progress)
+
+
 def require_positive(name: str, value: object, below: float = math.inf) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < below:
         limit = "" if below == math.inf else f" and below {below:g}"

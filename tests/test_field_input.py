@@ -64,6 +64,14 @@ def test_labels_that_look_alike_get_a_note(other):
     assert "separate classes" in Potts([["fén", other], ["bog", "fén"]]).notes[0]
 
 
+@pytest.mark.parametrize("form", ["{}%", "${}", "{},5 €"])
+def test_a_covariate_saved_as_formatted_numbers_gets_a_note(form):
+    rows, cols = np.indices((3, 3)).reshape(2, -1)
+    table = {"row": rows, "col": cols, "y": WORDS.ravel(), "x": [form.format(k) for k in rows]}
+    assert "count as 3 classes" in Potts(table, "y ~ x").notes[0]
+    assert not Potts(table | {"x": [f"site {k}" for k in rows]}, "y ~ x").notes
+
+
 def test_two_classes_are_the_ising_model():
     potts, ising = (fit(kind(TWO), "exact") for kind in (Potts, Ising))
     np.testing.assert_allclose(potts.params, 2 * ising.params, atol=1e-9)

@@ -12,7 +12,7 @@ import pytest
 from networks import ties_of, town
 from test_walk import TOWN, TRUTHS, is_right
 
-from distmcml import InputError, pack_graph, read_graph, walk
+from distmcml import ERGM, InputError, pack_graph, read_graph, walk
 from distmcml.graphs import build
 from distmcml.graphs.copies import SharedGraph, read_piece
 from distmcml.graphs.shelf import DiskShelf
@@ -34,6 +34,19 @@ def packed(tmp_path):
 def test_a_packed_graph_walks_as_the_original_does(packed, tmp_path):
     assert answer(packed) == answer(TOWN, workers=1)
     assert answer(pack_graph(packed, tmp_path / "again")) == answer(TOWN)
+
+
+def test_an_ergm_reads_a_packed_graph_as_it_does_the_original(tmp_path):
+    edges = [(1, 2), (2, 3), (3, 4), (1, 5)]
+    nodes = {"id": [4, 2, 5, 1, 3], "smokes": ["yes", "no", "no", "yes", "no"]}
+    # Its rows have no names, so they follow the node table.
+    covariates = {"x": np.add.outer(10 ** np.arange(5), 10 ** np.arange(5))}
+    formula = "edges + nodefactor('smokes') + edgecov('x')"
+    packed = pack_graph(edges, tmp_path / "out", nodes=nodes)
+    plain = ERGM(edges, formula, nodes=nodes, edgecov=covariates)
+    mapped = ERGM(packed, formula, edgecov=covariates)
+    assert mapped.names == plain.names == ("edges", "nodefactor.smokes.yes", "edgecov.x")
+    assert mapped.statistics().tolist() == plain.statistics().tolist() == [4, 3, 22_121]
 
 
 def test_format_1_still_opens():

@@ -18,7 +18,7 @@ from distmcml.pictures.convergence import Traces
 from distmcml.precision.batch_means import MAX_RHAT, BatchMeans
 from distmcml.precision.rules import Rule, rule_named
 from distmcml.precision.summary import Precision
-from distmcml.results.stop import Stop
+from distmcml.results.stop import Stop, precision_message
 
 # The joint covariance costs the cube of this.
 _MOST_JOINT_COLUMNS = 1000
@@ -154,7 +154,7 @@ def _judge(
     draws, needed = parts[0].draws, max(_draws_needed(part, target) for part in parts)
     doubt = next((part.doubt for part in parts if part.doubt), None)
     if doubt is None and all(map(target.met, parts)):
-        return "precision", f"Reached the precision eps = {target.eps:g}.", min(needed, draws)
+        return "precision", precision_message(target.eps), min(needed, draws)
     needed = max(needed, 2 * draws if doubt else draws + 1)
     more = f"{needed - draws:,} more draws ({needed / draws:,.1f} times as many in all)"
     if doubt:

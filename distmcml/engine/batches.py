@@ -5,6 +5,7 @@ second to the start of every worker.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +30,11 @@ def _to_arrow(values: Array) -> pa.Array:
 def to_batch(**columns: Array) -> pa.RecordBatch:
     """A batch with a row for each index of the arrays' first axis; other axes become lists."""
     return pa.RecordBatch.from_arrays([_to_arrow(v) for v in columns.values()], list(columns))
+
+
+def to_row(**arrays: Any) -> pa.RecordBatch:
+    """A batch of one row, so that its columns may have any shapes."""
+    return to_batch(**{name: np.asarray(array)[None] for name, array in arrays.items()})
 
 
 def column(batch: pa.RecordBatch, name: str) -> Array:

@@ -74,8 +74,11 @@ class Table:
         texts = dict.fromkeys(labels or self.texts(name))
         if pair := values.lookalikes(text for text in texts if not values.is_missing(text)):
             where = self.source if self.is_grid else f"{self.source}, column {name!r}"
-            if (note := f"{where}: {pair} count as separate classes.") not in self.notes:
-                self.notes.append(note)
+            self.note(f"{where}: {pair} count as separate classes.")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def levels(self, name: str) -> Floats:
         """A response, where yes/no and TRUE/FALSE are 1 and 0."""

@@ -25,6 +25,7 @@ _WORDS = {
 }
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_AMOUNT = re.compile(r"[+-]?([$€£¥]\s?[\d.,]+|[\d.,]+\s?[%$€£¥])")
 
 
 def as_text(value: Any) -> str:
@@ -49,6 +50,11 @@ def lookalikes(labels: Iterable[str]) -> str | None:
         if (first := first_of.setdefault(plain if number is None else number, label)) != label:
             return f"{first!r} and {label!r}"
     return None
+
+
+def is_amount(text: str) -> bool:
+    """A percentage or a sum of money, as a spreadsheet saves a formatted number."""
+    return bool(_AMOUNT.fullmatch(text))
 
 
 def is_missing(text: str) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Integers
-from distmcml.compiled import inline, kernel, prefetch
+from distmcml.compiled import inline, kernel
 from distmcml.errors import InputError
+from distmcml.intrinsics import prefetch
 
 # Added to the numbers of a two-mode network's second kind of node, which also count from 1.
 SECOND_MODE = 1 << 61

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from distmcml.errors import InputError, require_choice, require_function
+from distmcml.errors import InputError, require_choice, require_listener
 from distmcml.files.paths import is_path, locate
 from distmcml.files.recipes import remember
 from distmcml.graphs import node_table
@@ -67,7 +67,7 @@ def assemble(
 ) -> Graph:
     require_choice("directed", choices.directed, (None, True, False))
     require_choice("header", choices.header, (None, True, False))
-    require_function("progress", progress or print)
+    require_listener(progress)
     if not isinstance(choices.weight, str | None):
         raise InputError(f"weight must be the name of a column, or 'none', not {choices.weight!r}.")
     if node_id is not None and nodes is None:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel, prefetch
+from distmcml.compiled import inline, kernel
+from distmcml.intrinsics import prefetch
 
 _LOOKAHEAD = 32
 # Counts above this rank as equal, which bounds the memory of the counting sort.

@@ -23,7 +23,7 @@ _FORMAT, _VERSION = "distmcml packed graph", 1
 _TYPES = {
     **{"starts": "<i8", "neighbours": "<i4", "directions": "u1", "weights": "<f8"},
     **{"origins": "<i4", "inside": "u1", "name_keys": "<i8", "name_bounds": "<i8"},
-    "name_text": "u1",
+    **{"name_text": "u1", "table_order": "<i8"},
 }
 # Larger graphs have only their files' sizes checked, unless the user asks for more.
 _ALWAYS_VERIFIED_BYTES = 1 << 28
@@ -54,6 +54,8 @@ def write_packed(graph: Graph, folder: Path) -> None:
     arrays = vars(graph._arrays) | as_names(graph).arrays()
     for index, attribute in enumerate(graph._attributes.values()):
         arrays[f"attribute-{index}"] = attribute.values
+    if graph._table_order is not None:
+        arrays["table_order"] = graph._table_order.astype(np.int64)
     files = {}
     for name, array in arrays.items():
         path = array_path(folder, name)
@@ -67,8 +69,8 @@ def write_packed(graph: Graph, folder: Path) -> None:
         "counts": asdict(graph.counts),
         "notes": graph.notes,
         "attributes": [
-            {"name": name, "labels": attribute.labels, "fault": attribute.fault}
-            for name, attribute in graph._attributes.items()
+            {"name": name, "labels": each.labels, "fault": each.fault, "truths": each.truths}
+            for name, each in graph._attributes.items()
         ],
         "files": files,
     }
@@ -142,10 +144,12 @@ def _open(source: str, folder: Path, verify: bool | None) -> Graph:
                 mapped(f"attribute-{index}"),
                 None if entry["labels"] is None else tuple(entry["labels"]),
                 entry["fault"],
+                tuple(entry["truths"]) if entry.get("truths") else None,
             )
             for index, entry in enumerate(manifest["attributes"])
         },
         _folder=folder.resolve(),
+        _table_order=mapped("table_order") if "table_order" in files else None,
     )
 
 

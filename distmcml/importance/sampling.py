@@ -21,7 +21,7 @@ from distmcml.importance.sums import Draw, ImportanceChain, Sums, Terms
 from distmcml.precision.pareto import pareto_k
 from distmcml.precision.rules import FixedVolume
 from distmcml.progress import Listener, Progress
-from distmcml.results.stop import Course, Stop
+from distmcml.results.stop import Course, Stop, precision_message
 
 _PILOT, _FIRST = 2048, 8192
 _TERMS_PER_ROUND = 2**24
@@ -187,7 +187,7 @@ def _sample(
 
 def _message(reason: str, fault: str | None, achieved: float, eps: float, count: int) -> str:
     if reason == "precision":
-        return f"Reached the precision eps = {eps:g}."
+        return precision_message(eps)
     if reason == "draws":
         return f"Made the {count:,} draws that were asked for."
     if reason == "degenerate-weights":

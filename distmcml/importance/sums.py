@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.batches import gather, to_batch, to_row
 from distmcml.engine.chains import State
 from distmcml.errors import InputError
 from distmcml.importance.proposals import Proposal
@@ -108,7 +108,7 @@ class Sums:
         )
 
     def batch(self) -> pa.RecordBatch:
-        return to_batch(**{name: np.asarray(part)[None] for name, part in vars(self).items()})
+        return to_row(**vars(self))
 
     @classmethod
     def of(cls, batch: pa.RecordBatch) -> "Sums":
@@ -153,7 +153,7 @@ class ImportanceChain:
         shares = np.exp(logs - np.where(totals > -np.inf, totals, 0))
         terms = _products(shares, values)
         moments = np.array([terms.sum(axis=0), (terms**2).sum(axis=0)])
-        return to_batch(totals=totals[None], moments=moments[None])
+        return to_row(totals=totals, moments=moments)
 
     def _sums(self, count: int, order: Draw, rng: np.random.Generator) -> Sums:
         assert order.shifts is not None

@@ -16,7 +16,7 @@ from distmcml.engine.batches import gather, to_batch
 from distmcml.likelihood.problem import Problem, Stage
 from distmcml.models.sampler import Sampler
 from distmcml.progress import Progress
-from distmcml.sampling.chain import stream
+from distmcml.sampling.chain import STEPS_PER_CALL, stream
 
 # The error aimed at, as a share of ε: 0.02 by default.
 _TARGET_PER_EPS = 0.4
@@ -27,7 +27,6 @@ _FIRST_PATH = 16
 _FEWEST_PATHS = 64
 # Works with more variance than this are too spread out to be averaged as exponentials.
 _MAX_VARIANCE = 1.5
-_STEPS_PER_CALL = 512
 
 
 class Anneal(NamedTuple):
@@ -56,8 +55,8 @@ class Anneal(NamedTuple):
                 state["field"], self.bottom, self.part, rng
             )
         end = self.first + self.span
-        for begin in range(self.first, end, _STEPS_PER_CALL):
-            done = np.arange(begin, min(begin + _STEPS_PER_CALL, end) + 1) / self.length
+        for begin in range(self.first, end, STEPS_PER_CALL):
+            done = np.arange(begin, min(begin + STEPS_PER_CALL, end) + 1) / self.length
             for way, sign, fractions in (("up", 1, done), ("down", -1, 1 - done)):
                 work = sampler.work(state[way], self.bottom, self.top, fractions, self.part, rng)
                 works[way] += sign * work

@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.likelihood import newton
-from distmcml.likelihood.problem import Findings
+from distmcml.likelihood.goal import Findings
 from distmcml.models.base import Model
 from distmcml.progress import Listener, Progress
 

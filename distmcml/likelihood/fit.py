@@ -14,15 +14,16 @@ from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     InputError,
     require_budget,
-    require_function,
+    require_listener,
 )
 from distmcml.likelihood import exact, existence, settings
 from distmcml.likelihood.adaptive import Adaptive
 from distmcml.likelihood.block_sums import FitChain
 from distmcml.likelihood.gaps import fill_gaps
+from distmcml.likelihood.goal import Findings, statistic_traces
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
 from distmcml.likelihood.mixed.fit import fit_mixed
-from distmcml.likelihood.problem import Findings, FitCoordinator, Problem, Stage, statistic_traces
+from distmcml.likelihood.problem import FitCoordinator, Problem, Stage
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.search import Search, Settle
 from distmcml.likelihood.younes import Approximation
@@ -32,7 +33,6 @@ from distmcml.precision.rules import Rule, rule_named
 from distmcml.progress import Listener
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
-from distmcml.sampling.chain import Ensemble
 from distmcml.sampling.fallback import as_in, with_fallbacks
 
 
@@ -76,8 +76,8 @@ def fit(
     began = time.perf_counter()
     if not isinstance(model, GLMM):
         require_model(model)
-    name, tuning = settings.resolve(method)
-    require_function("progress", progress or print)
+    name, tuning = settings.resolve(method, settings.METHODS, settings.TUNABLE)
+    require_listener(progress)
     stopping_rule = rule_named(rule, eps, alpha)
     require_budget(max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
@@ -142,24 +142,12 @@ class _Job:
         return _to_result(model, name, findings, info)
 
     def _sample(self, model: Model, options: RunOptions) -> tuple[Findings, RunInfo]:
-        sampler, ground = model.sampler(), self.ground
-        origin = model.search_start(ground.guess) if self.origin is None else self.origin
-        on_trial = self.may_fall_back and model.fallback is not None
-        problem = Problem(
-            ensemble=Ensemble.of(options.chains, sampler, on_trial=on_trial),
-            rule=self.rule,
-            start=origin,
-            reference=ground.reference,
-            metric=ground.metric,
-            max_draws=self.max_draws,
-            has_budget=bool(options.max_time or self.max_draws) and not on_trial,
-            findings=Findings(origin),
-            parts=sampler.parts,
-            curvature=model.curvature,
-            rival=model.rival,
-        )
+        sampler, on_trial = model.sampler(), self.may_fall_back and model.fallback is not None
+        given = self.ground, self.rule, options, self.max_draws
+        problem = Problem.of(model, sampler, *given, on_trial=on_trial, start=self.origin)
         coordinator = FitCoordinator(problem, _first_stage(self.name, self.tuning, problem))
-        findings, info = run(FitChain(sampler, len(origin)), coordinator, options, self.progress)
+        chain = FitChain(sampler, len(problem.start))
+        findings, info = run(chain, coordinator, options, self.progress)
         if findings.evidence:
             findings.reason, findings.message = model.explain_unsettled(*findings.evidence)
         return findings, info
@@ -210,7 +198,7 @@ def _to_result(model: Model, method: str, findings: Findings, info: RunInfo) -> 
             mc_cov = basis @ precision.mc_cov @ basis.T
         elif info.engine == "none":
             mc_cov = np.zeros(cov.shape)
-    is_free = np.array(basis.any(axis=1))
+    is_free = model.is_free
     params = model.origin + np.where(is_free, basis @ findings.theta, 0)
     return FitResult(
         names=model.names,

@@ -43,8 +43,8 @@ class Count(NamedTuple):
         return to_batch(counts=counts.reshape(1, -1, self.classes))
 
 
-def _count(ensemble: Ensemble, order: Count) -> Turns[Floats | None]:
-    burn_in, stage = BurnIn(ensemble, order.theta, SHORTEST_WINDOW, APART), "filling the gaps"
+def _count(ensemble: Ensemble, control: Count) -> Turns[Floats | None]:
+    burn_in, stage = BurnIn(ensemble, control.theta, SHORTEST_WINDOW, APART), "filling the gaps"
     try:
         while burn_in.absorb((yield Turn(burn_in.control(), Progress(stage)))) is None:
             if burn_in.window.length > ensemble.patience:
@@ -52,9 +52,9 @@ def _count(ensemble: Ensemble, order: Count) -> Turns[Floats | None]:
         # The window that passed is at least four autocorrelation times long.
         stride, counts = burn_in.window.length // 4, np.zeros(())
         each = max(1, ensemble.steps_per_round // stride)
-        for done in range(0, order.looks, each):
-            part = order._replace(looks=min(each, order.looks - done), stride=stride)
-            batches = yield Turn(part, Progress(stage, fraction=done / order.looks))
+        for done in range(0, control.looks, each):
+            part = control._replace(looks=min(each, control.looks - done), stride=stride)
+            batches = yield Turn(part, Progress(stage, fraction=done / control.looks))
             counts = counts + gather(batches, "counts").sum(axis=0)
     except OutOfTimeError:
         return None

@@ -303,9 +303,7 @@ class Sample(Stage):
             for_errors = problem.doubt_if_rough(scores)
             if problem.stop_if_precise():
                 return Bridge(problem, self._window)
-            # A little more than the forecast, so that one more round usually does it.
-            growth = 1.04 * max((problem.achieved() / problem.rule.eps) ** 2, for_errors)
-            length = int(self._time * np.clip(growth, 1.5 if precision.doubt else 1.02, 4)) + 1
+            length = problem.next_length(self._time, for_errors)
         elif problem.curvature and self._time >= _BURN_IN_GROWTH * self._window:
             return Search.again(problem, self._psi, 2 * self._window)  # ψ is not near a maximum
         if problem.steps_allowed(self._time) < 1:

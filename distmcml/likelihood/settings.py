@@ -1,5 +1,6 @@
 """The methods of `fit`, each with its own tuning. A method's name stands for its defaults."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import ClassVar
 
@@ -58,13 +59,17 @@ class Younes(Settings):
 
 
 METHODS = ("auto", "mple", "exact", "geyer", "adapis", "isremc", "younes")
-_TUNABLE = {settings.name: settings for settings in (AdapIS, ISReMC, Younes)}
+TUNABLE = AdapIS, ISReMC, Younes
 
 
-def resolve(method: str | Settings) -> tuple[str, Settings | None]:
-    if isinstance(method, AdapIS | ISReMC | Younes):
+def resolve(
+    method: str | Settings, names: Sequence[str], tunable: tuple[type[Settings], ...]
+) -> tuple[str, Settings | None]:
+    """A method's name, and its tuning if it has any."""
+    if isinstance(method, tunable):
         return method.name, method
     if not isinstance(method, str):
-        raise InputError(f"method must be a name or a method's settings, not {method!r}.")
-    require_choice("method", method, METHODS)
-    return method, _TUNABLE[method]() if method in _TUNABLE else None
+        kinds = ", ".join(kind.__name__ for kind in tunable)
+        raise InputError(f"method must be a name or a method's settings ({kinds}), not {method!r}.")
+    require_choice("method", method, names)
+    return method, next((kind() for kind in tunable if kind.name == method), None)

@@ -6,6 +6,7 @@ covariate change nothing. `Model.basis` turns them into the parameters that user
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -102,6 +103,9 @@ class Source(NamedTuple):
 class Model(Protocol):
     """What has a body here has a default, which suits a plain exponential family."""
 
+    def __repr__(self) -> str:
+        return f"<{self.description}>"
+
     @property
     def names(self) -> tuple[str, ...]: ...
 
@@ -147,6 +151,15 @@ class Model(Protocol):
     @property
     def origin(self) -> Floats:
         return np.zeros(len(self.names))
+
+    @property
+    def is_free(self) -> Array:
+        """Which parameters are estimated. The others are offsets."""
+        return np.array(self.basis.any(axis=1))
+
+    @property
+    def free_names(self) -> list[str]:
+        return list(compress(self.names, self.is_free))
 
     @property
     def statistic_names(self) -> tuple[str, ...]:
@@ -269,6 +282,6 @@ def require_params(
 
 
 def to_working(model: Model, params: ArrayLike, argument: str) -> Floats:
-    is_free = np.array(model.basis.any(axis=1))
+    is_free = model.is_free
     values = require_params(model.names, ~is_free, params, argument)
     return np.linalg.solve(model.basis[is_free], values[is_free] - model.origin[is_free])

@@ -11,7 +11,7 @@ import numpy as np
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError, join_names
 from distmcml.files.table import Table
-from distmcml.files.values import is_missing
+from distmcml.files.values import is_amount, is_missing
 
 INTERCEPT = "Intercept"
 MAX_COLUMNS = 200
@@ -157,6 +157,11 @@ def _covariate(table: Table, name: str, rows: Integers) -> Any:
         raise InputError(
             f"{table.source}: the column {name!r} has {levels} different label(s). A categorical "
             f"covariate needs from 2 to {MAX_COLUMNS}."
+        )
+    if column.dtype == object and all(map(is_amount, set(column))):
+        table.note(
+            f"{table.source}, column {name!r}: values such as {column[0]!r} count as {levels} "
+            "classes. For a trend, save them as plain numbers."
         )
     return column if labels is None else pd.Categorical(column, labels).remove_unused_categories()
 

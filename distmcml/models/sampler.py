@@ -152,3 +152,9 @@ class PartedSampler(Sampler):
         if self.parts > 1:
             self._move_apart(data[1], 1, thetas, steps, rng)
         return data[-1:].copy()
+
+    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
+        target[:, place] = source[:, replica]
+
+    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
+        target[:, chosen] = source[:, chosen]

@@ -20,7 +20,7 @@ from distmcml.errors import (
     require_budget,
 )
 from distmcml.likelihood.block_sums import FitChain
-from distmcml.likelihood.problem import MAX_KURTOSIS, Findings, Goal
+from distmcml.likelihood.goal import MAX_KURTOSIS, Findings, Goal
 from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.tally import Tally
 from distmcml.models.custom.stepper import Stepper, as_state, measured, named
@@ -115,8 +115,7 @@ class _Averaging(Goal):
             self.findings.record(precision)
             if self.stop_if_precise():
                 return 0
-            growth = 1.04 * (self.achieved() / self.rule.eps) ** 2
-            length = int(end * np.clip(growth, 1.5 if precision.doubt else 1.02, 4)) + 1
+            length = self.next_length(end)
         self.stop_for_budget("max-draws")
         return 0
 

@@ -68,7 +68,7 @@ def check_model(
     """
     require_model(model)
     require_count("draws", draws, least=100)
-    if model.curvature or model.is_tractable or not model.basis.any(axis=1).all():
+    if model.curvature or model.is_tractable or not model.is_free.all():
         raise InputError("This check is for plain exponential families, without offsets.")
     if params is None:
         params = model.basis @ model.outset.theta if model.outset else np.zeros(len(model.names))

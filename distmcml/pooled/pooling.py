@@ -11,13 +11,13 @@ from distmcml.engine.batches import gather
 from distmcml.engine.script import OutOfTimeError, Turn, Turns
 from distmcml.models.sampler import EMPTY, FULL, LEANING
 from distmcml.pooled.solving import EXTREME, FOUND, UNCOVERED, Solutions, solve
-from distmcml.posterior.spread import has_mixed
 from distmcml.posterior.umbrella import Umbrella, Wander
 from distmcml.precision.matrices import covariance_of, whiten_span
 from distmcml.progress import Progress
-from distmcml.results.stop import Stop
+from distmcml.results.stop import Stop, precision_message
 from distmcml.sampling import mixing
 from distmcml.sampling.chain import Ensemble
+from distmcml.sampling.mixing import has_mixed
 
 _PARTICLES = 96
 _FEWEST_ROWS, _MOST_ROWS = 2**13, 2**18
@@ -101,7 +101,7 @@ class Pooling:
             shares = found.errors[is_found] / np.maximum(found.sds[is_found], 1e-300)
             growth = (shares.max(initial=0) / self.eps) ** 2
             if growth <= 1 and (is_found | (extreme >= _EPOCHS_EXTREME)).all():
-                message = f"Reached the precision eps = {self.eps:g}."
+                message = precision_message(self.eps)
                 return found, Stop("precision", message, draws=steps * replicas)
             if not (found.states == UNCOVERED).any() and growth > 1:
                 growth = min(1.3 * growth, 4)

@@ -18,12 +18,13 @@ from distmcml.engine.run import RunInfo, run
 from distmcml.errors import (
     InputError,
     require_budget,
-    require_function,
+    require_listener,
 )
 from distmcml.likelihood import existence
+from distmcml.likelihood.goal import statistic_traces
 from distmcml.likelihood.groundwork import Groundwork, lay_groundwork
-from distmcml.likelihood.problem import Findings, Problem, Stage, statistic_traces
-from distmcml.likelihood.settings import Settings
+from distmcml.likelihood.problem import Problem, Stage
+from distmcml.likelihood.settings import Settings, resolve
 from distmcml.models.base import Model, require_model
 from distmcml.models.curvature import DECAY_RANGE
 from distmcml.models.sampler import Sampler
@@ -89,8 +90,8 @@ def bayes(
     """
     began = time.perf_counter()
     require_model(model)
-    name, tuning = settings.resolve(method)
-    require_function("progress", progress or print)
+    name, tuning = resolve(method, settings.METHODS, settings.TUNABLE)
+    require_listener(progress)
     stopping_rule = rule_named(rule, eps, alpha)
     require_budget(max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
@@ -162,8 +163,7 @@ class _Job:
 
 
 def _prior_of(model: Model, given: Any) -> priors.WorkingPrior:
-    is_free = np.array(model.basis.any(axis=1))
-    names = np.array(model.names)[is_free].tolist()
+    is_free, names = model.is_free, model.free_names
     prior = priors.read_prior(given, names, model.origin[is_free], model.basis[is_free])
     for decay in model.curvature.names if model.curvature else ():
         place = names.index(decay)
@@ -203,20 +203,9 @@ def _task(
             f"The prior of {', '.join(prior.names)} seems to have empty support: its log density "
             "was -inf wherever it was tried. If the support is small, give it as the bounds."
         )
-    problem = Problem(
-        ensemble=Ensemble.of(options.chains, sampler, on_trial=on_trial),
-        rule=rule,
-        start=model.search_start(ground.guess),
-        reference=ground.reference,
-        metric=ground.metric,
-        max_draws=max_draws,
-        has_budget=bool(options.max_time or max_draws) and not on_trial,
-        findings=Findings(ground.guess),
-        parts=sampler.parts,
-        curvature=model.curvature,
-        rival=rival,
-        only_settles=True,
-    )
+    problem = Problem.of(model, sampler, ground, rule, options, max_draws, on_trial=on_trial)
+    problem.only_settles = True
+    problem.findings.move_to(ground.guess)
     rows = np.array([[*rival.statistics, rival.offset]] if rival else []).reshape(
         -1, parameters + 1
     )
@@ -250,7 +239,7 @@ def _to_result(
     model: Model, method: str, is_approximate: bool, task: Task, info: RunInfo
 ) -> BayesResult:
     basis, findings, posterior = model.basis, task.problem.findings, task.posterior
-    precision, is_free = findings.precision, np.array(basis.any(axis=1))
+    precision, is_free = findings.precision, model.is_free
     if precision is None or precision.undefined or posterior is None:
         precision = posterior = None
     cov = mc_cov = np.full((len(basis),) * 2, math.nan)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline, kernel, multiply_add
+from distmcml.compiled import inline, kernel
+from distmcml.intrinsics import multiply_add
 
 # Rows summed in single precision, and points whose sums stay in the cache.
 _ROWS, _POINTS = 128, 512

@@ -109,7 +109,7 @@ def predictive(
         network = model._network
         tables, notes = shape_tables(network, [shapes.shapes(network, y) for y in replicates])
     if not model.curvature:
-        is_free = np.array(model.basis.any(axis=1))
+        is_free = model.is_free
         own = model.statistics()[is_free]
         rows = own + gather(batches, "statistics")[:draws] @ np.linalg.inv(model.basis[is_free])
         tables["model"] = fit_table(np.array(model.names)[is_free].tolist(), own, rows)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from distmcml.errors import InputError, require_choice, require_count, require_positive
+from distmcml.errors import require_count, require_positive
 from distmcml.likelihood.settings import Settings
 
 
@@ -65,15 +65,4 @@ class AMCMH(MCMH):
 
 
 METHODS = ("auto", "wang-landau", "exchange", "moller", "mcmh", "amcmh")
-_TUNABLE = {settings.name: settings for settings in (WangLandau, MCMH, AMCMH)}
-
-
-def resolve(method: str | Settings) -> tuple[str, Settings | None]:
-    if isinstance(method, WangLandau | MCMH):
-        return method.name, method
-    if not isinstance(method, str):
-        raise InputError(
-            f"method must be a name or the settings of a posterior method, not {method!r}."
-        )
-    require_choice("method", method, METHODS)
-    return method, _TUNABLE[method]() if method in _TUNABLE else None
+TUNABLE = WangLandau, MCMH, AMCMH

@@ -18,15 +18,13 @@ from distmcml.posterior.surface import Terms
 from distmcml.posterior.sweep import Sweep
 from distmcml.posterior.task import Task, Then
 from distmcml.posterior.umbrella import Umbrella, Wander
-from distmcml.precision.matrices import covariance_of
 from distmcml.progress import Progress
-from distmcml.sampling import mixing
+from distmcml.sampling.mixing import has_mixed
 
 FIRST_LENGTH = 16
 _ROWS = 4096
 # Particles follow the posterior to this power, so that its tails are covered too.
 _FLATTENING = 0.75
-_LEVEL = 0.01
 _EPOCHS_PER_LENGTH = 4
 
 
@@ -66,11 +64,6 @@ class Epoch(Stage):
 
     def conclude(self, series: Floats) -> Stage | None:
         raise NotImplementedError
-
-
-def has_mixed(series: Floats) -> bool:
-    starts = np.zeros(len(series), int)
-    return mixing.is_long(series, covariance_of(series)) and mixing.agrees(series, starts, _LEVEL)
 
 
 def _place(task: Task, nodes: Nodes, log_constants: Floats, allowed: Array) -> Umbrella:

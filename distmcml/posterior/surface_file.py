@@ -20,7 +20,7 @@ _WITNESS = -1
 
 def _data_in_user_units(model: Model) -> tuple[Floats, Floats, float]:
     """The basis and the statistics of the free parameters, and what the offsets give the data."""
-    is_free, statistics = np.array(model.basis.any(axis=1)), model.statistics()
+    is_free, statistics = model.is_free, model.statistics()
     offsets = np.where(np.isfinite(model.origin) & ~is_free, model.origin, 0)
     return model.basis[is_free], statistics[is_free], float(offsets @ statistics)
 
@@ -62,7 +62,7 @@ class SavedSurface:
         terms, witnesses = (
             rows @ change + np.append(observed, offset) for rows in (terms, witnesses)
         )
-        names = tuple(np.array(model.names)[model.basis.any(axis=1)].tolist())
+        names = tuple(model.free_names)
         return cls(
             names, model.layout_fingerprint, terms, witnesses, basis @ anchor, anchor_mcse, window
         )

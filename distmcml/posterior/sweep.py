@@ -159,8 +159,7 @@ class Sweep(Stage):
         if problem.findings.reason:
             self._finish(series, precision.cov)
             return None
-        growth = 1.05 * (problem.achieved() / problem.rule.eps) ** 2
-        self._plan(int(self._time * np.clip(growth, 1.5 if precision.doubt else 1.05, 4)) + 1)
+        self._plan(problem.next_length(self._time))
         return self
 
     def _stop_if_grainy(self, found: Integral) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
-from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.batches import gather, to_batch, to_row
 from distmcml.likelihood.problem import Stage
 from distmcml.models.sampler import Sampler
 from distmcml.posterior.auxiliary import Exchange, Liang, NoCoalescence, Ratio
@@ -17,13 +17,13 @@ from distmcml.posterior.locate import rough_log_likelihood
 from distmcml.posterior.nodes import Envelope, normalised, resample
 from distmcml.posterior.priors import WorkingPrior
 from distmcml.posterior.settings import MCMH
-from distmcml.posterior.spread import has_mixed
 from distmcml.posterior.surface import Terms
 from distmcml.posterior.task import Posterior, Task
 from distmcml.precision.matrices import covariance_of, is_singular
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling import mixing
+from distmcml.sampling.mixing import has_mixed
 
 # A proposal's length in posterior standard deviations. A noisy ratio calls for a short one.
 _REACH = 1.7
@@ -87,7 +87,7 @@ class Roam(NamedTuple):
             "work": state["work"],
             "drift": state["drift"],
         }
-        return to_batch(**{name: each[None] for name, each in columns.items()})
+        return to_row(**columns)
 
     def _roam(self, sampler: Sampler, state: dict[str, Array], rng: np.random.Generator) -> Floats:
         thetas = state["theta"]
@@ -230,8 +230,7 @@ class Roaming(Stage):
         if self._time >= task.moves_allowed():
             problem.stop_for_budget("max-draws")
             return None
-        growth = 1.05 * (problem.achieved() / problem.rule.eps) ** 2
-        self._plan(int(self._time * np.clip(growth, 1.05, 4)) + 1)
+        self._plan(problem.next_length(self._time))
         return self
 
     def _adapt(self, series: Floats, precision: Precision) -> Stage | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
-from distmcml.engine.batches import to_batch
+from distmcml.engine.batches import to_row
 from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.kernels import move_particles
 from distmcml.posterior.surface import Terms, sum_terms
@@ -126,7 +126,7 @@ class Wander(NamedTuple):
         times = self.first + np.arange(self.moves)
         columns = {"visits": visits} | (self._reduce(found, self.grid, state) if self.grid else {})
         kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]
-        return to_batch(**{name: each[None] for name, each in (columns | {"rows": kept}).items()})
+        return to_row(**columns, rows=kept)
 
     def _reduce(self, found: Floats, grid: Grid, state: dict[str, Array]) -> dict[str, Floats]:
         sums = []

@@ -14,11 +14,12 @@ from distmcml.models.sampler import DATA, Sampler
 from distmcml.posterior.nodes import Nodes, normalised, resample
 from distmcml.posterior.settings import WangLandau
 from distmcml.posterior.sketch import Sketch
-from distmcml.posterior.spread import FIRST_LENGTH, Epoch, has_mixed, sketch_from
+from distmcml.posterior.spread import FIRST_LENGTH, Epoch, sketch_from
 from distmcml.posterior.sweep import Sweep
 from distmcml.posterior.task import Task
 from distmcml.posterior.umbrella import Umbrella, Wander
 from distmcml.progress import Progress
+from distmcml.sampling.mixing import has_mixed
 
 _RECURSIONS = 24
 # A particle's step is cut to this many times the length that is usual.
@@ -210,6 +211,6 @@ def _uncovered(task: Task) -> Stage | None:
     task.problem.stop(
         "uncovered",
         "The posterior leaves the region that the particles cover, where log Z is not known. Use "
-        "method 'auto', which moves its particles, or WangLandau(spread=2).",
+        "method 'auto', which moves its particles.",
     )
     return None

@@ -7,6 +7,10 @@ _TRUSTED = ("precision", "exact", "pseudo-likelihood", "draws")
 _MOST_POINTS = 64
 
 
+def precision_message(eps: float) -> str:
+    return f"Reached the precision eps = {eps:g}."
+
+
 @dataclass(frozen=True)
 class Stop:
     """`reason` is a fixed word for programs, and `message` is for people.

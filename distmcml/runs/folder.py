@@ -34,7 +34,7 @@ def _as_parquet(columns: dict[str, Any]) -> Any:
     return sink.getvalue()
 
 
-class Finding(NamedTuple):
+class StoredResult(NamedTuple):
     """A result, the revision of the job that it answers, and whether the clock cut it short."""
 
     result: Any
@@ -143,20 +143,20 @@ class RunFolder:
         except DAMAGE as error:
             raise self._damaged(_ARRAYS, error, "Restore it, or start a new run.") from None
 
-    def write_result(self, finding: Finding) -> None:
+    def write_result(self, stored: StoredResult) -> None:
         """The bundle comes last: while it is not there, the run is not finished."""
-        codec, result = ObjectCodec(), finding.result
-        tree = finding._asdict() | {"result": codec.encode(result)}
+        codec, result = ObjectCodec(), stored.result
+        tree = stored._asdict() | {"result": codec.encode(result)}
         with writing(self.path, self.remedy):
             if hasattr(result, "_draws_table"):
                 write_whole(self.path / _DRAWS, _as_parquet(result._draws_table()))
             write_whole(self.path / _DOCUMENT, _as_json(result.to_dict()))
             write_bundle(self.path / _RESULT, tree, codec.blobs)
 
-    def read_result(self) -> Finding | None:
+    def read_result(self) -> StoredResult | None:
         try:
             tree, blobs = read_bundle(self.path / _RESULT)
-            return Finding(**tree | {"result": ObjectCodec(blobs).decode(tree["result"])})
+            return StoredResult(**tree | {"result": ObjectCodec(blobs).decode(tree["result"])})
         except FileNotFoundError:
             return None
         except DAMAGE as error:

@@ -13,7 +13,7 @@ from distmcml.engine.books import Books, keeping
 from distmcml.engine.options import fresh_seed
 from distmcml.errors import ConvergenceWarning, notice
 from distmcml.runs.arguments import ArgumentCodec, describe_inputs, fingerprints
-from distmcml.runs.folder import Finding, RunFolder
+from distmcml.runs.folder import RunFolder, StoredResult
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 Out = str | os.PathLike[str] | None
@@ -56,7 +56,7 @@ def carry_out(
     try:
         with keeping(books):
             result = work(**arguments)
-        folder.write_result(Finding(result, revision, books.ran_out_of_time))
+        folder.write_result(StoredResult(result, revision, books.ran_out_of_time))
     except (KeyboardInterrupt, SystemExit):
         notice(f"What was done is kept. To carry on: {_how_to_resume(folder, arguments)}")
         raise

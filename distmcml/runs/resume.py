@@ -13,7 +13,7 @@ from distmcml.errors import InputError, join_names, notice, require_positive
 from distmcml.files.paths import relocated
 from distmcml.progress import Listener
 from distmcml.runs.arguments import ABSENT, MADE_BY, ArgumentCodec, find_inputs, fingerprints
-from distmcml.runs.folder import Finding, RunFolder
+from distmcml.runs.folder import RunFolder, StoredResult
 from distmcml.runs.recorded import carry_out, warned
 
 _FUNCTIONS = (
@@ -91,7 +91,7 @@ class StoredJob:
         with self._arguments({}) as arguments:
             return arguments["model"]
 
-    def _current(self) -> Finding | None:
+    def _current(self) -> StoredResult | None:
         try:
             found = self.folder.read_result()
         except InputError:

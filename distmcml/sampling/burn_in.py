@@ -3,14 +3,11 @@
 import pyarrow as pa
 
 from distmcml.arrays import Floats
-from distmcml.precision.matrices import covariance_of
 from distmcml.sampling import mixing
 from distmcml.sampling.chain import Ensemble, deal
 from distmcml.sampling.window import Trace, Window
 
 SHORTEST_WINDOW = 16
-# A false alarm only doubles the burn-in.
-_LEVEL = 0.01
 
 
 class BurnIn:
@@ -36,9 +33,7 @@ class BurnIn:
         if series is None:
             return None
         self.latest = series
-        if mixing.is_long(series, covariance_of(series)) and mixing.agrees(
-            series, self._starts, _LEVEL
-        ):
+        if mixing.has_mixed(series, self._starts):
             return series
         self.window = Window(self._ensemble, self.window.theta, 0, 2 * self.window.length)
         return None

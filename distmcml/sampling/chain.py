@@ -16,7 +16,7 @@ from distmcml.models.sampler import Sampler
 # rounds would delay Ctrl-C and the time limit; shorter ones would burden the coordinator.
 _WORK_PER_ROUND = 2**25
 # Steps whose statistics are held at once.
-_STEPS_PER_CALL = 512
+STEPS_PER_CALL = 512
 
 
 class Control(Protocol):
@@ -98,8 +98,8 @@ def stream(
 
     Steps with negative numbers are burn-in, and are not yielded.
     """
-    for begin in range(first, first + steps, _STEPS_PER_CALL):
-        end = min(begin + _STEPS_PER_CALL, first + steps)
+    for begin in range(first, first + steps, STEPS_PER_CALL):
+        end = min(begin + STEPS_PER_CALL, first + steps)
         statistics = sampler.advance(field, theta[None], end - begin, rng)
         if end > 0:
             yield np.arange(max(begin, 0), end), statistics[max(-begin, 0) :]

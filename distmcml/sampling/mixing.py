@@ -8,7 +8,7 @@ import numpy as np
 from distmcml.arrays import Floats, Integers
 from distmcml.precision.batching import neighbour_correlation, regroup
 from distmcml.precision.ellipsoid import hotelling_quantile
-from distmcml.precision.matrices import scatter, whiten_span
+from distmcml.precision.matrices import covariance_of, scatter, whiten_span
 
 # The tests compare this many nearly independent stretches: whole replicas, where there are enough.
 STRETCHES = 64
@@ -19,6 +19,8 @@ _MAX_SLOW_SHARE = 0.25
 _MAX_MEMORY = 0.3
 # For `agrees` while sampling, when a false alarm discards every draw so far.
 SAMPLING_LEVEL = 1e-4
+# Here it only doubles the burn-in.
+_BURN_IN_LEVEL = 0.01
 
 
 def _stretch_means(series: Floats, per_replica: int) -> Floats:
@@ -90,3 +92,9 @@ def agrees(series: Floats, starts: Integers, level: float) -> bool:
         ):
             return False
     return True
+
+
+def has_mixed(series: Floats, starts: Integers | None = None) -> bool:
+    """The test that ends a burn-in. `starts` says where each replica began, if they were apart."""
+    starts = np.zeros(len(series), int) if starts is None else starts
+    return is_long(series, covariance_of(series)) and agrees(series, starts, _BURN_IN_LEVEL)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from distmcml.arrays import Array, Floats
 from distmcml.compiled import kernel
-from distmcml.engine.batches import to_batch
+from distmcml.engine.batches import to_row
 from distmcml.engine.chains import State
 from distmcml.models.lattice import class_sampler
 from distmcml.models.lattice.region import Region
@@ -20,7 +20,7 @@ from distmcml.models.lattice.terms import potts_terms
 _STEP_COST = 8000
 
 
-class Order(NamedTuple):
+class Cycles(NamedTuple):
     """Take the steps numbered from `first`, of which those below 0 are burn-in.
 
     Attributes
@@ -93,10 +93,12 @@ class HiddenPotts:
         state["variance"] = (grey - np.take_along_axis(means, state["hidden"], 1)).var(axis=1)
         state["coupling"] = rng.choice(grid, self.replicas)
 
-    def _step_hidden(self, state: dict[str, Array], order: Order, rng: np.random.Generator) -> None:
+    def _step_hidden(
+        self, state: dict[str, Array], control: Cycles, rng: np.random.Generator
+    ) -> None:
         """One Gibbs cycle: the pixels, the means, the variance and the coupling."""
-        assert order.grid is not None
-        assert order.log_constants is not None
+        assert control.grid is not None
+        assert control.log_constants is not None
         means, variance, size = state["means"], state["variance"][:, None], len(self._grey)
         levels = np.stack([-(means**2) / 2, means], axis=2) / variance[..., None]
         levels = (levels[:, 1:] - levels[:, :1]).reshape(len(means), -1)
@@ -112,31 +114,33 @@ class HiddenPotts:
         state["means"] = means = sums / variance / weights + noise / np.sqrt(weights)
         residue = size + (means * (counts * means - 2 * sums)).sum(axis=1)
         state["variance"] = residue / rng.chisquare(size, len(means))
-        logs = np.outer(raw[:, -1], order.grid) - order.log_constants
+        logs = np.outer(raw[:, -1], control.grid) - control.log_constants
         chances = np.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
         cells = (chances < rng.random((len(means), 1)) * chances[:, -1:]).sum(axis=1)
-        width = order.grid[1] - order.grid[0]
-        state["coupling"] = order.grid[cells] + width * (rng.random(len(means)) - 0.5)
+        width = control.grid[1] - control.grid[0]
+        state["coupling"] = control.grid[cells] + width * (rng.random(len(means)) - 0.5)
 
     def advance(
-        self, index: int, state: State, order: Order, rng: np.random.Generator
+        self, index: int, state: State, control: Cycles, rng: np.random.Generator
     ) -> tuple[State, pa.RecordBatch]:
         """Classes are reported in the order of their means."""
         new, columns = {name: np.array(part) for name, part in state.items()}, {}
-        times = order.first + np.arange(order.steps)
-        is_kept = (times >= 0) & ((times + 1) % order.thin == 0)
-        if order.nodes is not None:
-            pairs = self._move_prior(new, order.nodes, order.steps, index, order.restarts, rng)
+        times = control.first + np.arange(control.steps)
+        is_kept = (times >= 0) & ((times + 1) % control.thin == 0)
+        if control.nodes is not None:
+            pairs = self._move_prior(
+                new, control.nodes, control.steps, index, control.restarts, rng
+            )
             columns["pairs"] = pairs[is_kept]
-        if order.grid is not None:
-            if order.restarts or "hidden" not in new:
-                self._start_hidden(new, order.grid, rng)
-            rows = np.empty((order.steps, self.replicas, self._classes + 2))
-            counts = np.zeros(order.counts * len(self._grey) * self._classes, np.int64)
-            for row, is_looked_at in zip(rows, is_kept & order.counts, strict=True):
-                self._step_hidden(new, order, rng)
+        if control.grid is not None:
+            if control.restarts or "hidden" not in new:
+                self._start_hidden(new, control.grid, rng)
+            rows = np.empty((control.steps, self.replicas, self._classes + 2))
+            counts = np.zeros(control.counts * len(self._grey) * self._classes, np.int64)
+            for row, is_looked_at in zip(rows, is_kept & control.counts, strict=True):
+                self._step_hidden(new, control, rng)
                 row[:] = np.column_stack([np.sort(new["means"]), new["variance"], new["coupling"]])
                 if is_looked_at:
                     _count_classes(new["hidden"], new["means"].argsort().argsort(), counts)
             columns |= {"rows": rows[is_kept], "counts": counts}
-        return new, to_batch(**{name: each[None] for name, each in columns.items()})
+        return new, to_row(**columns)

@@ -1,6 +1,5 @@
 """The coordinator of `segment`: places the nodes of log Z, burns in, and samples."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,10 +8,9 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
 from distmcml.engine.script import OutOfTimeError, Turn, Turns
-from distmcml.likelihood.problem import Goal, LostError
+from distmcml.likelihood.goal import Goal, LostError
 from distmcml.posterior.kept import Kept
 from distmcml.posterior.nodes import moments, normalised
-from distmcml.posterior.spread import has_mixed
 from distmcml.precision.matrices import covariance_of
 from distmcml.precision.rules import minimum_ess
 from distmcml.precision.summary import Precision
@@ -20,7 +18,8 @@ from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
 from distmcml.sampling.chain import Ensemble
-from distmcml.segmentation.chains import Order
+from distmcml.sampling.mixing import has_mixed
+from distmcml.segmentation.chains import Cycles
 from distmcml.segmentation.curve import Curve
 
 # The nodes reach this many posterior standard deviations either way, and the grid this many more.
@@ -80,32 +79,34 @@ class Inference(Goal):
     node_count: int = _FEWEST_NODES
     sample: Sample | None = None
 
-    def _window(self, order: Order, length: int, stage: str) -> Turns[Floats]:
+    def _window(self, control: Cycles, length: int, stage: str) -> Turns[Floats]:
         """As many steps of burn-in, then `length` of one kind of chain."""
-        name, pieces = "pairs" if order.grid is None else "rows", []
+        name, pieces = "pairs" if control.grid is None else "rows", []
         each, thin = self.ensemble.steps_per_round, max(1, length // 64)
         for first in range(-length, length, each):
-            part = order._replace(first=first, steps=min(each, length - first), thin=thin)
-            batches, order = (yield Turn(part, Progress(stage))), order._replace(restarts=False)
+            part = control._replace(first=first, steps=min(each, length - first), thin=thin)
+            batches, control = (yield Turn(part, Progress(stage))), control._replace(restarts=False)
             pieces.append(gather(batches, name))
         return np.concatenate(pieces, axis=1)
 
     def _span(self, reach: float) -> tuple[float, float]:
         return max(self.centre - reach, 0), min(self.centre + reach, self.highest)
 
-    def _hidden_order(self, curve: Curve, margin: float, restarts: bool) -> Order:
+    def _hidden_control(self, curve: Curve, margin: float, restarts: bool) -> Cycles:
         edges = np.linspace(*self._span(_REACH * self.spread + margin), _GRID + 1)
         grid = (edges[1:] + edges[:-1]) / 2
-        return Order(None, grid, curve.log_constants(grid), restarts)
+        return Cycles(None, grid, curve.log_constants(grid), restarts)
 
-    def _epoch(self, length: int, is_last: bool) -> Turns[tuple[Curve, Order, bool, bool]]:
+    def _epoch(self, length: int, is_last: bool) -> Turns[tuple[Curve, Cycles, bool, bool]]:
         """Also says whether the posterior lay where the nodes did, and whether all chains mixed."""
         stage = "burning in" if is_last else "searching"
         nodes = np.linspace(*self._span(_REACH * self.spread), self.node_count)
-        pairs = yield from self._window(Order(nodes, None, None, is_last), length, stage)
+        pairs = yield from self._window(Cycles(nodes, None, None, is_last), length, stage)
         curve = Curve.of(nodes, pairs)
-        order = self._hidden_order(curve, _MARGIN * self.spread if is_last else _STRIDE, is_last)
-        rows = yield from self._window(order, length, stage)
+        control = self._hidden_control(
+            curve, _MARGIN * self.spread if is_last else _STRIDE, is_last
+        )
+        rows = yield from self._window(control, length, stage)
         series = rows.transpose(0, 2, 1, 3).reshape(-1, rows.shape[1], rows.shape[3])
         self.findings.move_to(series.mean(axis=(0, 1)))
         centre, spread = float(series[..., -1].mean()), float(series[..., -1].std())
@@ -114,18 +115,18 @@ class Inference(Goal):
         # Chains that have just been restarted, and have not mixed, may be anywhere.
         if not is_steady and (is_mixed or not is_last):
             self.centre, self.spread = centre, max(spread, self.spread / 4)
-        return curve, order, is_steady, is_mixed
+        return curve, control, is_steady, is_mixed
 
-    def _warm_up(self, length: int) -> Turns[tuple[Curve, Order, int]]:
+    def _warm_up(self, length: int) -> Turns[tuple[Curve, Cycles, int]]:
         for _ in range(_MOST_MOVES):
             if length > max(self.most_steps, 4 * SHORTEST_WINDOW):
                 self.stop_for_budget("max-draws")
                 raise LostError(self.findings.reason, self.findings.message)
             if length > self.ensemble.patience and not self.has_budget:
                 break
-            curve, order, is_steady, is_mixed = yield from self._epoch(length, is_last=True)
+            curve, control, is_steady, is_mixed = yield from self._epoch(length, is_last=True)
             if is_steady and is_mixed:
-                return curve, order, length
+                return curve, control, length
             length *= 2 - is_mixed
         raise LostError(
             "slow-mixing",
@@ -134,14 +135,14 @@ class Inference(Goal):
             "for longer.",
         )
 
-    def _sample(self, curve: Curve, order: Order, window: int) -> Turns[int]:
+    def _sample(self, curve: Curve, control: Cycles, window: int) -> Turns[int]:
         """Gives the window for another warm-up, or 0 at the end."""
         ensemble, size = self.ensemble, len(self.findings.theta)
         most = _KEPT_PER_EFFECTIVE * minimum_ess(size, self.rule.eps, self.rule.alpha)
         times = most // ensemble.replicas
         kept = Kept(ensemble.replicas, size, times * ensemble.replicas)
         priors = Kept(ensemble.chains, len(curve.nodes), times * ensemble.chains)
-        order = order._replace(nodes=curve.nodes, restarts=False, counts=True)
+        control = control._replace(nodes=curve.nodes, restarts=False, counts=True)
         # The prior's errors come from eighths of its chains, which must outlast its memory.
         time, length, counts = 0, 4 * window, np.zeros(())
         while time < (length := int(min(length, self.most_steps))):
@@ -149,7 +150,7 @@ class Inference(Goal):
             priors.make_room(length)
             for first in range(time, length, ensemble.steps_per_round):
                 steps = min(ensemble.steps_per_round, length - first)
-                part = order._replace(first=first, steps=steps, thin=kept.thin)
+                part = control._replace(first=first, steps=steps, thin=kept.thin)
                 batches = yield Turn(part, self.sampling_progress())
                 kept.add(gather(batches, "rows", axis=2)[0])
                 priors.add(gather(batches, "pairs").transpose(1, 0, 2))
@@ -173,9 +174,7 @@ class Inference(Goal):
             self.sample = Sample(series, weights, counts)
             if self.stop_if_precise():
                 return 0
-            length = math.ceil(
-                time * np.clip(1.04 * (self.achieved() / self.rule.eps) ** 2, 1.02, 4)
-            )
+            length = self.next_length(time)
         self.stop_for_budget("max-draws")
         return 0
 

@@ -10,7 +10,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.engine.script import Script
 from distmcml.errors import InputError, require_budget, require_count
-from distmcml.likelihood.problem import Findings
+from distmcml.likelihood.goal import Findings
 from distmcml.models.lattice import responses
 from distmcml.models.lattice.region import DEPENDENCE, Region, Surroundings
 from distmcml.pictures.convergence import Traces

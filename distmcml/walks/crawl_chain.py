@@ -10,11 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Floats, Integers
+from distmcml.engine.batches import to_row
 from distmcml.engine.chains import State
 from distmcml.engine.desk import Desk
 from distmcml.walks.crawl_run import SURVEY
 from distmcml.walks.kinds import METROPOLIS, NON_BACKTRACKING, WEIGHTED
-from distmcml.walks.tally import GROUPS, table_columns, to_row
+from distmcml.walks.tally import GROUPS, table_columns
 
 
 class _Halted(Exception):

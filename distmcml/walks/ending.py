@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.progress import Progress
-from distmcml.results.stop import Course
+from distmcml.results.stop import Course, precision_message
 from distmcml.walks.estimate import Estimate, Goal
 
 # Aiming a little past the forecast saves a round that would fall just short.
@@ -63,7 +63,7 @@ class Judge:
         elif not estimate.achieved:
             self.end("exact", "Every node was seen, and no feature varies.")
         else:
-            self.end("precision", f"Reached the precision eps = {self.goal.rule.eps:g}.")
+            self.end("precision", precision_message(self.goal.rule.eps))
 
     def give_up(self, reason: str, cause: str, doubt: str | None = None) -> None:
         estimate, eps = self.findings.estimate, self.goal.rule.eps

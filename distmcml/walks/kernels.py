@@ -12,7 +12,8 @@ import numpy as np
 from numpy import uint64 as u
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline, kernel, prefetch, random_bits, to_uniform
+from distmcml.compiled import inline, kernel
+from distmcml.intrinsics import prefetch, random_bits, to_uniform
 from distmcml.walks.kinds import CLASSES, METROPOLIS, NON_BACKTRACKING, PROBES_PER_CLASS, WEIGHTED
 
 # Starts are drawn by bisecting blocks of nodes, and then scanning one block.

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, Floats, Integers, frozen
+from distmcml.engine.batches import to_row
 from distmcml.engine.chains import State
 from distmcml.errors import InputError
 from distmcml.graphs.copies import SharedGraph
@@ -22,7 +23,7 @@ from distmcml.walks.kinds import WEIGHTED
 from distmcml.walks.quantities import NodeFunction
 from distmcml.walks.stored_run import LIFETIME, Leg
 from distmcml.walks.stored_view import StoredView
-from distmcml.walks.tally import GROUPS, table_columns, to_row
+from distmcml.walks.tally import GROUPS, table_columns
 
 # The steps, over all walkers, that are taken before their features are summed.
 _STRETCH = 1 << 16

@@ -8,16 +8,11 @@ import pyarrow as pa
 from scipy import sparse
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.engine.batches import column, gather, to_batch
+from distmcml.engine.batches import column, gather
 
 # A chain's walkers are pooled into this many groups for the degree distribution.
 GROUPS = 8
 _KEYS = 2**31 - 1
-
-
-def to_row(**arrays: Any) -> pa.RecordBatch:
-    """A batch of one row, so that its columns may have any shapes."""
-    return to_batch(**{name: np.asarray(array)[None] for name, array in arrays.items()})
 
 
 def table_columns(name: str, rows: Integers, keys: Integers, values: Array) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from distmcml.errors import (
     InputError,
     require_budget,
     require_choice,
-    require_function,
+    require_listener,
 )
 from distmcml.graphs.copies import SharedGraph, read_piece
 from distmcml.graphs.graph import Graph
@@ -111,7 +111,7 @@ def walk(
     """
     began = time.perf_counter()
     require_choice("walk", walk, KINDS)
-    require_function("progress", progress or print)
+    require_listener(progress)
     require_budget(max_draws)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     request = _Request(

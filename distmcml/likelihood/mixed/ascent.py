@@ -10,6 +10,7 @@ from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
 from distmcml.engine.options import round_stretch
 from distmcml.engine.script import Turn, Turns
+from distmcml.likelihood.goal import LostError
 from distmcml.likelihood.mixed.readings import (
     HEALTHY,
     HOPELESS,
@@ -18,7 +19,6 @@ from distmcml.likelihood.mixed.readings import (
     Weigh,
     find_summit,
 )
-from distmcml.likelihood.problem import LostError
 from distmcml.models.glmm import LANES
 from distmcml.progress import Progress
 

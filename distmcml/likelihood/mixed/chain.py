@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Floats, Integers
-from distmcml.engine.batches import to_batch
+from distmcml.engine.batches import to_row
 from distmcml.engine.chains import State
 from distmcml.likelihood.mixed.readings import HEALTHY, HOPELESS, SPOILT, Weigh
 from distmcml.models.glmm.annealing import PARTICLES
@@ -109,7 +109,7 @@ class MixedChain:
             "verdict": np.array(verdict),
             "work": np.array(self._work(plan)),
         }
-        batch = to_batch(**{name: each[None] for name, each in columns.items()})
+        batch = to_row(**columns)
         return {"stages": stages, "leaps": leaps, "modes": np.nan_to_num(modes * sds)}, batch
 
     def _work(self, plan: Plan) -> float:

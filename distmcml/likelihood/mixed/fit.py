@@ -14,13 +14,13 @@ from distmcml.engine.options import RunOptions
 from distmcml.engine.run import RunInfo, run
 from distmcml.engine.script import Script
 from distmcml.errors import InputError, join_names
+from distmcml.likelihood.goal import Findings, Goal
 from distmcml.likelihood.mixed.ascent import Ascent
 from distmcml.likelihood.mixed.chain import MixedChain
 from distmcml.likelihood.mixed.groundwork import lay_groundwork
 from distmcml.likelihood.mixed.pursuit import pursue
 from distmcml.likelihood.mixed.readings import Summit
 from distmcml.likelihood.mixed.result import GLMMResult, RandomEffects
-from distmcml.likelihood.problem import Findings, Goal
 from distmcml.models.base import require_params
 from distmcml.models.glmm.model import GLMM
 from distmcml.precision.rules import Rule

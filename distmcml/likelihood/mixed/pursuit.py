@@ -10,13 +10,14 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.engine.script import OutOfTimeError, Turns
+from distmcml.likelihood.goal import Findings, Goal, LostError
 from distmcml.likelihood.mixed.ascent import Ascent
 from distmcml.likelihood.mixed.groundwork import Groundwork
 from distmcml.likelihood.mixed.readings import Summit
-from distmcml.likelihood.problem import Findings, Goal, LostError
 from distmcml.models.glmm import LANES
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
+from distmcml.results.stop import precision_message
 
 _FEWEST_DEGREES = 30
 _HIGH_VARIANCE = 6
@@ -124,5 +125,5 @@ def pursue(ascent: Ascent, ground: Groundwork, goal: Goal) -> Turns[tuple[Findin
         findings.precision, findings.draws, findings.loglik_mcse = None, 0, 0.0
         goal.stop("exact", "Solved exactly, since every variance is 0.")
     else:
-        goal.stop("precision", f"Reached the precision eps = {goal.rule.eps:g}.")
+        goal.stop("precision", precision_message(goal.rule.eps))
     return findings, ascent.summit

@@ -11,7 +11,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.engine.script import OutOfTimeError, Turns
-from distmcml.likelihood.problem import LostError
+from distmcml.likelihood.goal import LostError
 from distmcml.progress import Progress
 
 # The walk goes on until the curve is this far down, which is three standard errors.

@@ -29,7 +29,7 @@ from distmcml.likelihood.result import FitResult
 from distmcml.models.base import Model, require_model, to_working
 from distmcml.models.glmm.model import GLMM
 from distmcml.progress import Listener
-from distmcml.results.stop import Stop
+from distmcml.results.stop import Stop, precision_message
 from distmcml.runs.recorded import Out, recordable
 from distmcml.sampling.chain import Ensemble, ModelChain
 from distmcml.sampling.fallback import as_in
@@ -185,7 +185,7 @@ def _judged(result: Profile, path: Path, axis: Axis) -> Profile:
     stop = Stop(
         *(("exact", "Solved exactly.") if is_exact else ("precision", "")), draws=path.draws
     )
-    stop = replace(stop, message=stop.message or f"Reached the precision eps = {path.eps:g}.")
+    stop = replace(stop, message=stop.message or precision_message(path.eps))
     places, notes = np.array([knot.place for knot in path.knots] or [math.nan]), []
     for sign, (reason, message) in path.losses.items():
         end = sign * (sign * places).max()

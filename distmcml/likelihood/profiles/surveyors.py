@@ -8,9 +8,9 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.engine.script import Turn, Turns
 from distmcml.likelihood import newton
+from distmcml.likelihood.goal import LostError
 from distmcml.likelihood.mixed.ascent import Ascent
 from distmcml.likelihood.mixed.readings import Summit
-from distmcml.likelihood.problem import LostError
 from distmcml.likelihood.profiles.path import Knot, OutsideError, knot_at
 from distmcml.models.curvature import Curvature
 from distmcml.models.glmm import LANES

@@ -159,9 +159,6 @@ class CustomModel(Model):
         square = np.outer(scales, scales)
         return Outset(theta / scales, loglik, -mean * scales, cov * square, metric * square)
 
-    def __repr__(self) -> str:
-        return f"<{self.description}>"
-
     @property
     def names(self) -> tuple[str, ...]:
         return self._names

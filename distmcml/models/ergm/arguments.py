@@ -25,7 +25,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return "".join(f" Did you mean {lowered[guess]!r}?" for guess in close[:1])
 
 
-def as_text(value: Any) -> str:
+def as_r_text(value: Any) -> str:
     """As R would print it in a name."""
     if isinstance(value, bool):
         return str(value).upper()
@@ -57,12 +57,12 @@ class Context:
     def number(self, name: str, value: Any, least: float = -math.inf) -> float:
         if not isinstance(value, float) or not math.isfinite(value) or value < least:
             limit = f" of at least {least:g}" * (least > -math.inf)
-            raise self.fail(f"{name} must be a number{limit}, not {as_text(value)}.")
+            raise self.fail(f"{name} must be a number{limit}, not {as_r_text(value)}.")
         return value
 
     def flag(self, name: str, value: Any) -> bool:
         if not isinstance(value, bool):
-            raise self.fail(f"{name} must be TRUE or FALSE, not {as_text(value)}.")
+            raise self.fail(f"{name} must be TRUE or FALSE, not {as_r_text(value)}.")
         return value
 
     def wholes(self, name: str, values: Any, least: int = 0) -> list[int]:
@@ -79,7 +79,7 @@ class Context:
     def _attribute(self, name: Any, among: Array) -> Attribute:
         attributes = self.network.attributes
         if not isinstance(name, str):
-            raise self.fail(f"the attribute must be a name in quotes, not {as_text(name)}.")
+            raise self.fail(f"the attribute must be a name in quotes, not {as_r_text(name)}.")
         if (found := find_name(name, attributes)) is None:
             listed = f"The nodes have {', '.join(attributes)}." if attributes else ""
             raise self.fail(
@@ -125,10 +125,10 @@ class Context:
         if wanted is None or wanted is True:
             return places
         if isinstance(wanted, AsIs) or all(isinstance(value, str) for value in values):
-            for text in map(as_text, values):
+            for text in map(as_r_text, values):
                 if text not in levels:
                     raise self.fail(f"there is no level {text!r}.{suggest(text, levels)}")
-            return [levels.index(as_text(value)) for value in values]
+            return [levels.index(as_r_text(value)) for value in values]
         if all(isinstance(value, bool) for value in values):
             return [place for place in places if values[place % len(values)]]
         numbers = self.wholes("levels", values, least=-len(levels))

@@ -6,7 +6,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats
 from distmcml.models.ergm import parts
-from distmcml.models.ergm.arguments import Context, Factor, as_text, suggest
+from distmcml.models.ergm.arguments import Context, Factor, as_r_text, suggest
 from distmcml.models.ergm.census import IN, OUT, TOTAL
 from distmcml.models.ergm.formula import as_tuple
 from distmcml.models.ergm.loading import dyad_covariate
@@ -124,15 +124,15 @@ def nodemix(
 
 def absdiff(context: Context, /, attr: Any, pow: Any = 1.0) -> list[Statistic]:
     values, power = context.numbers(attr, _among(context, TOTAL)), context.number("pow", pow, 0)
-    name = f"absdiff{as_text(power) * (power != 1)}.{attr}"
+    name = f"absdiff{as_r_text(power) * (power != 1)}.{attr}"
     return [Statistic(name, (Dyadic(parts.GAP, values, values, power),))]
 
 
 def edgecov(context: Context, /, x: Any) -> list[Statistic]:
     if x not in context.covariates:
         raise context.fail(
-            f"there is no edge covariate {as_text(x)!r}.{suggest(str(x), context.covariates)} Give "
-            "it with --edgecov NAME=FILE, or in Python with edgecov={name: matrix}."
+            f"there is no edge covariate {as_r_text(x)!r}.{suggest(str(x), context.covariates)} "
+            "Give it with --edgecov NAME=FILE, or in Python with edgecov={name: matrix}."
         )
     matrix = dyad_covariate(context.network, x, context.covariates[x])
     nodes = np.arange(float(len(matrix)))

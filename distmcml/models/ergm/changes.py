@@ -8,7 +8,8 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline, keep_rolled
+from distmcml.compiled import inline
+from distmcml.intrinsics import keep_rolled
 from distmcml.models.ergm.lists import (
     Lists,
     add_edge,

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel, lean, quick_bits, to_uniform
+from distmcml.compiled import inline, kernel, lean
+from distmcml.intrinsics import quick_bits, to_uniform
 from distmcml.models.ergm.changes import (
     DEGREE_TABLES,
     Caches,

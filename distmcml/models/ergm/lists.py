@@ -14,7 +14,8 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel, prefetch
+from distmcml.compiled import inline, kernel
+from distmcml.intrinsics import prefetch
 
 u = np.uint64
 _WIDTH, _BLOCK = 8, 16

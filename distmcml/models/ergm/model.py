@@ -78,9 +78,6 @@ class ERGM(GraphFamily):
         """The nodes' names, in the order of matrices and of simulated edges."""
         return tuple(self._network.names)
 
-    def __repr__(self) -> str:
-        return f"<{self.description}>"
-
 
 def _read_offsets(statistics: Sequence[Statistic], given: Any) -> Any:
     names = [each.name for each in statistics if each.is_offset]

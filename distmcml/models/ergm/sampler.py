@@ -221,9 +221,6 @@ class GraphSampler(PartedSampler):
                 rises[replica] += sign * columns @ self._parameters.etas(theta)
         return rises
 
-    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
-        target[:, chosen] = source[:, chosen]
-
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         parameters, theta = self._parameters, thetas[0]
         runs = [
@@ -332,9 +329,6 @@ class GraphSampler(PartedSampler):
         moves = self._moves(0, weights.logs[0])._replace(most_edges=0)
         kernels.draw_independent(self._program.rules, moves, weights, 0.0, np.uint64(0))
         self._run(empty, 0, theta, self._parameters.etas(theta)[None], 1, rng)
-
-    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
-        target[:, place] = source[:, replica]
 
     def export(self, state: Array, replicas: int) -> Array:
         """Sorted keys of the edges, padded with -1."""

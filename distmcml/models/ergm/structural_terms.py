@@ -9,7 +9,7 @@ from scipy import special
 
 from distmcml.arrays import Floats
 from distmcml.models.ergm import parts
-from distmcml.models.ergm.arguments import Context, as_text
+from distmcml.models.ergm.arguments import Context, as_r_text
 from distmcml.models.ergm.census import DYADWISE, EDGEWISE, IN, OUT, PATHS, TOTAL
 from distmcml.models.ergm.network import BIPARTITE, DIRECTED
 from distmcml.models.ergm.parts import Counted, Curve, Dyadic, Part, Statistic, Tracked
@@ -94,7 +94,7 @@ def altkstar(context: Context, /, lambda_: Any, fixed: Any = False) -> list[Stat
         raise context.fail("lambda cannot be estimated. Write fixed=TRUE, or use gwdegree.")
     weight, k = context.number("lambda", lambda_, 0.5), context.counts
     table = weight**2 * ((1 - 1 / weight) ** k - 1 + k / weight)
-    return [Statistic(f"altkstar.{as_text(weight)}", _degrees(TOTAL, table))]
+    return [Statistic(f"altkstar.{as_r_text(weight)}", _degrees(TOTAL, table))]
 
 
 def _triples(context: Context, path: str) -> Counted:
@@ -147,7 +147,7 @@ def cycle(context: Context, /, k: Any) -> list[Statistic]:
 def _path(context: Context, count: str, path: Any) -> tuple[Counter, str]:
     """The counter, and what its path adds to a name."""
     if path not in PATHS:
-        raise context.fail(f"type must be one of {', '.join(PATHS)}, not {as_text(path)}.")
+        raise context.fail(f"type must be one of {', '.join(PATHS)}, not {as_r_text(path)}.")
     path = path if context.network.has_arcs else "OTP"
     is_named = context.network.has_arcs and (
         path != "OTP" or context.call.name[:2] in ("dg", "de", "dd", "dn")
@@ -171,7 +171,7 @@ def _weighted(
     decay, fixed, cutoff = given
     plain = counter(np.ones(len(context.counts)))
     if context.flag("fixed", fixed):
-        name = f"{labels[0]}.fixed.{as_text(context.number('decay', decay, 0))}"
+        name = f"{labels[0]}.fixed.{as_r_text(context.number('decay', decay, 0))}"
         return [Statistic(name, plain).at_decay(decay)]
     start = _FIRST_DECAY if decay is None else context.number("decay", decay, 0)
     counts = tuple(np.arange(1.0, max(1, min(most, context.number("cutoff", cutoff, 1))) + 1))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import inline, kernel, lean, multiply_add
+from distmcml.compiled import inline, kernel, lean
+from distmcml.intrinsics import multiply_add
 from distmcml.models.glmm.layout import Block
 
 # A mean's fourth power must be a number, even in a draw of no weight.

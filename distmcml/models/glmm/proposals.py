@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from distmcml.arrays import Floats, frozen
-from distmcml.compiled import kernel, lean, quick_bits
+from distmcml.compiled import kernel, lean
+from distmcml.intrinsics import quick_bits
 from distmcml.models.glmm import LANES
 from distmcml.models.glmm.cholesky import solve_upper
 from distmcml.models.glmm.density import Lanes

@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import dot, kernel, lean
+from distmcml.compiled import kernel, lean
+from distmcml.intrinsics import dot
 from distmcml.models.glmm.density import Lanes
 from distmcml.models.glmm.laplace import Laplace
 from distmcml.models.glmm.layout import Block

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.compiled import inline, kernel, random_bits
+from distmcml.compiled import inline, kernel
+from distmcml.intrinsics import random_bits
 from distmcml.models.lanes import LANES, choose, draw, load, load_random, save_random, splat
 from distmcml.models.lattice.kernels import Layout, uniforms
 

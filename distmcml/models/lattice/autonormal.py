@@ -75,9 +75,6 @@ class Autonormal(Model):
             [both.T @ both, *(both.T @ (w @ both) for w in self._interaction.matrices)]
         )
 
-    def __repr__(self) -> str:
-        return f"<{self.description}>"
-
     @property
     def names(self) -> tuple[str, ...]:
         return *self._covariates.names, VARIANCE, *self._region.dependences
@@ -128,9 +125,7 @@ class Autonormal(Model):
         return self._region.digest(self._covariates.matrix)
 
     def _data(self) -> Floats:
-        if self._values is None:
-            raise InputError("This model has a shape but no data, so it can only be simulated.")
-        return self._values
+        return responses.require_data(self._values)
 
     def _measure(self, fields: Floats) -> Floats:
         pairs = [(fields.T * (w @ fields.T)).sum(axis=0) / 2 for w in self._interaction.matrices]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.compiled import inline, keep_rolled, kernel, quick_bits, to_uniform
+from distmcml.compiled import inline, kernel
+from distmcml.intrinsics import keep_rolled, quick_bits, to_uniform
 
 # Odds are multiplied while no log-odds can exceed this; beyond it, logs are added.
 _LARGEST_EXPONENT = 600.0

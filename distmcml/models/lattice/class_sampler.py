@@ -249,11 +249,5 @@ class ClassSampler(PartedSampler):
             (thetas[1] - thetas[0]) @ terms.recode
         )
 
-    def copy_replica(self, source: Array, replica: int, target: Array, place: int) -> None:
-        target[:, place] = source[:, replica]
-
-    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
-        target[:, chosen] = source[:, chosen]
-
     def export(self, state: Array, replicas: int) -> Array:
         return state[0, :replicas].copy()

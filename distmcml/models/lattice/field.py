@@ -21,7 +21,7 @@ from distmcml.models.design import Formula
 from distmcml.models.lattice import transfer
 from distmcml.models.lattice.class_sampler import ClassSampler
 from distmcml.models.lattice.region import REGION_ARGUMENTS, Region, Surroundings
-from distmcml.models.lattice.responses import Presence
+from distmcml.models.lattice.responses import Presence, require_data
 from distmcml.models.lattice.terms import Family, Terms
 from distmcml.models.sampler import Sampler
 
@@ -119,9 +119,6 @@ class Field(Model):
     def _family(self) -> Family:
         return self._linear_terms()
 
-    def __repr__(self) -> str:
-        return f"<{self.description}>"
-
     def _described(self, title: str) -> str:
         unseen = f"; {self._gaps.sum():,} sites unobserved" if self._gaps is not None else ""
         return f"{title}: {self._region.description}{unseen}"
@@ -164,9 +161,7 @@ class Field(Model):
         return hashlib.sha256(self._data()[self._is_observed].tobytes()).hexdigest()[:16]
 
     def _data(self) -> Array:
-        if self._labels is None:
-            raise InputError("This model has a shape but no data, so it can only be simulated.")
-        return self._labels
+        return require_data(self._labels)
 
     def explain_unsettled(self, steps: int, theta: Floats, rows: Floats) -> tuple[str, str]:
         return "slow-mixing", (

@@ -170,3 +170,9 @@ def read_classes(table: Table, name: str, classes: Any) -> tuple[list[str], Arra
     table.note_lookalikes(name, order)
     places = {text: order.index(label) for text, label in labels.items()}
     return order, np.array([places.get(text, 0) for text in texts], np.uint8)
+
+
+def require_data(values: Array | None) -> Array:
+    if values is None:
+        raise InputError("This model has a shape but no data, so it can only be simulated.")
+    return values
