@@ -48,6 +48,7 @@ def digest(*parts: ArrayLike) -> str:
 
 
 def log_sum_exp(values: Floats) -> float:
+    """SciPy's takes several times as long on the short arrays of inner loops."""
     top = values.max()
     return float(top + np.log(np.exp(values - top).sum()))
 

@@ -24,13 +24,19 @@ def _merged(rows: Floats, masses: Floats, points: int) -> tuple[Floats, Floats, 
     return distinct[:, :-1], distinct[:, -1], np.bincount(which).astype(np.float32)
 
 
+def _typical(values: Floats) -> Floats:
+    """The median of a few, along the first axis. That of all would cost more than small sums do."""
+    few = np.sort(values[:: len(values) // 32 + 1], axis=0)
+    return few[len(few) // 2]
+
+
 def sum_terms(rows: Floats, masses: Floats, points: Floats, scales: Floats) -> Floats:
     """Σ w and Σ w² over the rows, for w = exp(mass + θ·row - scale), at each point θ."""
     rows, masses, counts = _merged(rows, masses, len(points))
-    centre, middle = np.median(points, axis=0), np.median(rows, axis=0)
+    centre, middle = _typical(points), _typical(rows)
     # About those two, the exponents' parts are small enough for single precision.
     own, theirs = masses + (rows - middle) @ centre, points @ middle - scales
-    level = np.median(own)
+    level = _typical(own)
     left = np.column_stack([rows - middle, own - level, np.ones(len(rows))]).astype(np.float32)
     right = np.vstack([(points - centre).T, np.ones(len(points)), theirs + level])
     return sum_exponentials(np.ascontiguousarray(left), right.astype(np.float32, order="C"), counts)

@@ -152,10 +152,12 @@ def take_steps(
         if kind == METROPOLIS:
             for w in range(count):
                 node = offers[w]
-                size = starts[u(node + 1)] - starts[u(node)]
-                stays = -np.int64(tests[w] * size >= sizes[w])  # a mask: a branch would mispredict
-                offers[w] = node ^ (node ^ here[w]) & stays
-                rejected -= int(stays)
+                tests[w] *= starts[u(node + 1)] - starts[u(node)]
+            # Alone, this loop is vectorised. With the loads above it would branch, and mispredict.
+            for w in range(count):
+                stays = tests[w] >= sizes[w]
+                offers[w] ^= (offers[w] ^ here[w]) & -np.int64(stays)
+                rejected += stays
         for w in range(count):
             node = offers[w]
             begin, end = starts[u(node)], starts[u(node + 1)]

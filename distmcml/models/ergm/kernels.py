@@ -44,6 +44,28 @@ class Scales(NamedTuple):
     counts: Integers
 
 
+@kernel
+def mix_tables(
+    coefficients: Floats, first: int, values: Floats, routes: Integers, count: int
+) -> tuple[Floats, Floats]:
+    """The `count` tables of log-odds for each θ, and their exponentials. The counted parts'
+    coefficients begin in column `first`."""
+    shape = len(coefficients), count, values.shape[1]
+    logs, odds = np.zeros(shape), np.empty(shape)
+    for row in range(len(coefficients)):
+        for route in range(len(routes)):
+            factor, table = coefficients[row, first + routes[route, 0]], u(routes[route, 1])
+            for entry in range(shape[2]):
+                logs[row, table, entry] += factor * values[route, entry]
+    # Most tables are empty, or level off after a few entries.
+    given, found, last, last_odds = logs.ravel(), odds.ravel(), 0.0, 1.0
+    for entry in range(len(given)):
+        if given[entry] != last:
+            last, last_odds = given[entry], math.exp(given[entry])
+        found[entry] = last_odds
+    return logs, odds
+
+
 @lean
 def _toggle_all(rules: Rules, lists: Lists, caches: Caches, pairs: Integers) -> None:
     for row in range(len(pairs)):

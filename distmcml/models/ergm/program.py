@@ -60,10 +60,12 @@ class Blocks(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """`gains` has, for each counted part, what a count of one more adds to it."""
+    """Each row of `values` has what a count of one more adds to a counted part, or the part's value
+    for a new edge. `routes` has that part's number, and the table of `Weights` that it enters."""
 
     scales: kernels.Scales
-    gains: Floats
+    values: Floats
+    routes: Integers
 
 
 class Program:
@@ -177,7 +179,10 @@ class Program:
         levels = np.where(is_per_edge, values, values - values[:, :1])
         counts = np.array([self._counts.index(_count_of(part)) for part in counted], np.int64)
         scales = read_only(kernels.Scales(self._rows, levels, counts))
-        return Tables(scales, np.diff(values, append=values[:, -1:]))
+        gains, rows = np.diff(values, append=values[:, -1:]), np.flatnonzero(is_per_edge)
+        places = np.append(counts, counts[rows] + len(self._counts) - len(DEGREES))
+        routes = np.column_stack([np.append(np.arange(len(counts)), rows), places])
+        return read_only(Tables(scales, np.vstack([gains, levels[rows]]), routes))
 
     @property
     def weights_size(self) -> int:
@@ -191,18 +196,9 @@ class Program:
         by_measure, first = etas[:, self._owners] * self._factors, self._rows.shape[1]
         last = first + len(self._loose) + len(self._tracked)
         logs, others = by_measure[:, :first] @ self._rows.T, by_measure[:, first:last]
-        shape = len(etas), len(self._counts) + len(self.rules.edgewise), 2 * self.network.size
-        mixed, odds, used = np.zeros(shape), np.ones(shape), set()
-        for row, count in enumerate(tables.scales.counts.tolist()):
-            targets = {count: tables.gains[row]}
-            if self._counts[count][0] == EDGEWISE:
-                targets[len(self._counts) + count - len(DEGREES)] = tables.scales.tables[row]
-            for place, values in targets.items():
-                mixed[:, place] += by_measure[:, last + row, None] * values
-            used |= set(targets)
+        count = len(self._counts) + len(self.rules.edgewise)
+        mixed, odds = kernels.mix_tables(by_measure, last, tables.values, tables.routes, count)
         with np.errstate(over="ignore"):
-            for place in used:
-                np.exp(mixed[:, place], out=odds[:, place])
             return read_only(Weights(logs, np.exp(logs), mixed, odds, others))
 
     def loose_bound(self, weights: Weights) -> float:

@@ -204,6 +204,28 @@ def _turn_clusters(
 
 
 @inline
+def _turn_freely(classes: int, labels: Array, clusters: Array, turns: Array, random: Any) -> Any:
+    """As `_turn_clusters`, where no site favours a class."""
+    for cluster in range(len(turns)):
+        random, bits = quick_bits(random)
+        turns[cluster] = np.int64(to_uniform(bits) * classes)
+    for site in range(np.uint64(len(labels))):
+        other = np.uint64(labels[site]) + np.uint64(turns[clusters[site]])
+        labels[site] = min(other, other - np.uint64(classes))
+    return random
+
+
+@inline
+def _sum_columns(columns: Floats, counts: Array, raw: Floats) -> None:
+    width = columns.shape[1]
+    for kind in range(len(columns)):
+        for label in range(1, counts.shape[1]):
+            if counts[kind, label]:
+                for column in range(width):
+                    raw[(label - 1) * width + column] += counts[kind, label] * columns[kind, column]
+
+
+@inline
 def _measure(layout: Layout, columns: Floats, labels: Array, counts: Array, raw: Floats) -> None:
     width, first, second = columns.shape[1], layout.pairs[0], layout.pairs[1]
     raw[:] = 0.0
@@ -211,12 +233,14 @@ def _measure(layout: Layout, columns: Floats, labels: Array, counts: Array, raw:
         counts[:] = 0
         for site in range(np.uint64(len(labels))):
             counts[layout.kinds[site], labels[site]] += 1
-        for kind in range(len(columns)):
-            for label in range(1, layout.classes):
-                if counts[kind, label]:
-                    for column in range(width):
-                        sum_ = counts[kind, label] * columns[kind, column]
-                        raw[(label - 1) * width + column] += sum_
+        if layout.classes == 2:  # half of the counts may be 0, so a test would mispredict
+            for column in range(width):
+                total = 0.0
+                for kind in range(len(columns)):
+                    total += counts[kind, 1] * columns[kind, column]
+                raw[column] = total
+        else:
+            _sum_columns(columns, counts, raw)
     for sort in range(len(layout.sort_weights)):
         agreeing = 0
         for pair in range(layout.sort_starts[sort], layout.sort_starts[sort + 1]):
@@ -257,6 +281,7 @@ def advance(
     counts, scratch, in_logs = np.empty(shape, np.int32), np.empty(classes), False
     bonded = np.empty((in_clusters * layout.pairs.shape[1] + 1, 2), np.uint32)
     clusters, gains = np.empty(sites, np.uint32), np.empty((in_clusters * sites, classes))
+    turns, is_even = np.empty(sites, np.uint8), columns.shape[1] == len(layout.held) == 0
     for replica in range(len(fields)):
         labels, random = fields[replica], seeds[replica]
         own = naturals[min(replica, len(naturals) - 1)]
@@ -265,9 +290,11 @@ def advance(
                 in_logs = _tabulate(layout, columns, own[step], tables)
             if in_clusters:
                 count, random = _find_clusters(layout, tables, labels, bonded, clusters, random)
-                random = _turn_clusters(
-                    layout, tables.levels, labels, clusters, gains[:count], random
-                )
+                if is_even:
+                    random = _turn_freely(classes, labels, clusters, turns[:count], random)
+                else:
+                    levels = tables.levels
+                    random = _turn_clusters(layout, levels, labels, clusters, gains[:count], random)
             if classes == 2 and not in_logs:
                 random = _scan_two(layout, tables, labels, random)
             elif is_few and not in_logs:
