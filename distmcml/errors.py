@@ -2,6 +2,7 @@
 
 import logging
 import math
+import textwrap
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 
@@ -17,6 +18,11 @@ class ConvergenceWarning(UserWarning):
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def wrapped(text: str) -> list[str]:
+    """The printable lines of a paragraph in a summary."""
+    return textwrap.wrap(printable(text), 88, break_on_hyphens=False)
 
 
 def notice(text: str) -> None:

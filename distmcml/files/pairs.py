@@ -12,8 +12,13 @@ from distmcml.files import values
 from distmcml.files.delimited import Cells, read_cells
 from distmcml.files.table import Table, find_header, table_from_cells
 
-_WEIGHT_NAMES = ("weight", "weights", "w")
-_END_NAMES = (("source", "target"), ("from", "to"))
+# The usual headings of a table of pairs or edges.
+END_NAMES = (
+    *(("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("tail", "head")),
+    *(("source", "destination"), ("origin", "destination"), ("sender", "receiver")),
+    *(("sender", "recipient"), ("ego", "alter"), ("follower", "followee"), ("start", "end")),
+)
+WEIGHT_NAMES = ("weight", "weights", "w", "value")
 
 
 @dataclass
@@ -87,7 +92,7 @@ def positions_by_name(site_names: Sequence[str]) -> dict[str, int]:
 def pairs_from_table(table: Table, position: dict[str, int]) -> Pairs:
     source = table.source
     named = [name for name in table.columns if name]
-    ends = next((pair for pair in _END_NAMES if all(map(table.find, pair))), named[:2])
+    ends = next((pair for pair in END_NAMES if all(map(table.find, pair))), named[:2])
     if len(ends) < 2:
         raise InputError(f"{source} needs two columns of site names, with different headings.")
 
@@ -103,7 +108,7 @@ def pairs_from_table(table: Table, position: dict[str, int]) -> Pairs:
         return found
 
     weights = np.ones(len(table))
-    weight_name = next(filter(None, map(table.find, _WEIGHT_NAMES)), None)
+    weight_name = next(filter(None, map(table.find, WEIGHT_NAMES)), None)
     if weight_name:
         weights = table.column(weight_name)
         bad = [0] if weights.dtype == object else np.flatnonzero(~np.isfinite(weights))

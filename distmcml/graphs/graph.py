@@ -1,19 +1,17 @@
 """The simple undirected graph that is walked, in memory or mapped from disk."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from distmcml.arrays import Floats, Integers
-from distmcml.errors import printable
+from distmcml.errors import printable, wrapped
 from distmcml.graphs.attributes import Attribute
 from distmcml.graphs.names import Names
 
 # The bits of `Graph.directions`.
 OUTWARD, INWARD = 1, 2
-_WIDTH = 88
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,7 +133,7 @@ class Graph:
         lines = [f"{self.source}: {self.format}, {kind}"]
         lines += [f"{name:<16}{text}" for name, text in rows.items()]
         for note in self.notes:
-            lines += textwrap.wrap(f"Note: {note}", _WIDTH, break_on_hyphens=False)
+            lines += wrapped(f"Note: {note}")
         return printable("\n".join(lines))
 
     def __repr__(self) -> str:

@@ -2,15 +2,12 @@
 
 import html
 import math
-import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from distmcml.engine.run import RunInfo
-from distmcml.errors import printable
+from distmcml.errors import printable, wrapped
 from distmcml.results.stop import Stop
-
-_WIDTH = 88
 
 
 class Table(NamedTuple):
@@ -63,7 +60,7 @@ def _lines(part: Part) -> list[str]:
     if isinstance(part, str):
         return [printable(part)]
     if isinstance(part, Prose):
-        return textwrap.wrap(printable(part.text), _WIDTH, break_on_hyphens=False)
+        return wrapped(part.text)
     rows = [[printable(cell).replace("\n", "\\n") for cell in row] for row in part.rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return [

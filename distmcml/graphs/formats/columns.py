@@ -4,14 +4,9 @@ import re
 from collections.abc import Sequence
 
 from distmcml.errors import InputError
+from distmcml.files.pairs import END_NAMES, WEIGHT_NAMES
 from distmcml.graphs.listing import ANY_WEIGHT, NO_WEIGHT
 
-END_NAMES = (
-    *(("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("tail", "head")),
-    *(("source", "destination"), ("origin", "destination"), ("sender", "receiver")),
-    *(("sender", "recipient"), ("ego", "alter"), ("follower", "followee"), ("start", "end")),
-)
-_WEIGHT_NAMES = ("weight", "weights", "w", "value")
 _ROW_NAMES = ("edge", "edgeid", "tieid", "linkid", "index", "row", "rowid", "unnamed0")
 
 
@@ -37,7 +32,7 @@ def find_ends(source: str, headings: Sequence[str], notes: list[str]) -> tuple[i
     named = [place for place, heading in enumerate(headings) if heading]
     if len(named) < 2:
         raise InputError(f"{source} needs two columns of node names, such as source and target.")
-    others = [place for place in named if plain(headings[place]) not in _WEIGHT_NAMES]
+    others = [place for place in named if plain(headings[place]) not in WEIGHT_NAMES]
     if len(others) > 2:
         first, second = named[1:3] if plain(headings[named[0]]) in _ROW_NAMES else named[:2]
         notes.append(
@@ -54,7 +49,7 @@ def find_weight(
     if wanted == NO_WEIGHT:
         return None
     lowered = [str(heading).lower() for heading in headings]
-    known_place = next((lowered.index(name) for name in _WEIGHT_NAMES if name in lowered), None)
+    known_place = next((lowered.index(name) for name in WEIGHT_NAMES if name in lowered), None)
     if wanted is None or (wanted == ANY_WEIGHT and known_place is not None):
         return known_place
     if wanted == ANY_WEIGHT:
