@@ -15,7 +15,7 @@ import distmcml
 
 GENERATOR = [sys.executable, str(Path(__file__).parents[1] / "make_graph.py")]
 DISTMCML = [sys.executable, "-m", "distmcml"]
-WALK_SECONDS, PEER_STEPS, TRIALS = 8, 10_000_000, 3
+WALK_SECONDS, PEER_STEPS, TRIALS = 15, 10_000_000, 3
 CAP_MEGABYTES = 4000
 
 

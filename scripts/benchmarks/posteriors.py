@@ -12,7 +12,7 @@ import distmcml
 from distmcml.files.paths import locate
 
 FORMULA = "edges + kstar(2:3) + triangle"
-TRIALS = 5
+TRIALS = 11
 
 
 def florentine(_folder, given):
