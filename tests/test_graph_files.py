@@ -174,7 +174,7 @@ BOMB = '<?xml version="1.0"?><!DOCTYPE g [<!ENTITY a "aa">]><graphml>&a;</graphm
         ("<graphml>\n<graph>\n<node id='a'>\n</graph>", "line 4"),
         (BOMB, "(?i)entit"),
         ('{"nodes": []}', "JSON"),
-        (gzip.compress(ROWS.encode())[:-20], "damaged"),
+        (gzip.compress(ROWS.encode(), mtime=0)[:-20], "damaged"),
         (b"MATLAB 5.0" + b"\1" * 200, "damaged"),
         (b"PAR1\x15\0\0", "Parquet"),
         (b"\x89PNG\r\n\0\0\0\rIHDR\n", "not a text file"),
