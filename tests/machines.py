@@ -72,12 +72,12 @@ class Machine:
         self.check(f"ip link set lo up; ip address add {address}/24 dev eth0; ip link set eth0 up")
         assert "default" not in self.check("ip route")
 
-    def start(self, line, **environment):
+    def start(self, line, stdin=subprocess.DEVNULL, **environment):
         """Begins a shell command."""
         enter = ["nsenter", "--target", str(self.pid), "--net", "--pid", "--uts", "--mount"]
         command = [*enter, "bash", "-c", f"cd {shlex.quote(str(self._home))}; {line}"]
         settings = self.environment | environment
-        return subprocess.Popen(command, env=settings, stdin=subprocess.DEVNULL, **PIPES)
+        return subprocess.Popen(command, env=settings, stdin=stdin, **PIPES)
 
     def run(self, line, **environment):
         return ended(self.start(line, **environment))

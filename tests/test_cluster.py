@@ -5,6 +5,8 @@ import json
 import os
 import re
 import secrets
+import select
+import shlex
 import signal
 import subprocess
 from types import SimpleNamespace
@@ -128,33 +130,37 @@ def test_a_packed_graph_reaches_a_node_that_cannot_see_it(cluster, command, tmp_
     assert len(list(cluster.first.home.glob(".cache/distmcml/graphs/*/neighbours.bin"))) == 1
 
 
+# It reports each round and then waits for a line, so that it cannot end before a fault is dealt.
+GATED = """
+import sys, distmcml
+def gate(progress):
+    if progress.stage != "reading the checkpoint":
+        print("round", flush=True)
+        sys.stdin.readline()
+model = distmcml.Autologistic("example:hopkins")
+options = dict(eps=0.2, chains=4, seed=1, out="run", address=sys.argv[1], progress=gate)
+distmcml.bayes(model, method="wang-landau", **options)
+"""
+
+
 def test_a_posterior_outlives_every_fault(cluster, command):
-    """One run meets them all, since each costs seconds. This method has many short rounds, and the
-    driver is held still between them, so that the run cannot end too soon."""
+    """One run meets them all, since each costs seconds. This method has many short rounds."""
     head, first, spare = cluster.head, cluster.first, cluster.spare
-    line = f"bayes {HOPKINS} --method wang-landau --eps 0.2 --chains 4"
-    driver = cluster.start(f"{line} --out run")
+    driver = head.start(f"python -c {shlex.quote(GATED)} {head.address}:6379", subprocess.PIPE)
 
     def send(number, machine, title):
         os.kill(wait_for(lambda: machine.processes(title))[0], number)
 
-    def recorded():
-        return sum(path.stat().st_size for path in head.home.glob("run/checkpoints/*/*.arrows"))
-
-    own = wait_for(lambda: head.processes("--out\0run"))[0]
-
-    def release():
-        os.kill(own, signal.SIGCONT)
-        driver.send_signal(signal.SIGCONT)  # nsenter stops when its child does
+    def round_ends():
+        assert select.select([driver.stdout], [], [], 120)[0], "waited in vain"
+        assert driver.stdout.readline() == "round\n", ended(driver).stderr
 
     def goes_on():
-        release()
-        for _ in range(2):  # one round may have been over but for its record
-            wait_for(lambda before=recorded(): recorded() > before or driver.poll() is not None)  # noqa: B008
-        assert driver.poll() is None, ended(driver).stderr
-        os.kill(own, signal.SIGSTOP)
-        os.waitid(os.P_PID, driver.pid, os.WSTOPPED)
+        for _ in range(3):  # workers may be a round ahead
+            print(file=driver.stdin, flush=True)
+            round_ends()
 
+    round_ends()
     goes_on()
     send(signal.SIGKILL, first, "ray::Worker")
     goes_on()
@@ -166,8 +172,10 @@ def test_a_posterior_outlives_every_fault(cluster, command):
     send(signal.SIGSTOP, first, "ray::Worker")
     goes_on()
     first.kill()
-    release()
-    document = result_of(driver)
+    finished = ended(driver)
+    assert finished.returncode == 0, finished.stderr
+    document = json.loads((head.home / "run/result.json").read_text())
+    line = f"bayes {HOPKINS} --method wang-landau --eps 0.2 --chains 4"
     assert answer(document) == answer(command(*line.split(), "--json").json)
     notes = " ".join(document["run"]["notes"])
     assert "A worker on first was lost" in notes

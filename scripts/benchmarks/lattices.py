@@ -14,7 +14,7 @@ import distmcml
 
 JOB_SECONDS = 20
 # On a shared host, a core's speed drifts by more from one job to the next than the engine loses.
-TRIALS = 5
+TRIALS = 3
 IMPORTS = [sys.executable, "-c", "import numba, pyarrow, scipy.stats"]
 
 
