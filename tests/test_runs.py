@@ -22,6 +22,7 @@ from test_walk import TOWN
 import distmcml as dm
 from distmcml import ConvergenceWarning, InputError, fit, load, resume
 from distmcml.engine import driver
+from distmcml.files.bundle import Codec, read_bundle, write_bundle
 
 STORED = Path(__file__).parent / "stored" / "run-1"
 
@@ -302,3 +303,21 @@ def test_more_cores_than_chains_is_noted(caplog):
         assert not small(eps=0.2, workers=2, chains=2).run.notes
         assert "only 2 of 4 are used" in small(eps=0.2, workers=4, chains=2).run.notes[0]
     assert "--chains 4" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        [],
+        [np.array(2.5), np.zeros((0, 3)), np.array([True, False])],
+        [np.arange(12).reshape(3, 4).T, np.arange(12.0).reshape(3, 4)[::-1, ::2]],
+        [np.broadcast_to(np.arange(3), (2, 3)), np.arange(9)[::3], np.arange(3, dtype=">i2")],
+        [np.array(["é", "long"]), np.array(["2020-02-29"], "M8[D]"), np.ones(2, "i1,f8")],
+    ],
+)
+def test_a_bundle_gives_back_arrays_of_any_layout(tmp_path, arrays):
+    codec = Codec()
+    write_bundle(tmp_path / "bundle", codec.encode(arrays), codec.blobs)
+    tree, blobs = read_bundle(tmp_path / "bundle")
+    for found, given in zip(Codec(blobs).decode(tree), arrays, strict=True):
+        np.testing.assert_array_equal(found, given, strict=True)

@@ -123,6 +123,13 @@ class Driver:
             pause = min(max(_SNAPSHOT_SHARE * self.seconds, least), most)
             self._snapshot_due = began + max(pause, (time.perf_counter() - began) / _SNAPSHOT_COST)
 
+    def _step(self) -> Progress | None:
+        progress, entry, staffing = self._session.step(self._ledger is not None)
+        self._observe(staffing)
+        if self._ledger and entry:
+            self._ledger.append(entry)
+        return progress
+
     def _sample(self) -> bool:
         """Says whether the coordinator came to its end."""
         session, ledger = self._session, self._ledger
@@ -133,10 +140,7 @@ class Driver:
         while True:
             with deferring_signals(self._books is not None) as signals:
                 while True:
-                    progress, entry, staffing = session.step(ledger is not None)
-                    self._observe(staffing)
-                    if ledger and entry:
-                        ledger.append(entry)
+                    progress = self._step()
                     is_late = self.seconds >= (self._options.max_time or math.inf)
                     if progress is None or is_late or signals:
                         break

@@ -8,6 +8,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,9 +18,17 @@ from distmcml.engine.chains import State
 from distmcml.engine.marks import Mark
 from distmcml.engine.rounds import Entry
 from distmcml.errors import InputError
-from distmcml.files.bundle import DAMAGE, Codec, binary_column, checksum, read_bundle, write_bundle
+from distmcml.files.bundle import (
+    BLOBS,
+    DAMAGE,
+    Codec,
+    blob_batch,
+    blobs_in,
+    checksum,
+    read_bundle,
+    write_bundle,
+)
 
-_SCHEMA = pa.schema([("data", pa.large_binary())])
 # Older snapshots stand in for a damaged one, and serve a run that is resumed to another precision.
 _SNAPSHOTS = 6
 
@@ -72,10 +81,9 @@ class Ledger:
         place, size = Place(), 0
         with suppress(*DAMAGE, MemoryError), pa.OSFile(os.fsencode(self._journal)) as file:
             size = file.size()
-            for batch in pa.ipc.open_stream(file):
-                batch.validate(full=True)
-                head, *batches = batch["data"].to_pylist()
+            for head in (blobs := blobs_in(pa.ipc.open_stream(file))):
                 facts = json.loads(head)
+                batches = list(islice(blobs, facts["chains"]))
                 entry = Entry(Mark(*facts["order"]), batches, float(facts["cpu_seconds"]))
                 if _crc_after(place, entry) != facts["crc32"]:
                     break
@@ -108,15 +116,15 @@ class Ledger:
 
     def append(self, entry: Entry) -> None:
         crc = _crc_after(self.end, entry)
-        head = json.dumps({"order": entry.mark, "cpu_seconds": entry.cpu_seconds, "crc32": crc})
-        column = binary_column([head.encode(), *entry.batches])
+        facts = {"order": entry.mark, "chains": len(entry.batches), "crc32": crc}
+        head = json.dumps(facts | {"cpu_seconds": entry.cpu_seconds}).encode()
         with writing(self.folder, self._remedy):
             if not self._is_cut:
                 self._cut()
             with self._journal.open("ab") as stream:
                 if not self.end.offset:
-                    stream.write(_SCHEMA.serialize())
-                stream.write(pa.RecordBatch.from_arrays([column], schema=_SCHEMA).serialize())
+                    stream.write(BLOBS.serialize())
+                stream.writelines(blob_batch(blob).serialize() for blob in [head, *entry.batches])
                 offset = stream.tell()
         self.end = Place(self.end.rounds + 1, offset, crc)
 

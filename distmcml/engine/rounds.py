@@ -113,8 +113,8 @@ class Rounds(ABC):
         mark = self._mark(order) if wants_entry else None
         reports = self._pool.advance(order, following)
         cpu_seconds = sum(report.cpu_seconds for report in reports)
-        entry = mark and Entry(mark, [r.stream or to_bytes(r.batch) for r in reports], cpu_seconds)
         self._absorb([report.batch for report in reports], cpu_seconds)
+        entry = mark and Entry(mark, [r.stream or to_bytes(r.batch) for r in reports], cpu_seconds)
         progress = None if self._control is None else self._coordinator.progress()
         return Step(progress, entry, self.staffing())
 

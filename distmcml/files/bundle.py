@@ -6,7 +6,7 @@ Unlike a pickle, a bundle holds no code. docs/runs.md gives the format.
 import json
 import math
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml.arrays import Array, as_objects, frozen
-from distmcml.files.whole import write_whole
+from distmcml.files.whole import open_whole
 
 # What reading a damaged file can raise.
 DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, pa.ArrowException)
+BLOBS = pa.schema([("data", pa.large_binary())])
+Blob = bytes | memoryview
 
 
 class UnstorableError(TypeError):
@@ -25,12 +27,15 @@ class UnstorableError(TypeError):
 
 
 class Codec:
-    """For plain values and arrays. A subclass can add other kinds."""
+    """For plain values and arrays. A subclass can add other kinds.
 
-    def __init__(self, blobs: Sequence[bytes] = ()) -> None:
+    Arrays are not copied, so they must not change before the blobs are written.
+    """
+
+    def __init__(self, blobs: Sequence[Blob] = ()) -> None:
         self.blobs = list(blobs)
 
-    def keep(self, blob: bytes) -> int:
+    def keep(self, blob: Blob) -> int:
         self.blobs.append(blob)
         return len(self.blobs) - 1
 
@@ -57,7 +62,7 @@ class Codec:
         # The order is kept, because sums may depend on it in their last bit.
         order: Any = "F" if np.isfortran(array) else "C"
         return {
-            "array": self.keep(array.tobytes(order)),
+            "array": self.keep(array.ravel(order).view(np.uint8).data),
             "dtype": self.encode(np.lib.format.dtype_to_descr(array.dtype)),
             "shape": list(array.shape),
             "order": order,
@@ -91,34 +96,40 @@ class Codec:
         raise ValueError(f"unknown value {list(tree)}")
 
 
-def binary_column(blobs: Sequence[bytes]) -> pa.Array:
-    """Made from buffers, because `pa.array` imports pandas."""
-    offsets = np.cumsum([0, *map(len, blobs)], dtype=np.int64)
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(blobs))]
-    return pa.Array.from_buffers(pa.large_binary(), len(blobs), buffers)
+def blob_batch(blob: Blob) -> pa.RecordBatch:
+    """One blob to a batch, because a column of several would be a copy of them all."""
+    # Made from buffers, because `pa.array` imports pandas.
+    buffers = [None, pa.py_buffer(np.array([0, len(blob)], np.int64)), pa.py_buffer(blob)]
+    column = pa.Array.from_buffers(pa.large_binary(), 1, buffers)
+    return pa.RecordBatch.from_arrays([column], schema=BLOBS)
 
 
-def checksum(blobs: Sequence[bytes], total: int = 0) -> int:
+def blobs_in(batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
+    for batch in batches:
+        batch.validate(full=True)
+        yield from batch["data"].to_pylist()
+
+
+def checksum(blobs: Sequence[Blob], total: int = 0) -> int:
     for blob in blobs:
         total = zlib.crc32(blob, total)
     return total
 
 
-def write_bundle(path: Path, tree: Any, blobs: Sequence[bytes]) -> None:
+def write_bundle(path: Path, tree: Any, blobs: Sequence[Blob]) -> None:
     text = json.dumps(tree, allow_nan=False).encode()
-    facts = {"tree": text, "crc32": str(checksum([text, *blobs]))}
-    batch = pa.RecordBatch.from_arrays([binary_column(blobs)], ["data"], metadata=facts)
-    whole, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
-    with pa.ipc.new_file(whole, batch.schema, options=options) as writer:
-        writer.write(batch)
-    write_whole(path, whole.getvalue())
+    schema = BLOBS.with_metadata({"tree": text, "crc32": str(checksum([text, *blobs]))})
+    options = pa.ipc.IpcWriteOptions(compression="lz4")
+    with open_whole(path) as stream, pa.ipc.new_file(stream, schema, options=options) as writer:
+        for blob in blobs:
+            writer.write(blob_batch(blob))
 
 
 def read_bundle(path: Path) -> tuple[Any, list[bytes]]:
     """The tree and the blobs. Raises one of `DAMAGE`."""
-    batch = pa.ipc.open_file(path.read_bytes()).get_batch(0)
-    batch.validate(full=True)
-    facts, blobs = batch.schema.metadata, batch["data"].to_pylist()
+    file = pa.ipc.open_file(path.read_bytes())
+    facts = file.schema.metadata
+    blobs = list(blobs_in(map(file.get_batch, range(file.num_record_batches))))
     if checksum([facts[b"tree"], *blobs]) != int(facts[b"crc32"]):
         raise ValueError("wrong checksum")
     return json.loads(facts[b"tree"]), blobs

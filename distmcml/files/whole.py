@@ -1,19 +1,21 @@
 """Writing a file so that a crash leaves the old content or the new, and nothing between."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 UNFINISHED = ".partial"
 
 
-def write_whole(path: Path, content: Any) -> None:
-    """`content` is bytes, or a buffer. It is on the disk when this returns."""
+@contextmanager
+def open_whole(path: Path) -> Iterator[BinaryIO]:
+    """What is written is on the disk when the block ends."""
     partial = path.with_name(path.name + UNFINISHED)
     try:
         with partial.open("wb") as stream:
-            stream.write(content)
+            yield stream
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(path)
@@ -25,3 +27,9 @@ def write_whole(path: Path, content: Any) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def write_whole(path: Path, content: Any) -> None:
+    """`content` is bytes, or a buffer."""
+    with open_whole(path) as stream:
+        stream.write(content)

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from distmcml.engine.ledger import writing
 from distmcml.errors import InputError
-from distmcml.files.bundle import DAMAGE, checksum, read_bundle, write_bundle
+from distmcml.files.bundle import DAMAGE, Blob, checksum, read_bundle, write_bundle
 from distmcml.files.whole import UNFINISHED, write_whole
 from distmcml.runs.kinds import ObjectCodec
 from distmcml.version import __version__
@@ -86,7 +86,7 @@ class RunFolder:
         return names - {_LOCK, _ARRAYS, _JOB} if _LOCK in names else names
 
     @contextmanager
-    def created(self, job: dict[str, Any], blobs: Sequence[bytes]) -> Iterator[None]:
+    def created(self, job: dict[str, Any], blobs: Sequence[Blob]) -> Iterator[None]:
         """Holds the lock. A job that is refused before its first round leaves nothing behind."""
         is_new = not self.path.exists()
         with writing(self.path, "Choose another folder."):
