@@ -38,24 +38,24 @@ def integrate(
     nodes: Nodes,
     log_priors: Floats,
     log_constants: Floats,
-    shares: Floats,
+    sums: Floats,
     counts: Floats,
     bounds: Floats,
     draws: int,
 ) -> Integral:
-    """`shares` are those of each independent group in each node's Z, `counts` the effective rows
-    behind it, and `bounds` what log Z is known to exceed."""
-    groups = len(shares)
-    # Each group's excess is `scales` times its share less the mean one. That array is never made.
+    """`sums` are the independent groups' parts of each node's Z, on any scale. `counts` are the
+    effective rows behind Z, and `bounds` what log Z is known to exceed."""
+    groups, totals = len(sums), sums.sum(axis=0)
+    # Each group's excess is `scales` times its share less the mean one. No array of either is made.
     scales = (log_constants >= bounds) * (groups / max(groups - 1, 1)) ** 0.5
-    variances = scales**2 * (np.einsum("gn,gn->n", shares, shares) - 1 / groups)
+    variances = scales**2 * (np.einsum("gn,gn->n", sums, sums) / totals**2 - 1 / groups)
     # One over an estimate is too large on average, by the estimate's relative variance.
     log_likelihoods = -np.maximum(log_constants, bounds) - np.log1p(variances)
     log_weights = log_priors + log_likelihoods - nodes.log_density
     weights = normalised(log_weights)
     mean, cov = moments(nodes.points, weights)
     pulls = (nodes.points - mean) * weights[:, None]
-    effects = shares @ (scales[:, None] * np.column_stack([pulls, -weights]))
+    effects = sums @ ((scales / totals)[:, None] * np.column_stack([pulls, -weights]))
     effects -= effects.mean(axis=0)
     by_group, by_set = effects[:, :-1], pulls.reshape(nodes.sets, -1, len(mean)).sum(axis=1)
     grain = by_set.T @ by_set * nodes.sets / (nodes.sets - 1)

@@ -50,12 +50,12 @@ def from_surface(
         [sum_terms(*_terms(group), points, scales) for group in groups], axis=1
     )
     totals = sums.sum(axis=0)
-    shares, counts = sums / totals, totals**2 / squares.sum(axis=0)
+    counts = totals**2 / squares.sum(axis=0)
     found = integrate(
         nodes,
         task.prior.log_density(nodes.points),
         (scales + np.log(totals))[:-1],
-        shares[:, :-1],
+        sums[:, :-1],
         counts[:-1],
         task.witnesses.largest(nodes.points)[0],
         len(rows),
@@ -63,7 +63,7 @@ def from_surface(
     if found.blind > task.error_wanted or counts[-1] < FEWEST_ROWS:
         return _stop_uncovered(task)
     problem.findings.record(found.precision)
-    task.posterior = posterior_on(nodes, found, shares[:, -1], (error,), task.rng)
+    task.posterior = posterior_on(nodes, found, sums[:, -1], (error,), task.rng)
     if not problem.stop_if_precise():
         problem.stop(
             "max-draws",

@@ -34,9 +34,9 @@ def posterior_on(
     errors: tuple[float, ...],
     rng: np.random.Generator,
 ) -> Posterior:
-    """`anchor` has the groups' shares in Z where that is known, and `errors` the further errors of
+    """`anchor` has the groups' parts of Z where that is known, and `errors` the further errors of
     the log evidence."""
-    influence = found.influence + anchor - 1 / len(anchor)
+    influence = found.influence + anchor / anchor.sum() - 1 / len(anchor)
     return Posterior(
         nodes.points,
         found.weights,
@@ -102,19 +102,18 @@ class Sweep(Stage):
 
     def _integrate(self) -> Integral:
         task, totals, findings = self._task, self._sums.sum(axis=0), self._task.problem.findings
-        log_constants, shares = self._guess + np.log(totals), self._sums / totals
-        counts = totals**2 / self._squares
+        log_constants, counts = self._guess + np.log(totals), totals**2 / self._squares
         found = integrate(
             self._nodes,
             self._log_priors,
             log_constants[:-1] - log_constants[-1] - findings.loglik,
-            shares[:, :-1],
+            self._sums[:, :-1],
             counts[:-1],
             self._bounds,
             self._time * task.crowd.replicas,
         )
         errors = findings.loglik_mcse, self._node_error
-        task.posterior = posterior_on(self._nodes, found, shares[:, -1], errors, task.rng)
+        task.posterior = posterior_on(self._nodes, found, self._sums[:, -1], errors, task.rng)
         if counts[-1] < FEWEST_ROWS:
             task.posterior.log_evidence = task.posterior.log_evidence_mcse = math.nan
         return found
