@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from distmcml.engine.books import keeping, open_books, scratch_ledger
@@ -65,6 +66,8 @@ def run(
     tell = listener or (lambda _: None)
     require_function("progress", tell)
     chain.prepare()
+    # The C heap keeps what reading the data freed, where no worker can use it.
+    pa.system_memory_pool().release_unused()
     engine = "ray" if options.uses_ray else "threads"
     if engine == "ray":
         tell(Progress("starting Ray"))

@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import sys
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -54,10 +53,11 @@ def cells_of(text: str, source: str, notes: list[str]) -> Cells:
     cells = Cells(source, delimiter, notes=notes)
     lines = map(str.strip, stream) if delimiter == " " else stream
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    # The million cells of a large grid share a few strings. sys.intern would never free the room.
+    shared: dict[str, str] = {}
     try:
         for row in reader:
-            # Interning lets the million cells of a large grid share a few strings.
-            row = [sys.intern(cell.strip()) for cell in row]
+            row = [shared.setdefault(cell, cell) for cell in map(str.strip, row)]
             if row and row != [""] and not (declared and reader.line_num == 1):
                 cells.rows.append(row)
                 cells.lines.append(reader.line_num)
