@@ -209,6 +209,12 @@ def test_a_named_index_is_a_column(kind):
     assert read(pd.DataFrame(columns).set_index(list(columns)[:2])) == read(columns)
 
 
+def test_periods_in_parquet_are_not_taken_for_numbers(write):
+    frame = pd.DataFrame(PLOTS).assign(month=pd.period_range("2020-01", periods=6, freq="M"))
+    with pytest.raises(InputError, match="'month' holds times"):
+        dm.Autologistic(write(frame.to_parquet()), "y ~ month")
+
+
 def test_numbers_stay_categories_in_parquet(write):
     frame = pd.DataFrame(PLOTS).assign(soil=pd.Categorical([10, 2, 2, 10, 5, 5]))
     assert cells(write(frame.to_parquet())) == cells(frame)

@@ -33,22 +33,25 @@ def open_parquet(source: str) -> Iterator[Any]:
         raise InputError(f"{source}: cannot be read as Parquet: {error}") from None
 
 
-def _with_categories(table: Any) -> Any:
-    """Parquet itself forgets that a column of numbers was categorical."""
+def _with_pandas_types(table: Any) -> Any:
+    """Parquet itself forgets that a column of numbers was categorical, or stood for periods."""
     import pyarrow as pa
 
     facts = None
     with suppress(ValueError):
         facts = table.schema.pandas_metadata
     for entry in (facts or {}).get("columns", ()):
-        place = table.schema.get_field_index(str(entry.get("field_name")))
-        is_lost = place >= 0 and not pa.types.is_dictionary(table.field(place).type)
-        if is_lost and entry.get("pandas_type") == "categorical":
+        place = table.schema.get_field_index(name := str(entry.get("field_name")))
+        if place < 0 or pa.types.is_dictionary(table.field(place).type):
+            continue
+        if entry.get("pandas_type") == "categorical":
             from pyarrow import compute
 
             levels = (column := table[place].combine_chunks()).unique().drop_null().sort()
             codes = pa.DictionaryArray.from_arrays(compute.index_in(column, levels), levels)
-            table = table.set_column(place, table.field(place).name, codes)
+            table = table.set_column(place, name, codes)
+        elif str(entry.get("numpy_type")).startswith("period["):
+            table = table.set_column(place, name, table[place].cast(pa.duration("s")))
     return table
 
 
@@ -77,7 +80,7 @@ def unpacked(data: Any, name: str = "The data") -> tuple[Any, str]:
         if is_parquet(name):
             with open_parquet(name) as file:
                 limits.require_bytes(name, 8 * file.metadata.num_rows * file.metadata.num_columns)
-                data = _with_categories(file.read())
+                data = _with_pandas_types(file.read())
         elif magic(name).startswith(_NPY):
             data = _read_npy(name)
     if isinstance(data, np.ndarray) and data.dtype.names:
