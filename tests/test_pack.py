@@ -49,6 +49,13 @@ def test_an_ergm_reads_a_packed_graph_as_it_does_the_original(tmp_path):
     assert mapped.statistics().tolist() == plain.statistics().tolist() == [4, 3, 22_121]
 
 
+def test_a_node_tables_mode_column_does_not_make_a_packed_graph_bipartite(tmp_path):
+    edges, nodes = [("a", "x"), ("b", "x"), ("b", "y")], {"id": [*"abxy"], "mode": [1, 1, 2, 2]}
+    pack_graph(edges, tmp_path / "trips", nodes=nodes)
+    plain, mapped = ERGM(edges, "edges", nodes=nodes), ERGM(tmp_path / "trips", "edges")
+    assert mapped.size == plain.size == 6
+
+
 def test_format_1_still_opens():
     graph = read_graph(Path(__file__).parent / "stored" / "graph-1", verify=True)
     assert ties_of(graph) == {

@@ -171,7 +171,7 @@ def join(graph: Graph, given: Table | Cells, node_id: str | None) -> Graph:
             spread = np.full(len(names), np.nan)
             spread[places] = attribute.values
             listed.append(name)
-            joined[name] = replace(attribute, values=spread)
+            joined[name] = replace(attribute, values=spread, is_from_table=True)
     counts = graph.counts
     added = max(0, len(names) - counts.nodes)
     return replace(

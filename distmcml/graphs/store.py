@@ -69,7 +69,13 @@ def write_packed(graph: Graph, folder: Path) -> None:
         "counts": asdict(graph.counts),
         "notes": graph.notes,
         "attributes": [
-            {"name": name, "labels": each.labels, "fault": each.fault, "truths": each.truths}
+            {
+                "name": name,
+                "labels": each.labels,
+                "fault": each.fault,
+                "truths": each.truths,
+                "from_table": each.is_from_table,
+            }
             for name, each in graph._attributes.items()
         ],
         "files": files,
@@ -145,6 +151,7 @@ def _open(source: str, folder: Path, verify: bool | None) -> Graph:
                 None if entry["labels"] is None else tuple(entry["labels"]),
                 entry["fault"],
                 tuple(entry["truths"]) if entry.get("truths") else None,
+                bool(entry.get("from_table")),
             )
             for index, entry in enumerate(manifest["attributes"])
         },

@@ -107,9 +107,9 @@ def _with_modes(network: Network, bipartite: Any) -> Network:
     return replace(network, kind=BIPARTITE, is_second=is_second)
 
 
-def _is_two_mode(graph: Graph, network: Network) -> bool:
+def _is_two_mode(network: Network) -> bool:
     """Whether the file says so. Its reader then gives the attribute `mode`."""
-    if "mode" not in network.attributes or "mode" in graph._joined:
+    if "mode" not in network.attributes or network.attributes["mode"].is_from_table:
         return False
     modes = network.attributes["mode"].values
     return set(modes) == {1, 2} and bool(np.not_equal(*modes[network.edges].T).all())
@@ -150,7 +150,7 @@ def load_network(
     if not 2 <= (size := size or stored.nodes) <= _MOST_NODES:
         raise InputError(f"A network needs from 2 to {_MOST_NODES:,} nodes, not {size:,}.")
     network = replace(_from_graph(stored, size), has_data=graph is not None)
-    if bipartite is None and _is_two_mode(stored, network):
+    if bipartite is None and _is_two_mode(network):
         bipartite = "mode"
     if bipartite is not None and bipartite is not False:
         network = _with_modes(network, bipartite)
