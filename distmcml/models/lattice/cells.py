@@ -18,7 +18,7 @@ _DIRECTIONS = ("horizontal", "vertical", "depth")
 
 
 @dataclass(frozen=True)
-class Cells:
+class SiteCells:
     """`places` has a row for each axis, and counts from 0, at `origin`."""
 
     places: Integers
@@ -99,7 +99,7 @@ def _coordinates(table: Table, name: str, largest: int) -> Integers:
     return column.astype(np.int64)
 
 
-def _all_cells(table: Table, axes: tuple[str, ...]) -> tuple[Cells, int | None]:
+def _all_cells(table: Table, axes: tuple[str, ...]) -> tuple[SiteCells, int | None]:
     """Also gives the first row that repeats a cell."""
     largest = 2 ** (60 // len(axes) - 1)  # so that a cell's number has at most 60 bits
     places = np.array([_coordinates(table, name, largest) for name in axes])
@@ -109,10 +109,10 @@ def _all_cells(table: Table, axes: tuple[str, ...]) -> tuple[Cells, int | None]:
     keys = np.ravel_multi_index(tuple(places), shape)
     order = np.argsort(keys, kind="stable")
     repeats = order[1:][np.diff(keys[order]) == 0]
-    return Cells(places, shape, tuple(origin.tolist())), min(repeats.tolist(), default=None)
+    return SiteCells(places, shape, tuple(origin.tolist())), min(repeats.tolist(), default=None)
 
 
-def find_cells(table: Table, inside: Array, torus: bool) -> Cells:
+def find_cells(table: Table, inside: Array, torus: bool) -> SiteCells:
     """A table's column `layer` is a third axis only if rows and columns do not tell cells apart."""
     cells, repeat = _all_cells(table, AXES[1:])
     if (repeat is not None or table.is_grid) and table.find(AXES[0]):
@@ -129,4 +129,4 @@ def find_cells(table: Table, inside: Array, torus: bool) -> Cells:
             f"{table.source}: a whole border row or column is empty, so the torus would not close. "
             "Remove it, and any delimiter at the ends of the lines."
         )
-    return Cells(places, cells.shape, cells.origin)
+    return SiteCells(places, cells.shape, cells.origin)

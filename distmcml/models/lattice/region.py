@@ -12,7 +12,7 @@ from distmcml.files.table import Table
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.design import Design, Formula, orthogonalise
 from distmcml.models.lattice import neighbourhood, sites
-from distmcml.models.lattice.cells import NEIGHBOURS, Cells, find_cells
+from distmcml.models.lattice.cells import NEIGHBOURS, SiteCells, find_cells
 
 DEPENDENCE = "dependence"
 BOUNDARIES = ("free", "torus")
@@ -73,7 +73,7 @@ class Region:
     """
 
     def __init__(self, table: Table, inside: Array, given: Surroundings) -> None:
-        self.cells: Cells | None = None
+        self.cells: SiteCells | None = None
         self.unit, self._directions = 1.0, ["all"]
         self._rows = np.flatnonzero(inside)
         if given.is_own:
