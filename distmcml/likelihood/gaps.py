@@ -46,9 +46,8 @@ class Count(NamedTuple):
 def _count(ensemble: Ensemble, control: Count) -> Turns[Floats | None]:
     burn_in, stage = BurnIn(ensemble, control.theta, SHORTEST_WINDOW, APART), "filling the gaps"
     try:
-        while burn_in.absorb((yield Turn(burn_in.control(), Progress(stage)))) is None:
-            if burn_in.window.length > ensemble.patience:
-                return None
+        if (yield from burn_in.turns(Progress(stage), ensemble.patience)) is None:
+            return None
         # The window that passed is at least four autocorrelation times long.
         stride, counts = burn_in.window.length // 4, np.zeros(())
         each = max(1, ensemble.steps_per_round // stride)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -131,6 +132,29 @@ class Stage(ABC):
 
     @abstractmethod
     def progress(self) -> Progress: ...
+
+
+class Then(Stage):
+    """One stage and its successors, and then the stage that `follow` makes."""
+
+    def __init__(self, first: Stage, follow: Callable[[], Stage | None]) -> None:
+        self._stage, self._follow = first, follow
+
+    def control(self) -> Control:
+        return self._stage.control()
+
+    def forecast(self) -> Control | None:
+        return self._stage.forecast()
+
+    def progress(self) -> Progress:
+        return self._stage.progress()
+
+    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
+        stage = self._stage.absorb(batches)
+        if stage is None:
+            return self._follow()
+        self._stage = stage
+        return self
 
 
 class FitCoordinator:

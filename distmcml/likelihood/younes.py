@@ -17,14 +17,14 @@ from distmcml.engine.batches import column
 from distmcml.likelihood import newton
 from distmcml.likelihood.bridge import Bridge
 from distmcml.likelihood.problem import Problem, Stage
+from distmcml.likelihood.recheck import Recheck
 from distmcml.likelihood.scores import Scores
 from distmcml.likelihood.settings import Younes
 from distmcml.models.sampler import APART, Sampler
 from distmcml.precision.summary import Precision
 from distmcml.progress import Progress
 from distmcml.sampling import mixing
-from distmcml.sampling.burn_in import SHORTEST_WINDOW, BurnIn
-from distmcml.sampling.chain import Control, deal, restart
+from distmcml.sampling.chain import deal, restart
 
 _FIRST_EPOCH, _LONGEST_UNSETTLED = 64, 2**14
 _FLOOR = 0.02
@@ -68,29 +68,15 @@ class Recursion(NamedTuple):
         return sums.batch(theta=total / self.steps)
 
 
-class _Recheck(Stage):
+def _recheck(problem: Problem, precision: Precision) -> Stage:
     """The replicas were apart only at the first θ, and may have missed a mode of the last."""
 
-    def __init__(self, problem: Problem, precision: Precision) -> None:
-        self._problem, self._precision = problem, precision
-        self._burn_in = BurnIn(problem.ensemble, precision.mean, SHORTEST_WINDOW, APART)
-        problem.findings.record(
-            replace(precision, doubt="chains that started apart still differed")
-        )
-
-    def control(self) -> Control:
-        return self._burn_in.control()
-
-    def progress(self) -> Progress:
-        return Progress("checking the mixing", self._precision.draws)
-
-    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
-        problem = self._problem
-        if self._burn_in.absorb(batches) is None:
-            return None if problem.stop_if_hopeless(self._burn_in.window.length) else self
-        problem.findings.record(self._precision)
+    def accept(_series: Floats, window: int) -> Stage:
+        problem.findings.record(precision)
         problem.stop_if_precise()
-        return Bridge(problem, self._burn_in.window.length)
+        return Bridge(problem, window)
+
+    return Recheck(problem, precision, "chains that started apart still differed", accept)
 
 
 class Approximation(Stage):
@@ -131,7 +117,7 @@ class Approximation(Stage):
         settled = self._record_epoch()
         precision = problem.findings.precision
         if precision and problem.rule.met(precision):
-            return _Recheck(problem, precision)
+            return _recheck(problem, precision)
         if problem.steps_allowed(0) < 2 * self._length:
             problem.stop_for_budget("max-draws")
         if problem.findings.reason or (not settled and problem.stop_if_hopeless(2 * self._length)):

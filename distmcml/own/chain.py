@@ -67,30 +67,31 @@ class _Averaging(Goal):
 
     def _burn_in(self, length: int) -> Turns[tuple[Floats, int] | None]:
         burn_in = BurnIn(self.ensemble, np.zeros(len(self.names)), length, APART)
-        while burn_in.window.length <= max(self.most_steps, 4 * SHORTEST_WINDOW):
-            if not self.has_budget and burn_in.window.length > self.ensemble.patience:
-                self.stop(
-                    "slow-mixing",
-                    f"The chains still disagree after {burn_in.window.length:,} steps each. Make "
-                    "each step do more, or set a time limit to run for longer.",
-                )
-                return None
-            turn = Turn(burn_in.control(), Progress("burning in"), burn_in.forecast())
-            series, self.findings.window = burn_in.absorb((yield turn)), burn_in.latest
-            if series is None:
-                continue
-            length = burn_in.window.length
-            if not (tied := [self.names[k] for k in dependent_columns(covariance_of(series))]):
-                return series, length
-            if length < _LONGEST_STILL:
-                return (yield from self._burn_in(2 * length))
+        allowed = max(self.most_steps, 4 * SHORTEST_WINDOW)
+        longest = allowed if self.has_budget else min(allowed, self.ensemble.patience)
+        try:
+            series = yield from burn_in.turns(Progress("burning in"), longest)
+        finally:
+            self.findings.window = burn_in.latest
+        length = burn_in.window.length
+        if length > allowed:
+            self.stop_for_budget("max-draws")
+        elif series is None:
+            self.stop(
+                "slow-mixing",
+                f"The chains still disagree after {length:,} steps each. Make each step do more, "
+                "or set a time limit to run for longer.",
+            )
+        elif not (tied := [self.names[k] for k in dependent_columns(covariance_of(series))]):
+            return series, length
+        elif length < _LONGEST_STILL:
+            return (yield from self._burn_in(2 * length))
+        else:
             self.stop(
                 "degenerate",
                 f"The features {join_names(tied)} do not vary, or only together, so they have no "
                 "Monte Carlo region. Check that step changes its state in place, or drop one.",
             )
-            return None
-        self.stop_for_budget("max-draws")
         return None
 
     def _sample(self, series: Floats, window: int) -> Turns[int]:

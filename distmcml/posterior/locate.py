@@ -9,12 +9,12 @@ import pyarrow as pa
 from distmcml.arrays import Floats
 from distmcml.likelihood import newton
 from distmcml.likelihood.newton import Point
-from distmcml.likelihood.problem import Stage
+from distmcml.likelihood.problem import Stage, Then
 from distmcml.likelihood.search import Search, survey
 from distmcml.models.sampler import APART, DATA
 from distmcml.posterior.nodes import Envelope, enclose
 from distmcml.posterior.priors import WorkingPrior
-from distmcml.posterior.task import Task, Then
+from distmcml.posterior.task import Task
 from distmcml.progress import Progress
 from distmcml.sampling.burn_in import BurnIn
 from distmcml.sampling.window import Trace

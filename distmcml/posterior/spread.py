@@ -9,14 +9,14 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import gather
 from distmcml.likelihood.bridge import Bridge
-from distmcml.likelihood.problem import Stage
+from distmcml.likelihood.problem import Stage, Then
 from distmcml.models.sampler import APART, DATA
 from distmcml.posterior.locate import rough_log_likelihood
 from distmcml.posterior.nodes import Envelope, Nodes, enclose, normalised, resample
 from distmcml.posterior.sketch import Sketch
 from distmcml.posterior.surface import Terms
 from distmcml.posterior.sweep import Sweep
-from distmcml.posterior.task import Task, Then
+from distmcml.posterior.task import Task
 from distmcml.posterior.umbrella import Umbrella, Wander
 from distmcml.progress import Progress
 from distmcml.sampling.mixing import has_mixed

@@ -1,11 +1,9 @@
 """What the stages of a posterior's computation share."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
 
 from distmcml.arrays import Floats
 from distmcml.likelihood.newton import Point
@@ -14,9 +12,8 @@ from distmcml.posterior.nodes import Envelope
 from distmcml.posterior.priors import WorkingPrior
 from distmcml.posterior.surface import Terms
 from distmcml.precision.rules import minimum_ess
-from distmcml.progress import Progress
 from distmcml.sampling.burn_in import SHORTEST_WINDOW
-from distmcml.sampling.chain import Control, Ensemble
+from distmcml.sampling.chain import Ensemble
 
 # A move of θ costs about this much besides the steps, in the units of Sampler.cost.
 _MOVE_COST = 20_000
@@ -98,29 +95,6 @@ class Task:
         elif not self.has_deadline and problem.steps > self.crowd.patience:
             problem.stop_unsettled()
         return bool(problem.findings.reason)
-
-
-class Then(Stage):
-    """One stage and its successors, and then the stage that `follow` makes."""
-
-    def __init__(self, first: Stage, follow: Callable[[], Stage | None]) -> None:
-        self._stage, self._follow = first, follow
-
-    def control(self) -> Control:
-        return self._stage.control()
-
-    def forecast(self) -> Control | None:
-        return self._stage.forecast()
-
-    def progress(self) -> Progress:
-        return self._stage.progress()
-
-    def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
-        stage = self._stage.absorb(batches)
-        if stage is None:
-            return self._follow()
-        self._stage = stage
-        return self
 
 
 class BayesCoordinator(FitCoordinator):

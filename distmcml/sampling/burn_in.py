@@ -3,6 +3,8 @@
 import pyarrow as pa
 
 from distmcml.arrays import Floats
+from distmcml.engine.script import Turn, Turns
+from distmcml.progress import Progress
 from distmcml.sampling import mixing
 from distmcml.sampling.chain import Ensemble, deal
 from distmcml.sampling.window import Trace, Window
@@ -37,3 +39,10 @@ class BurnIn:
             return series
         self.window = Window(self._ensemble, self.window.theta, 0, 2 * self.window.length)
         return None
+
+    def turns(self, progress: Progress, longest: float) -> Turns[Floats | None]:
+        """The window that passed, or None if none of up to that length does."""
+        series = None
+        while series is None and self.window.length <= longest:
+            series = self.absorb((yield Turn(self.control(), progress, self.forecast())))
+        return series

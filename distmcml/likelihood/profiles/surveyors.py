@@ -117,18 +117,16 @@ class ChainSurveyor(_Held):
             raise LostError("diverged", "A decay has left its range there.")
         burn_in = BurnIn(self.ensemble, theta, max(self.length // 2, SHORTEST_WINDOW), APART)
         limit = min(_SLOWEST * (self.first_length or math.inf), self.ensemble.patience)
-        while True:
-            batches = yield Turn(burn_in.control(), progress, burn_in.forecast())
-            if (series := burn_in.absorb(batches)) is not None:
-                self.length = burn_in.window.length
-                self.first_length = self.first_length or self.length
-                return series
-            if burn_in.window.length > limit and not self.has_deadline:
-                raise LostError(
-                    "slow-mixing",
-                    "Chains that start apart do not come to agree there, as near a change of phase "
-                    "or degeneracy. With max_time, they go on trying.",
-                )
+        series = yield from burn_in.turns(progress, math.inf if self.has_deadline else limit)
+        if series is None:
+            raise LostError(
+                "slow-mixing",
+                "Chains that start apart do not come to agree there, as near a change of phase or "
+                "degeneracy. With max_time, they go on trying.",
+            )
+        self.length = burn_in.window.length
+        self.first_length = self.first_length or self.length
+        return series
 
     def _window(self, theta: Floats, burn: int, progress: Progress) -> Turns[Floats]:
         window, series = Window(self.ensemble, theta, burn, self.length), None
