@@ -69,7 +69,8 @@ def _cores(resources: dict[str, float]) -> int:
 
 def _beside_the_driver(kind: type) -> Any:
     """The job cannot outlive the driver's node, so no other is safer."""
-    here: Any = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    # With a soft affinity, Ray sometimes chooses another node.
+    here: Any = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
     return ray.remote(num_cpus=0, scheduling_strategy=here)(kind)
 
 
