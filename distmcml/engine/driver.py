@@ -124,6 +124,7 @@ class Driver:
             self._snapshot_due = began + max(pause, (time.perf_counter() - began) / _SNAPSHOT_COST)
 
     def _step(self) -> Progress | None:
+        """Apart from the loop, so that a large entry is freed before the next round."""
         progress, entry, staffing = self._session.step(self._ledger is not None)
         self._observe(staffing)
         if self._ledger and entry:

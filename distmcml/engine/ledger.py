@@ -116,8 +116,13 @@ class Ledger:
 
     def append(self, entry: Entry) -> None:
         crc = _crc_after(self.end, entry)
-        facts = {"order": entry.mark, "chains": len(entry.batches), "crc32": crc}
-        head = json.dumps(facts | {"cpu_seconds": entry.cpu_seconds}).encode()
+        facts = {
+            "order": entry.mark,
+            "chains": len(entry.batches),
+            "crc32": crc,
+            "cpu_seconds": entry.cpu_seconds,
+        }
+        head = json.dumps(facts).encode()
         with writing(self.folder, self._remedy):
             if not self._is_cut:
                 self._cut()

@@ -114,6 +114,7 @@ class Rounds(ABC):
         reports = self._pool.advance(order, following)
         cpu_seconds = sum(report.cpu_seconds for report in reports)
         self._absorb([report.batch for report in reports], cpu_seconds)
+        # Only now, so that these copies are not held while the coordinator needs most memory.
         entry = mark and Entry(mark, [r.stream or to_bytes(r.batch) for r in reports], cpu_seconds)
         progress = None if self._control is None else self._coordinator.progress()
         return Step(progress, entry, self.staffing())

@@ -28,6 +28,7 @@ class Attribute:
     fault: str | None = None
     # How 0 and 1 were spelled, if as truths.
     truths: tuple[str, str] | None = None
+    # Unlike Graph._joined, this outlasts packing.
     is_from_table: bool = False
 
     def __getitem__(self, index: int) -> float | str | None:
