@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import importance_systems as systems
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import special, stats
 
 from distmcml import ConvergenceWarning, InputError, importance
 from distmcml.precision import band
+from distmcml.precision.matrices import propagated
 from distmcml.precision.pareto import pareto_k
 
 
@@ -142,6 +144,46 @@ def test_workers_change_nothing():
 def test_bad_functions(function, log_target, proposal, message):
     with pytest.raises(InputError, match=message):
         importance.expectation(function, log_target, proposal)
+
+
+WIDE, SEVENTHS = stats.norm(0, 1.5), np.arange(1, 9) / 7
+# Each has points whose variance cancels to nothing.
+WITH_EXACT_POINTS = {
+    "windows that only the pilot reached": lambda **running: systems.mixture(**running)[0],
+    "a flat conditional": partial(
+        importance.density, bell, WIDE, SEVENTHS, conditional=lambda x, u: x + (x > 0.8) * u**2
+    ),
+    "data that ignore what is missing": partial(
+        importance.missing_data,
+        lambda theta, u: -theta - (theta > 0.8) * u**2,
+        lambda theta, u: -(1 + theta) * u**2,
+        WIDE,
+        SEVENTHS,
+        normalised=False,
+    ),
+    "constant functions": partial(
+        importance.expectation,
+        lambda x: np.column_stack([np.tile(SEVENTHS, (len(x), 1)), x]),
+        bell,
+        WIDE,
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::distmcml.ConvergenceWarning")
+@pytest.mark.parametrize("name", WITH_EXACT_POINTS)
+def test_points_without_error_leave_a_band(name):
+    for seed in range(12):
+        estimate = WITH_EXACT_POINTS[name](draws=150, seed=seed)
+        assert estimate.mcse.min() < 1e-7 < estimate.mcse.max()
+        assert (estimate.upper - estimate.values >= 1.9 * estimate.mcse - 1e-12).all()
+
+
+def test_a_propagated_covariance_keeps_columns_of_any_size():
+    rng, units = np.random.default_rng(0), 10.0 ** np.array([-90, 0, 40, -20])
+    cov, slopes = np.cov(rng.normal(size=(4, 9))), rng.normal(size=(3, 4))
+    found = propagated(slopes / units, cov * np.outer(units, units), np.diag(cov) * units**2)
+    np.testing.assert_allclose(found, slopes @ cov @ slopes.T)
 
 
 def test_sup_t_lies_between_its_two_limits():

@@ -17,6 +17,7 @@ from distmcml.importance.result import Estimate
 from distmcml.importance.sampling import Means, Outcome, Pilot, Running, sample
 from distmcml.importance.sums import checked, log_ratio
 from distmcml.precision.bands import band
+from distmcml.precision.matrices import propagated
 from distmcml.precision.rules import FixedVolume
 
 AtTheta = Callable[[Any, Array], ArrayLike]
@@ -89,7 +90,8 @@ class _LogMeans:
             )
             logs = (means.shifts[:, used] + np.log(np.maximum(values, 0))).sum(axis=0)
             curve = np.where(loads, loads * logs, 0).sum(axis=1)
-            return curve, loads @ cov @ loads.T, -loads @ np.diag(cov) / 2
+            squares = (means.raw_variances[:, used] / values**2).sum(axis=0)
+            return curve, propagated(loads, cov, squares), -loads @ np.diag(cov) / 2
 
     def achieved(self, means: Means, rule: FixedVolume) -> float:
         values, cov, _ = self.curve(means)

@@ -19,7 +19,7 @@ from distmcml.importance.result import Estimate
 from distmcml.importance.sampling import Means, Pilot, Running, sample
 from distmcml.importance.sums import checked, log_ratio
 from distmcml.precision.bands import band
-from distmcml.precision.matrices import independent_columns
+from distmcml.precision.matrices import independent_columns, propagated
 from distmcml.precision.rules import FixedVolume
 from distmcml.precision.summary import Precision
 
@@ -51,8 +51,9 @@ def _estimates(means: Means, *, normalised: bool) -> tuple[Floats, Floats, Float
         values = totals * scale
         slopes = scale * np.column_stack([-values * (not normalised), np.eye(len(values))])
         spread = scale * means.sums.spread[1:, 1:] / means.count - np.outer(values, values)
-        values[means.sums.sizes[0, 1:] == 0] = 0  # which centring left with rounding error
-        return values, slopes @ cov @ slopes.T, spread
+        is_empty = means.sums.sizes[0, 1:] == 0
+        values[is_empty] = slopes[is_empty] = 0  # which centring left with rounding error
+        return values, propagated(slopes, cov, means.raw_variances[0]), spread
 
 
 @dataclass(frozen=True)

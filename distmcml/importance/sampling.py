@@ -84,6 +84,12 @@ class Means:
         return scatter / (self.count * max(self.count - 1, 1))
 
     @property
+    def raw_variances(self) -> Floats:
+        """Those of `cov`, but about the pilot's centres."""
+        squares = np.diagonal(self.sums.products, axis1=1, axis2=2)
+        return squares / (self.count * max(self.count - 1, 1))
+
+    @property
     def squares(self) -> Floats:
         """The sums of the terms' squares."""
         variances = np.diagonal(self.cov, axis1=1, axis2=2) * (self.count - 1)

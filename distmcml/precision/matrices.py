@@ -59,6 +59,21 @@ def whiten_span(covariance: Floats) -> Floats:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
 
 
+def propagated(slopes: Floats, covariance: Floats, squares: Floats) -> Floats:
+    """slopes @ covariance @ slopes.T, by way of a root, so that it is semidefinite even where a
+    variance cancels to rounding error.
+
+    `squares` are the variances before anything was taken from them, which set that error's size.
+    """
+    if not (np.isfinite(covariance).all() and np.isfinite(squares).all()):
+        return np.full((len(slopes), len(slopes)), np.nan)
+    sizes = np.sqrt(squares)
+    scale = np.where(sizes > 0, sizes, np.inf)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    root = (slopes * sizes) @ (vectors * np.sqrt(np.maximum(values, 0)))
+    return root @ root.T
+
+
 def covariance_of(rows: Floats) -> Floats:
     """The covariance of draws along the last axis, whatever the other axes are."""
     flat = rows.reshape(-1, rows.shape[-1])
