@@ -1,5 +1,6 @@
 import json
 import os
+import random
 import socket
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 from distmcml.cli.main import execute
+from distmcml.engine import options
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
@@ -15,6 +17,7 @@ settings.load_profile("quick")
 # Ray's workers would otherwise starve beside the tests that run in parallel.
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
 SHARED = Path(__file__).parents[2] / "shared" / "data"
+SEED = os.environ.get("DISTMCML_TEST_SEED", "")
 
 
 def require(condition, reason):
@@ -36,6 +39,13 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def _no_outside_cluster(monkeypatch):
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def _repeatable_seeds(request, monkeypatch):
+    """A job that is given no seed draws it from the test's name, so that a failure repeats."""
+    seeds = random.Random(request.node.name.partition("@")[0] + SEED)
+    monkeypatch.setattr(options, "secrets", SimpleNamespace(randbits=seeds.getrandbits))
 
 
 @pytest.fixture(scope="session")
