@@ -9,7 +9,7 @@ import pyarrow as pa
 from distmcml.arrays import Floats, log_sum_exp
 from distmcml.engine.batches import column
 from distmcml.likelihood import newton
-from distmcml.likelihood.audit import Audit, stop_for_weights
+from distmcml.likelihood.audit import audit, stop_for_weights
 from distmcml.likelihood.increments import ImportanceDraws, Restart, Several
 from distmcml.likelihood.newton import Point
 from distmcml.likelihood.problem import Problem, Stage
@@ -107,7 +107,7 @@ class Adaptive(Stage):
             )
         elif precision and problem.rule.met(precision):
             burn = settings.s if isinstance(settings, ISReMC) else 0
-            return Audit(problem, precision, (point.value, log_error), burn)
+            return audit(problem, precision, (point.value, log_error), burn)
         else:
             self._stop_if_spent()
             self._times = self._times_allowed()

@@ -32,16 +32,19 @@ def stop_for_weights(problem: Problem, evidence: str) -> None:
     )
 
 
-class Audit(Recheck):
+def audit(problem: Problem, precision: Precision, loglik: tuple[float, float], burn: int) -> Stage:
     """`loglik` is -log ĉ and its error. `burn` is ISReMC's s, and 0 for AdapIS."""
+    compare = _Claim(problem, precision, loglik, burn).compare
+    return Recheck(problem, precision, "the weights were still unchecked", compare)
 
+
+class _Claim:
     def __init__(
         self, problem: Problem, precision: Precision, loglik: tuple[float, float], burn: int
     ) -> None:
-        super().__init__(problem, precision, "the weights were still unchecked", self._compare)
-        self._precision, self._loglik, self._burn = precision, loglik, burn
+        self._problem, self._precision, self._loglik, self._burn = problem, precision, loglik, burn
 
-    def _compare(self, series: Floats, window: int) -> Stage | None:
+    def compare(self, series: Floats, window: int) -> Stage | None:
         if self._misses_the_data(series):
             stop_for_weights(self._problem, "chains run at the estimate do not reproduce the data")
             return None
