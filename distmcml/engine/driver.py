@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Iterator
 
+import pyarrow as pa
+
 from distmcml.engine.books import Books
 from distmcml.engine.chains import State
 from distmcml.engine.ledger import Ledger, Place
@@ -17,9 +19,15 @@ from distmcml.progress import Listener, Progress
 # take more than that share of the time.
 _SNAPSHOT_SHARE, _SNAPSHOT_SECONDS, _SNAPSHOT_COST = 0.05, (1.0, 30.0), 0.02
 _REPLAYED_AT_ONCE = 1 << 24
+_RELEASE_SECONDS = 0.5
 _MOST_RESTARTS = 3
 # With the default chains, idle cores on this machine are worth a note only in a run this long.
 _LONG_RUN_SECONDS = 10
+
+
+def release_free_memory() -> None:
+    """The C heap keeps what one thread has freed, where no other can use it."""
+    pa.system_memory_pool().release_unused()
 
 
 def _stretches(ledger: Ledger) -> Iterator[tuple[list[Entry], list[Place], list[State] | None]]:
@@ -51,6 +59,7 @@ class Driver:
         self.workers = self.reused_rounds = 0
         self.notes: list[str] = []
         self._began = self._snapshot_due = math.inf
+        self._release_due = time.perf_counter() + _RELEASE_SECONDS
 
     @property
     def seconds(self) -> float:
@@ -124,11 +133,14 @@ class Driver:
             self._snapshot_due = began + max(pause, (time.perf_counter() - began) / _SNAPSHOT_COST)
 
     def _step(self) -> Progress | None:
-        """Apart from the loop, so that a large entry is freed before the next round."""
         progress, entry, staffing = self._session.step(self._ledger is not None)
         self._observe(staffing)
         if self._ledger and entry:
             self._ledger.append(entry)
+        del entry
+        if time.perf_counter() >= self._release_due:
+            release_free_memory()
+            self._release_due = time.perf_counter() + _RELEASE_SECONDS
         return progress
 
     def _sample(self) -> bool:

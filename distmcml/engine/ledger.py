@@ -8,7 +8,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,7 +54,7 @@ class Place(NamedTuple):
 
 
 def _crc_after(place: Place, entry: Entry) -> int:
-    return checksum([repr(tuple(entry.mark)).encode(), *entry.batches], place.crc)
+    return checksum(chain([repr(tuple(entry.mark)).encode()], entry.batches), place.crc)
 
 
 class Ledger:
@@ -129,7 +129,8 @@ class Ledger:
             with self._journal.open("ab") as stream:
                 if not self.end.offset:
                     stream.write(BLOBS.serialize())
-                stream.writelines(blob_batch(blob).serialize() for blob in [head, *entry.batches])
+                blobs = chain([head], entry.batches)
+                stream.writelines(blob_batch(blob).serialize() for blob in blobs)
                 offset = stream.tell()
         self.end = Place(self.end.rounds + 1, offset, crc)
 

@@ -3,12 +3,13 @@
 import time
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
 from distmcml.engine.batches import from_bytes, to_bytes
-from distmcml.engine.chains import Order, State
+from distmcml.engine.chains import Order, Report, State
 from distmcml.engine.marks import Mark, mark_of
 from distmcml.engine.options import RunOptions
 from distmcml.engine.pool import Pool
@@ -37,11 +38,24 @@ class CoordinatorLostError(Exception):
     """The session has a new coordinator, which has seen no round yet."""
 
 
+class _Streams(Sequence[bytes]):
+    """Batches that become bytes one at a time, since a round's can take a hundred megabytes."""
+
+    def __init__(self, reports: list[Report]) -> None:
+        self._reports = reports
+
+    def __len__(self) -> int:
+        return len(self._reports)
+
+    def __getitem__(self, index: Any) -> Any:
+        return to_bytes(self._reports[index].batch)
+
+
 class Entry(NamedTuple):
     """All that it takes to put a coordinator through a round again."""
 
     mark: Mark
-    batches: list[bytes]
+    batches: Sequence[bytes]
     cpu_seconds: float
 
 
@@ -114,8 +128,8 @@ class Rounds(ABC):
         reports = self._pool.advance(order, following)
         cpu_seconds = sum(report.cpu_seconds for report in reports)
         self._absorb([report.batch for report in reports], cpu_seconds)
-        # Only now, so that these copies are not held while the coordinator needs most memory.
-        entry = mark and Entry(mark, [r.stream or to_bytes(r.batch) for r in reports], cpu_seconds)
+        streams = [report.stream for report in reports if report.stream]
+        entry = mark and Entry(mark, streams or _Streams(reports), cpu_seconds)
         progress = None if self._control is None else self._coordinator.progress()
         return Step(progress, entry, self.staffing())
 

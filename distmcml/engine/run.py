@@ -5,13 +5,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from distmcml.engine.books import keeping, open_books, scratch_ledger
 from distmcml.engine.chains import Chain
 from distmcml.engine.desk import Desk
-from distmcml.engine.driver import Driver
+from distmcml.engine.driver import Driver, release_free_memory
 from distmcml.engine.options import RunOptions
 from distmcml.engine.rounds import Coordinator
 from distmcml.errors import require_function
@@ -66,8 +65,7 @@ def run(
     tell = listener or (lambda _: None)
     require_function("progress", tell)
     chain.prepare()
-    # The C heap keeps what reading the data freed, where no worker can use it.
-    pa.system_memory_pool().release_unused()
+    release_free_memory()  # what reading the data took
     engine = "ray" if options.uses_ray else "threads"
     if engine == "ray":
         tell(Progress("starting Ray"))

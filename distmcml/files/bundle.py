@@ -110,7 +110,7 @@ def blobs_in(batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
         yield from batch["data"].to_pylist()
 
 
-def checksum(blobs: Sequence[Blob], total: int = 0) -> int:
+def checksum(blobs: Iterable[Blob], total: int = 0) -> int:
     for blob in blobs:
         total = zlib.crc32(blob, total)
     return total
