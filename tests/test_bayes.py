@@ -23,7 +23,7 @@ from distmcml import (
     simulate,
 )
 from distmcml.models.lattice import apart
-from distmcml.posterior import umbrella
+from distmcml.posterior import sketch, umbrella
 
 STORED = __file__.replace("test_bayes.py", "stored/surface-1.parquet")
 
@@ -292,6 +292,22 @@ def test_a_budget_that_runs_out_is_reported(method):
             Ising(FIELD), method, prior="normal(0,0.3)", eps=0.001, max_draws=40_000, seed=1
         )
     assert result.stop.draws <= 40_000
+
+
+def test_a_far_goal_keeps_its_draws(monkeypatch):
+    monkeypatch.setattr(sketch, "_MOST_POWER", 9)
+    draws = []
+
+    def listen(progress):
+        if draws or progress.stage == "sampling":
+            assert progress.stage == "sampling"
+            draws.append(progress.draws)
+        if len(set(draws) - {0}) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        bayes(Autologistic("example:hopkins"), eps=1e-7, seed=1, progress=listen)
+    assert draws == sorted(draws)
 
 
 def perfect_z(params, **options):

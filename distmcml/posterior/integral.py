@@ -38,24 +38,27 @@ def integrate(
     nodes: Nodes,
     log_priors: Floats,
     log_constants: Floats,
-    sums: Floats,
+    sums: list[Floats],
     counts: Floats,
     bounds: Floats,
     draws: int,
 ) -> Integral:
-    """`sums` are the independent groups' parts of each node's Z, on any scale. `counts` are the
-    effective rows behind Z, and `bounds` what log Z is known to exceed."""
-    groups, totals = len(sums), sums.sum(axis=0)
+    """`sums` are the independent groups' parts of each node's Z, on any scale, in blocks of rows
+    that may be too large to join. `counts` are the effective rows behind Z, and `bounds` what log Z
+    is known to exceed."""
+    groups, totals = sum(map(len, sums)), sum(block.sum(axis=0) for block in sums)
+    squares = sum(np.einsum("gn,gn->n", block, block) for block in sums)
     # Each group's excess is `scales` times its share less the mean one. No array of either is made.
     scales = (log_constants >= bounds) * (groups / max(groups - 1, 1)) ** 0.5
-    variances = scales**2 * (np.einsum("gn,gn->n", sums, sums) / totals**2 - 1 / groups)
+    variances = scales**2 * (squares / totals**2 - 1 / groups)
     # One over an estimate is too large on average, by the estimate's relative variance.
     log_likelihoods = -np.maximum(log_constants, bounds) - np.log1p(variances)
     log_weights = log_priors + log_likelihoods - nodes.log_density
     weights = normalised(log_weights)
     mean, cov = moments(nodes.points, weights)
     pulls = (nodes.points - mean) * weights[:, None]
-    effects = sums @ ((scales / totals)[:, None] * np.column_stack([pulls, -weights]))
+    slopes = (scales / totals)[:, None] * np.column_stack([pulls, -weights])
+    effects = np.vstack([block @ slopes for block in sums])
     effects -= effects.mean(axis=0)
     by_group, by_set = effects[:, :-1], pulls.reshape(nodes.sets, -1, len(mean)).sum(axis=1)
     grain = by_set.T @ by_set * nodes.sets / (nodes.sets - 1)

@@ -55,7 +55,7 @@ def from_surface(
         nodes,
         task.prior.log_density(nodes.points),
         (scales + np.log(totals))[:-1],
-        sums[:, :-1],
+        [sums[:, :-1]],
         counts[:-1],
         task.witnesses.largest(nodes.points)[0],
         len(rows),

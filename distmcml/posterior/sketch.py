@@ -68,7 +68,7 @@ class Sketch(NamedTuple):
             nodes,
             self.prior.log_density(nodes.points),
             log_constants,
-            np.ones((1, len(counts))),
+            [np.ones((1, len(counts)))],
             counts * 2,  # the run proper will have more rows
             task.witnesses.largest(nodes.points)[0],
             0,

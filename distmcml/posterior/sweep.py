@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,8 @@ _DRAWS = 4, 1024
 _KEPT_ROWS = 2**18
 # Summing one draw at this many nodes costs a unit of Sampler.cost.
 _NODES_PER_COST = 10
+# The draws' cover is judged for a run of at most this many times its present length.
+_FORESIGHT = 100
 Again = Callable[[Task, Umbrella, Floats, int], Stage | None]
 
 
@@ -73,8 +76,6 @@ class Sweep(Stage):
         groups = min(crowd.replicas_per_chain, -(-mixing.STRETCHES // crowd.chains))
         groups = next(g for g in range(groups, 2 * groups + 1) if not crowd.replicas_per_chain % g)
         self._grid = Grid(points, scales, groups)
-        self._sums = np.zeros((groups * crowd.chains, len(points)))
-        self._squares = np.zeros(len(points))
         self._kept = Kept(crowd.replicas, points.shape[1] + 1, _KEPT_ROWS)
         summing = len(points) * crowd.replicas_per_chain / _NODES_PER_COST / crowd.cost
         self._per_round = task.moves_per_round(umbrella.stride + summing)
@@ -100,20 +101,24 @@ class Sweep(Stage):
     def progress(self) -> Progress:
         return self._task.problem.sampling_progress()
 
-    def _integrate(self) -> Integral:
-        task, totals, findings = self._task, self._sums.sum(axis=0), self._task.problem.findings
-        log_constants, counts = self._guess + np.log(totals), totals**2 / self._squares
+    def _integrate(self, batches: list[pa.RecordBatch]) -> Integral:
+        task, findings = self._task, self._task.problem.findings
+        sums = [column(batch, "sums")[0] for batch in batches]
+        totals = reduce(np.add, (block.sum(axis=0) for block in sums))
+        squares = sum(column(batch, "squares")[0] for batch in batches)
+        log_constants, counts = self._guess + np.log(totals), totals**2 / squares
         found = integrate(
             self._nodes,
             self._log_priors,
             log_constants[:-1] - log_constants[-1] - findings.loglik,
-            self._sums[:, :-1],
+            [block[:, :-1] for block in sums],
             counts[:-1],
             self._bounds,
             self._time * task.crowd.replicas,
         )
         errors = findings.loglik_mcse, self._node_error
-        task.posterior = posterior_on(self._nodes, found, self._sums[:, -1], errors, task.rng)
+        anchor = np.concatenate([block[:, -1] for block in sums])
+        task.posterior = posterior_on(self._nodes, found, anchor, errors, task.rng)
         if counts[-1] < FEWEST_ROWS:
             task.posterior.log_evidence = task.posterior.log_evidence_mcse = math.nan
         return found
@@ -127,7 +132,7 @@ class Sweep(Stage):
         terms = self._umbrella.mixed(series.reshape(-1, series.shape[2]))
         shift = task.problem.findings.loglik + terms.log_constants(task.centre.theta[None])[0]
         rows = np.column_stack([terms.rows, terms.masses - shift])
-        posterior.terms = rows.reshape(len(self._sums), -1, rows.shape[1])
+        posterior.terms = rows.reshape(self._grid.groups * task.crowd.chains, -1, rows.shape[1])
 
     def absorb(self, batches: list[pa.RecordBatch]) -> Stage | None:
         task, problem = self._task, self._task.problem
@@ -135,12 +140,11 @@ class Sweep(Stage):
         self._kept.add(gather(batches, "rows", axis=2)[0])
         if self._time < self._length:
             return self
-        for own, batch in zip(np.split(self._sums, len(batches)), batches, strict=True):
-            own += column(batch, "sums")[0]
-            self._squares += column(batch, "squares")[0]
-        found, series = self._integrate(), self._kept.series[..., :-1]
+        found, series = self._integrate(batches), self._kept.series[..., :-1]
         problem.latest, precision = (task.centre.theta, series), found.precision
-        is_blind = found.blind > task.error_wanted / 2
+        # A far goal must not throw out draws whose gaps are nothing beside their own error.
+        error_in_sight = max(task.error_wanted, (_FORESIGHT * precision.draws) ** -0.5)
+        is_blind = found.blind > error_in_sight / 2
         if self._time < self._window:
             precision = replace(precision, doubt="the chains were short for their mixing")
         elif is_blind:
@@ -149,7 +153,7 @@ class Sweep(Stage):
         if self._time >= self._window:
             is_stuck = not mixing.is_long(series, covariance_of(series)) or mixing.remembers(series)
             is_late = problem.achieved() < problem.rule.eps / 1.5
-            if is_stuck or (is_blind and is_late) or found.blind > 10 * task.error_wanted:
+            if is_stuck or (is_blind and is_late) or found.blind > 10 * error_in_sight:
                 return self._again(task, self._umbrella, series, 2 * self._window)
         if not problem.stop_if_precise():
             self._stop_if_grainy(found)

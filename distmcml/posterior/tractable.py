@@ -63,7 +63,7 @@ def from_likelihood(
                 nodes,
                 task.prior.log_density(nodes.points),
                 -log_likelihoods(nodes.points),
-                np.broadcast_to(even[:, None], (sets, count)),
+                [np.broadcast_to(even[:, None], (sets, count))],
                 np.full(count, math.inf),
                 np.full(count, -math.inf),
                 count,

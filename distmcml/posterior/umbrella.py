@@ -1,5 +1,6 @@
 """Chains on (X, I): each replica is at one of many particles θ_I, and moves between them."""
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,12 @@ class CrowdChain(ModelChain):
 def _log_sum_rows(terms: Floats) -> Floats:
     top = terms.max(axis=1)
     return top + np.log(np.exp(terms - top[:, None]).sum(axis=1))
+
+
+def _mapped_zeros(rows: int, columns: int) -> Floats:
+    """Outside the C heap, where large arrays that pass between threads would leave holes."""
+    pages = mmap.mmap(-1, 8 * rows * columns, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages).reshape(rows, columns)
 
 
 class Umbrella(NamedTuple):
@@ -81,7 +88,8 @@ class Umbrella(NamedTuple):
 class Grid(NamedTuple):
     """Where to sum the terms, a guess at the log of each sum, and the groups to keep apart.
 
-    The sums can take megabytes, so a chain holds them back until they are due.
+    The sums can take megabytes, so only the chains hold them, from move 0 on, and send them when
+    they are due.
     """
 
     points: Floats
@@ -124,19 +132,21 @@ class Wander(NamedTuple):
             move[:, :-1], move[:, -1] = rows, state["at"]
             move_particles(np.ascontiguousarray(rows), by_column, weights, lot, state["at"], visits)
         times = self.first + np.arange(self.moves)
-        columns = {"visits": visits} | (self._reduce(found, self.grid, state) if self.grid else {})
+        earlier = {name: state.pop(name, 0) for name in ("sums", "squares")}
+        totals = self._reduce(found, self.grid) if self.grid else {}
+        if self.first:
+            for name, total in totals.items():
+                total += earlier[name]
+        state.update(totals)
         kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]
-        return to_row(**columns, rows=kept)
+        due = totals if self.grid and self.grid.is_due else {}
+        return to_row(visits=visits, **due, rows=kept)
 
-    def _reduce(self, found: Floats, grid: Grid, state: dict[str, Array]) -> dict[str, Floats]:
-        sums = []
-        for group in np.array_split(found, grid.groups, axis=1):
+    def _reduce(self, found: Floats, grid: Grid) -> dict[str, Floats]:
+        sums, squares = _mapped_zeros(grid.groups, len(grid.points)), np.zeros(len(grid.points))
+        for own, group in zip(sums, np.array_split(found, grid.groups, axis=1), strict=True):
             flat = group.reshape(-1, found.shape[2])
             terms = self.umbrella.terms(flat[:, :-1], flat[:, -1].astype(int))
-            sums.append(sum_terms(*terms, grid.points, grid.scales))
-        parts = {"sums": np.array(sums)[:, 0], "squares": np.array(sums)[:, 1].sum(axis=0)}
-        parts = {name: part + state.pop(name, 0) for name, part in parts.items()}
-        if grid.is_due:
-            return parts
-        state.update(parts)
-        return {}
+            own[:], own_squares = sum_terms(*terms, grid.points, grid.scales)
+            squares += own_squares
+        return {"sums": sums, "squares": squares}
