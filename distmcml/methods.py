@@ -76,10 +76,11 @@ _LIANG = partial(Method, has_theta_chains=True, is_approximate=True)
 
 FIT_METHODS = {
     # For a GLMM this is `monte_carlo_newton`, and for a tractable model it is "exact". With many
-    # chains it may finish as "isremc".
-    "auto": Method("likelihood.mcmle.mcmle", serves=tuple(ModelKind), may_fall_back=True),
-    "mple": Method(None),
+    # chains it may finish as "isremc", and where there are several phases as "multicanonical".
+    "auto": Method("likelihood.auto.auto", serves=tuple(ModelKind), may_fall_back=True),
+    "mple": Method(None, serves=(_LINEAR, _CURVED)),
     "exact": Method(None, serves=(_LINEAR, _CURVED, _TRACTABLE)),
+    "multicanonical": Method("likelihood.auto.multicanonical"),
     "geyer": Method("likelihood.mcmle.geyer", may_fall_back=True),
     "adapis": _MIASOJEDOW("likelihood.settings.AdapIS"),
     "isremc": _MIASOJEDOW("likelihood.settings.ISReMC"),

@@ -27,3 +27,10 @@ class Progress:
 
 
 ProgressCallback = Callable[[Progress], None]
+
+
+def duration(seconds: float) -> str:
+    """A length of time, to the precision of a forecast."""
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"

@@ -18,6 +18,7 @@ class StopReason(StrEnum):
     NOT_MIXED = "not-mixed"
     NO_FINITE_ESTIMATE = "no-finite-estimate"
     SLOW_MIXING = "slow-mixing"
+    HIDDEN_PHASE = "hidden-phase"
     DEGENERATE = "degenerate"
     DEGENERATE_WEIGHTS = "degenerate-weights"
     DIVERGED = "diverged"

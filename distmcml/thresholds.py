@@ -90,20 +90,43 @@ MAX_ITERATE_BIAS = 0.5
 MAX_PROFILE_RISE = 0.1
 """A profile whose band rises this far above the estimate shows a local maximum. Empirical."""
 
-# The log-likelihood, by annealing
+# The log-likelihood
 
 LOGLIK_ERROR_PER_EPS = 0.4
-"""The error aimed at, as a share of ε: 0.02 by default. Convention."""
+"""The error aimed at where that is cheap, as a share of ε: 0.02 by default. Convention."""
+USABLE_LOGLIK_ERROR = 0.5
+"""The error that an AIC needs. A larger one gets a warning. Convention."""
+LOGLIK_AIM = 0.6
+"""Where it is not cheap, this share of that error is aimed at, so that the log-likelihood is nearly
+always right to within 1. Convention."""
 MAX_LOG_WEIGHT_VARIANCE = 1.5
 """Log weights with more variance than this are not averaged as exponentials. Empirical."""
 DIRECTIONS_AGREE = 3.5
 """Nor are they if the two directions differ by more than this many errors. Empirical."""
-GAP_SHRINKAGE = 0.55
-"""If paths twice as long narrow the bracket to this share, its midpoint is extrapolated. Theory
-gives 1/2. Empirical."""
-BRACKET_SHARE = 0.25
-"""Otherwise this share of the bracket's width is reported as error, with a warning.
+SIDES_AGREE = 2.5
+"""In path sampling, a node is burnt in once replicas from the two ends differ by less than so many
+errors. A panel's last coefficients count as noise up to as many. Convention."""
+QUADRATURE_SHARE = 1 / 8
+"""The share of those coefficients that is taken as the error of quadrature. The true error follows
+coefficients of twice their order. Assumed."""
+
+# Phases
+
+FROZEN_SHARE = 0.75
+"""If replicas' means keep this share of the variance in some direction, the replicas are in
+different phases, and `auto` turns to multicanonical sampling. Empirical."""
+RIVAL_SHARE = 0.01
+"""So it does if a phase that was not visited could add this share to a variance, or ε if that is
+less. That moves a standard error by half as much. Convention."""
+VISITED = 8, 0.25
+"""A phase was visited if so many of the burn-in's last draws lay within this share of its distance
+from it, or within one standard deviation. Convention."""
+NEGLIGIBLE_PHASE = 10
+"""Multicanonical chains are drawn away from where the share of the variance is below exp(-this).
 Convention."""
+MIN_TRANSITS = 24
+"""They must cross between the phases so many times, and 1.5 times for each replica. The log-odds of the
+phases then have an error of about 2/√this. Derived."""
 
 # Posteriors
 

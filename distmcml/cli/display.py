@@ -1,4 +1,4 @@
-"""Progress on standard error: a live line on a terminal, and nothing when it is piped."""
+"""Progress on standard error: a live line on a terminal, and otherwise a line now and then."""
 
 import sys
 import time
@@ -8,15 +8,10 @@ from contextlib import ExitStack, contextmanager
 import click
 
 from distmcml.compiled import on_first_compilation
-from distmcml.progress import Progress, ProgressCallback
+from distmcml.progress import Progress, ProgressCallback, duration
 
 _COMPILING = "Compiling the kernels for this machine. This takes 10 to 30 seconds, once."
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+_LOG_SECONDS = 15.0
 
 
 class ProgressLine:
@@ -45,9 +40,22 @@ class ProgressLine:
             )
             if gained > 0:
                 parts.append(
-                    f"about {_duration((now - self._since) * (1 - fraction) / gained)} left"
+                    f"about {duration((now - self._since) * (1 - fraction) / gained)} left"
                 )
         return ", ".join(parts)
+
+
+class ProgressLog:
+    """Writes a line at intervals that lengthen with the job, so that a log file stays short."""
+
+    def __init__(self, eps: float | None, began: float) -> None:
+        self._line, self._began, self._due = ProgressLine(eps), began, _LOG_SECONDS
+
+    def write(self, progress: Progress, now: float) -> None:
+        text, seconds = self._line.describe(progress, now), now - self._began
+        if seconds >= self._due:
+            self._due = seconds + max(_LOG_SECONDS, seconds / 5)
+            click.echo(f"[{duration(seconds)}] {text}", sys.stderr)
 
 
 @contextmanager
@@ -57,7 +65,8 @@ def showing_progress(quiet: bool, eps: float | None = None) -> Iterator[Progress
             # sys.stderr is looked up late, because the live line redirects it.
             stack.enter_context(on_first_compilation(lambda: click.echo(_COMPILING, sys.stderr)))
         if quiet or not sys.stderr.isatty():
-            yield None
+            log = ProgressLog(eps, time.monotonic())
+            yield None if quiet else lambda progress: log.write(progress, time.monotonic())
             return
         from rich.console import Console
         from rich.live import Live

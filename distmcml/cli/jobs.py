@@ -107,7 +107,10 @@ def run_job(
             given["model"] = build(given)
         result = getattr(distmcml, function)(progress=progress, **given)
     ending = _Ending(afterwards, as_json, quiet)
-    return ending.present(function, result, lambda: given["model"], given)
+    code = ending.present(function, result, lambda: given["model"], given)
+    if result.stop.reason in ("max-time", "max-draws") and not (quiet or "out" in given):
+        output.print_notes("With --out RUN, 'distmcml resume RUN' would carry on from here.")
+    return code
 
 
 @click.command("resume", short_help="Carry on a run, or take it to a tighter precision.")

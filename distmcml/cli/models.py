@@ -56,6 +56,9 @@ def _for_each_model(
 )
 @click.option("--start", type=options.Numbers(), help="[default: a quick, rough estimate]")
 @click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
+@click.option(
+    "--loglik-error", type=float, help="MC error of the log-likelihood.  [default: under 0.5]"
+)
 @options.rule
 @options.sampling
 def _fit(entry: ModelEntry, **given: Any) -> int:

@@ -65,15 +65,44 @@ class Adjacency:
         weights = np.ones(len(self.neighbours)) if self.weights is None else self.weights
         return csr_array((weights, self.neighbours, self.starts), (self.nodes,) * 2)
 
-    def renumbered(self, order: Integers) -> "Adjacency":
-        """The same graph, with node `order[i]` called i."""
-        new = np.empty(self.nodes, np.int32)
-        new[order] = np.arange(self.nodes)
-        return self._from_arcs(self.nodes, new[self.sources()], new[self.neighbours], self.weights)
+    def renumbered(self, nodes: Integers) -> "Adjacency":
+        """The graph on these `nodes` alone, with `nodes[i]` called i."""
+        new = np.full(self.nodes, -1, np.int32)
+        new[nodes] = np.arange(len(nodes))
+        sources, targets = new[self.sources()], new[self.neighbours]
+        kept = (sources >= 0) & (targets >= 0)
+        weights = None if self.weights is None else self.weights[kept]
+        return self._from_arcs(len(nodes), sources[kept], targets[kept], weights)
 
     def colours(self) -> Integers:
         """A greedy colouring: no two neighbours share a colour."""
         return _colour(np.array(self.starts), np.array(self.neighbours))
+
+    def search(self) -> tuple[Integers, Integers, Integers]:
+        """A breadth-first search: the nodes in order, their parents or -1, and their components."""
+        return _search(np.array(self.starts), np.array(self.neighbours))
+
+    def components(self) -> Integers:
+        """The number of each node's connected component."""
+        return self.search()[2]
+
+
+@kernel
+def _search(starts: Integers, neighbours: Integers) -> tuple[Integers, Integers, Integers]:
+    found = np.empty((3, len(starts) - 1), np.int64)
+    found[:] = -1
+    order, parents, components = found[0], found[1], found[2]
+    head = tail = count = 0
+    for root in range(len(order)):
+        if components[root] < 0:
+            order[tail], components[root], tail, count = root, count, tail + 1, count + 1
+        while head < tail:
+            node, head = order[head], head + 1
+            for other in neighbours[starts[node] : starts[node + 1]]:
+                if components[other] < 0:
+                    order[tail], parents[other], components[other] = other, node, count - 1
+                    tail += 1
+    return order, parents, components
 
 
 @kernel

@@ -10,6 +10,7 @@ from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.routine import Round, Routine, with_successors
 from distmcml.likelihood.bridged_increments import BridgedTask, WeightedConstant
+from distmcml.likelihood.finish import finish
 from distmcml.likelihood.search import WarmChains, burn_in_near_mle
 from distmcml.likelihood.setup import FitSetup, growth_for_standard_errors
 from distmcml.mcmc import mixing, newton, smc
@@ -114,7 +115,7 @@ def bridged_mcml(
         plan = Plan.of(setup, monitor, warm, runs_chains)
         pilot = yield from _fit_bridge(setup, monitor, warm, plan)
         if (yield from _sample(setup, monitor, warm, plan, pilot)):
-            return monitor.estimate
+            return (yield from finish(setup, monitor, warm.window))
         monitor.begin_phase()
         if 2 * warm.window > setup.layout.max_warmup:
             raise monitor.unsettled()

@@ -4,32 +4,37 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from distmcml.arrays import Floats
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
-from distmcml.errors import ConvergenceWarning
+from distmcml.errors import ConvergenceWarning, require_positive
 from distmcml.likelihood import exact, existence
-from distmcml.likelihood.bridged import BRIDGED
+from distmcml.likelihood.auto import method_that_ran
+from distmcml.likelihood.best_effort import with_best_effort
 from distmcml.likelihood.glmm.fit import fit_glmm
 from distmcml.likelihood.initial_fit import InitialFit, initial_fit
+from distmcml.likelihood.maxima import highest_maximum, rival_starts
 from distmcml.likelihood.missing import impute_sites
+from distmcml.likelihood.mple import no_estimate, pseudo_outcome, require_pseudo_likelihood
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.setup import FitSetup
 from distmcml.mcmc.block_sums import ScoreChain
 from distmcml.mcmc.job import Job, kind_of, with_sampler_of
-from distmcml.mcmc.monitor import Estimate, Outcome
 from distmcml.mcmc.reporting import estimate_fields, model_fields, statistic_traces
 from distmcml.methods import FIT_METHODS, Settings, choose_method
 from distmcml.models.glmm.model import GLMM
-from distmcml.models.protocols import Explaining, ExponentialFamily, PseudoLikelihood, Tractable
+from distmcml.models.protocols import (
+    Explaining,
+    ExponentialFamily,
+    PseudoLikelihood,
+    is_quick_to_sum,
+)
 from distmcml.precision.rules import rule_named
 from distmcml.progress import ProgressCallback
-from distmcml.reasons import StopReason
 from distmcml.runs.recorded import Out, with_run_folder
 
 
@@ -42,6 +47,7 @@ def fit(
     eps: float = 0.05,
     alpha: float = 0.05,
     rule: str = "volume",
+    loglik_error: float | None = None,
     seed: int | None = None,
     chains: int = DEFAULT_CHAINS,
     workers: int | None = None,
@@ -59,8 +65,9 @@ def fit(
     model : Autologistic, Ising, Potts, Autonormal, ERGM, CustomModel or GLMM
         With data.
     method : str, AdapIS, ISReMC or Younes
-        "auto", "mple", "exact", "geyer", "adapis", "isremc" or "younes"; or one's settings. A GLMM
-        has only "auto". With many chains "auto" may run "isremc", and the result names it.
+        "auto", "mple", "exact", "multicanonical", "geyer", "adapis", "isremc" or "younes"; or one's
+        settings. A GLMM has only "auto". That may run "exact", "multicanonical" or "isremc", and
+        the result names it.
     start : array_like, shape (p,), optional
         Where to begin, and for "geyer" the fixed ψ. By default, the pseudo-likelihood estimate.
     eps, alpha : float
@@ -68,6 +75,10 @@ def fit(
     rule : {"volume", "width", "ess"}
         Measure that by the region's volume, by the width of every interval, or by the effective
         sample size that it takes.
+    loglik_error : float, optional
+        The Monte Carlo error wanted of the log-likelihood, whatever that costs. By default it is
+        0.4·ε where that is cheap, and otherwise under 0.5 if that takes at most ten times as long
+        as the estimate. For a GLMM it follows from ε.
     seed, chains : int
         With the data and the arguments above, these fix the result.
     workers : int, optional
@@ -109,16 +120,34 @@ def fit(
     name, settings = choose_method(method, FIT_METHODS, kind_of(model))
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     job = Job(options, progress, max_draws, rule_named(rule, eps, alpha))
+    if loglik_error is not None:
+        require_positive("loglik_error", loglik_error)
     if isinstance(model, GLMM):
-        return job.timed(fit_glmm(model, start, job))
+        return job.timed(_with_loglik_note(fit_glmm(model, start, job), loglik_error))
     theta = None if start is None else model.transform.to_working(start, "start")
+    if name == "mple":
+        require_pseudo_likelihood(model)
     with threadpool_limits(1):
-        attempt = partial(_attempt, name, settings, initial_fit(model, name == "mple"), theta)
-    may_fall_back = FIT_METHODS[name].may_fall_back
-    result = job.with_fallbacks(model, attempt) if may_fall_back else attempt(model, job)
+        request = _Request(name, settings, initial_fit(model, name == "mple"), loglik_error)
+        starts = [] if name == "mple" else rival_starts(model, request.initial)
+    if starts and theta is not None:
+        starts.append(theta)
+    if len(starts) > 1:
+        local = partial(_from_start, request._replace(keeps_start=True), model)
+        result = highest_maximum(model, starts, local, job)
+    else:
+        only = starts[0] if starts else theta
+        result = _from_start(request._replace(keeps_start=bool(starts)), model, only, job)
     if result.converged:
         result = impute_sites(with_sampler_of(result, model), result, job)
     return job.timed(result)
+
+
+def _with_loglik_note(result: FitResult, wanted: float | None) -> FitResult:
+    if wanted is None or not result.llf_mcse > wanted:
+        return result
+    note = f"The log-likelihood's Monte Carlo error is above {wanted:g}. For a GLMM, lower eps."
+    return replace(result, warnings=(*result.warnings, note))
 
 
 def fit_quietly(model: ExponentialFamily | GLMM, job: Job, **arguments: Any) -> FitResult:
@@ -127,32 +156,48 @@ def fit_quietly(model: ExponentialFamily | GLMM, job: Job, **arguments: Any) -> 
         return fit(model, progress=job.progress, **vars(job.options), **arguments)
 
 
+class _Request(NamedTuple):
+    """What the attempts at one fit share. See `FitSetup`."""
+
+    name: str
+    settings: Settings | None
+    initial: InitialFit
+    loglik_error: float | None
+    keeps_start: bool = False
+
+
+def _from_start(
+    request: _Request, model: ExponentialFamily, start: Floats | None, job: Job
+) -> FitResult:
+    attempt = partial(_attempt, request, start)
+    may_fall_back = FIT_METHODS[request.name].may_fall_back
+    return job.with_fallbacks(model, attempt) if may_fall_back else attempt(model, job)
+
+
 def _attempt(
-    name: str,
-    settings: Settings | None,
-    initial: InitialFit,
-    start: Floats | None,
-    model: ExponentialFamily,
-    job: Job,
+    request: _Request, start: Floats | None, model: ExponentialFamily, job: Job
 ) -> FitResult:
     """The fit with one of the model's samplers."""
+    name, settings, initial, loglik_error, keeps_start = request
     if initial.recession is not None:
         message = existence.describe_recession(model.names, initial.recession)
-        outcome = _no_estimate(initial, message)
+        outcome = no_estimate(initial, message)
     elif isinstance(model, PseudoLikelihood) and model.is_independent and initial.mple:
         name, outcome = "exact", exact.solved(initial.reference)
     elif name == "mple":
-        outcome = _pseudo_outcome(initial)
-    elif name == "exact" or isinstance(model, Tractable):
+        outcome = pseudo_outcome(model, initial)
+    elif name == "exact" or (name == "auto" and is_quick_to_sum(model)):
         name, starts = "exact", [initial.guess, initial.reference.theta]
+        starts = [start] if keeps_start and start is not None else starts
         outcome = exact.solve(model, starts, initial.metric, job)
     else:
         method, sampler = FIT_METHODS[name], model.sampler()
         setup = FitSetup.of(model, sampler, initial, job, method.may_fall_back)
-        setup = setup if start is None else replace(setup, start=start)
-        chain = ScoreChain(sampler, len(setup.start))
-        outcome = job.run(chain, method.bind(setup, settings), setup.start).explained_by(model)
-        name = "isremc" if name == "auto" and outcome.estimate.sample == BRIDGED else name
+        start = setup.start if start is None else start
+        setup = replace(setup, start=start, loglik_error=loglik_error, keeps_start=keeps_start)
+        body = partial(with_best_effort, setup, method.bind(setup, settings))
+        outcome = job.run(ScoreChain(sampler, len(start)), body, start).explained_by(model)
+        name = method_that_ran(outcome) if name == "auto" else name
     loglik, error = float(outcome.estimate.loglik), float(outcome.estimate.loglik_mcse)
     if not initial.is_absolute and math.isfinite(loglik):
         outcome = outcome.with_warnings(
@@ -165,28 +210,3 @@ def _attempt(
         outcome = outcome.with_warnings(*model.estimate_notes(fields["params"]))
     fields |= model_fields(model, outcome) | {"_traces": statistic_traces(model.transform, outcome)}
     return FitResult(llf=loglik, llf_mcse=error, nobs=model.size, method=name, **fields)
-
-
-def _no_estimate(initial: InitialFit, message: str) -> Outcome:
-    unknown = Estimate(np.full(len(initial.guess), math.nan))
-    return Outcome(unknown, StopReason.NO_FINITE_ESTIMATE, message)
-
-
-def _pseudo_outcome(initial: InitialFit) -> Outcome:
-    if (mple := initial.mple) is None:
-        return _no_estimate(
-            initial,
-            "The pseudo-likelihood has no maximum, because neighbours and covariates predict some "
-            "observations perfectly. The likelihood has one: use method 'auto'.",
-        )
-    outcome = Outcome(
-        Estimate(mple.theta, np.linalg.inv(mple.information)),
-        StopReason.PSEUDO_LIKELIHOOD,
-        "This maximises the pseudo-likelihood, not the likelihood.",
-    ).with_warnings(
-        "These naive standard errors are too small, because the pseudo-likelihood treats "
-        "dependent observations as independent. Method 'auto' gives the MLE and its errors."
-    )
-    if initial.is_sample:
-        return outcome.with_warnings("There are so many dyads that a sample of them was used.")
-    return outcome

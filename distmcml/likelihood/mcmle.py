@@ -1,8 +1,9 @@
-"""Monte Carlo maximum likelihood: `auto`, which finds its ψ, and `geyer`, which is given one."""
+"""Monte Carlo maximum likelihood: `mcmle`, which finds its ψ, and `geyer`, which is given one."""
 
 from distmcml import thresholds
 from distmcml.engine.routine import Routine
 from distmcml.likelihood.bridged import try_shortest_bridge
+from distmcml.likelihood.finish import finish
 from distmcml.likelihood.score_runs import (
     FixedPsiRun,
     Restart,
@@ -10,7 +11,7 @@ from distmcml.likelihood.score_runs import (
     sample_one_step,
 )
 from distmcml.likelihood.search import burn_in_near_mle, find_psi, find_psi_from, mcmle_step
-from distmcml.likelihood.setup import FitSetup, add_loglik, check_decays
+from distmcml.likelihood.setup import FitSetup, check_decays
 from distmcml.mcmc.burn_in import burn_in
 from distmcml.mcmc.chain import SHORTEST_WINDOW
 from distmcml.mcmc.monitor import Estimate, Monitor
@@ -19,7 +20,7 @@ from distmcml.reasons import StopReason
 
 
 def mcmle(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
-    """The default method of `fit`: Geyer and Thompson's (1992), with ψ moved to the MLE first.
+    """Geyer and Thompson's (1992), with ψ moved to the MLE first.
 
     With u(x) = t(x) - t(y), the gradient is -E_θ u(X). A `window` is a number of steps.
 
@@ -28,14 +29,14 @@ def mcmle(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
     3. Sample at ψ until the stopping rule is met, with a Newton step on Σ exp((θ - ψ)·u)·u = 0
        after every round. With a curved family or missing data, draws cannot be reweighted, and the
        estimate is one Newton step from ψ. If step 1 or 2 turns out to have ended too soon, go back.
-    4. Anneal from the independence fit to θ, for the absolute log-likelihood.
+    4. Look for phases that the chains have missed, and find the absolute log-likelihood.
 
     With many chains, bridged ISReMC may take the place of steps 3 and 4.
     """
     psi, window = yield from find_psi(setup, monitor)
     warm = yield from burn_in_near_mle(setup, monitor, psi, window)
     if (yield from try_shortest_bridge(setup, monitor, warm)):
-        return monitor.estimate
+        return (yield from finish(setup, monitor, warm.window))
     while True:
         if setup.layout.max_length < 1:
             raise monitor.out_of(StopReason.MAX_DRAWS)
@@ -46,7 +47,7 @@ def mcmle(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
             run = ScoreRun(setup, monitor, warm.maximum, warm.local.information, window)
             restart = yield from sample_until_precise(run, monitor, window, setup.layout.max_length)
         if restart is None:
-            return (yield from add_loglik(setup, monitor, window))
+            return (yield from finish(setup, monitor, window))
         if restart.needs_search:
             psi, window = yield from find_psi_from(setup, monitor, restart.theta, restart.window)
         else:
@@ -69,7 +70,7 @@ def geyer(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
         run = FixedPsiRun(setup, monitor, step, window)
         restart = yield from sample_until_precise(run, monitor, window, setup.layout.max_length)
         if restart is None:
-            return (yield from add_loglik(setup, monitor, window))
+            return (yield from finish(setup, monitor, window))
         _discard_draws(setup, monitor, restart)
         window = restart.window
 

@@ -120,6 +120,8 @@ def find_psi(setup: FitSetup, monitor: Monitor) -> Routine[tuple[Floats, int]]:
     window : int
         A number of steps that outlasts the autocorrelation there.
     """
+    if setup.keeps_start:
+        return (yield from find_psi_from(setup, monitor, setup.start, SHORTEST_WINDOW))
     psi, length = setup.reference.theta, max(4, 2048 // setup.layout.replicas)
     series = yield from sample_window(setup.layout, psi, 4, length, (DATA,), SEARCHING)
     monitor.observe(psi, series)

@@ -7,13 +7,14 @@ import numpy as np
 
 from distmcml import thresholds
 from distmcml.arrays import Floats
-from distmcml.engine.routine import OutOfTimeError, Routine
+from distmcml.engine.routine import Routine
 from distmcml.likelihood.initial_fit import InitialFit
-from distmcml.mcmc.ais import anneal_loglik
 from distmcml.mcmc.burn_in import burn_in
 from distmcml.mcmc.chain import ChainLayout
 from distmcml.mcmc.job import Job
-from distmcml.mcmc.monitor import Estimate, Monitor
+from distmcml.mcmc.loglik import LoglikSetup
+from distmcml.mcmc.monitor import Monitor
+from distmcml.mcmc.multicanonical import biased_layout
 from distmcml.mcmc.newton import QuadraticModel
 from distmcml.mcmc.scores import ScoreAccumulator
 from distmcml.mcmc.stopping import Assessed
@@ -47,6 +48,16 @@ class FitSetup:
         False if the model is too large for the pseudo-likelihood proposal.
     can_resample : bool
         Whether the sampler's own steps can cross a bridge. Those of coupled chains cannot.
+    has_rivals : bool
+        Whether the sampler can look for phases that its chains have missed.
+    biased_layout : ChainLayout or None
+        That of a multicanonical run, if the sampler can make one.
+    loglik_error : float or None
+        The user's target for the log-likelihood.
+    has_stronger_sampler : bool
+        Whether cluster moves are still to be tried, if these chains do not settle.
+    keeps_start : bool
+        Whether the search must climb from `start`, since there may be several maxima.
     """
 
     layout: ChainLayout
@@ -59,15 +70,25 @@ class FitSetup:
     extreme_state: protocols.ExtremeState | None
     can_propose: bool = True
     can_resample: bool = False
+    has_rivals: bool = False
+    biased_layout: ChainLayout | None = None
+    frozen_end: protocols.FrozenEnd | None = None
+    loglik_error: float | None = None
+    has_stronger_sampler: bool = False
+    keeps_start: bool = False
 
     @classmethod
     def of(
         cls, model: object, sampler: Sampler, initial: InitialFit, job: Job, may_fall_back: bool
     ) -> "FitSetup":
         fallback, start = protocols.fallback_of(model) if may_fall_back else None, initial.guess
+        field = model if isinstance(model, protocols.PhaseTransition) else None
+        layout, inner = job.layout(sampler, fallback=fallback), getattr(sampler, "inner", sampler)
+        may_cross = field is None or field.may_change_sampler
+        biased = getattr(sampler, "biased", None) if may_cross else None
         return cls(
-            job.layout(sampler, fallback=fallback),
-            model.search_start(start) if isinstance(model, protocols.PhaseTransition) else start,
+            layout,
+            field.search_start(start) if field else start,
             initial.reference,
             initial.metric,
             job.max_draws,
@@ -76,7 +97,15 @@ class FitSetup:
             model.extreme_state() if isinstance(model, protocols.Degenerate) else None,
             getattr(sampler, "can_propose", True),
             hasattr(sampler, "copy_replica") and not isinstance(sampler, ParallelTempering),
+            hasattr(inner, "count_rivals"),
+            biased and biased_layout(layout, biased, len(start)),
+            field.frozen_end() if field else None,
+            has_stronger_sampler=bool(fallback and fallback.after),
         )
+
+    @property
+    def loglik(self) -> LoglikSetup:
+        return LoglikSetup(self.reference, self.parts, self.frozen_end, self.loglik_error)
 
     def constraint_violation(self, theta: Floats) -> float:
         """Above 0, the extreme state alone makes the data less likely than independence does.
@@ -120,12 +149,3 @@ def verify_by_mcmc(setup: FitSetup, monitor: Monitor, doubt: str) -> Routine[tup
     monitor.distrust(doubt)
     progress = Progress("checking the estimate", monitor.estimate.draws)
     return burn_in(setup.layout, monitor, monitor.estimate.theta, progress=progress)
-
-
-def add_loglik(setup: FitSetup, monitor: Monitor, window: int) -> Routine[Estimate]:
-    """The monitor's estimate with its log-likelihood. If the time runs out, the estimate stands."""
-    try:
-        yield from anneal_loglik(setup.layout, setup.reference, monitor, window, setup.parts)
-    except OutOfTimeError:
-        monitor.warn("The time ran out before the log-likelihood was finished.")
-    return monitor.estimate

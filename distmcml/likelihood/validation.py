@@ -13,9 +13,10 @@ import numpy as np
 
 from distmcml import thresholds
 from distmcml.engine.routine import Routine
+from distmcml.likelihood.finish import finish
 from distmcml.likelihood.setup import FitSetup, verify_by_mcmc
 from distmcml.mcmc import mixing
-from distmcml.mcmc.ais import anneal_loglik
+from distmcml.mcmc.loglik import find_loglik
 from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.reasons import NotConvergedError, StopReason
 
@@ -61,7 +62,7 @@ def validate_weights(
     ):
         raise collapsed_weights(monitor, "chains run at the estimate do not reproduce the data")
 
-    annealed = yield from anneal_loglik(setup.layout, setup.reference, monitor, window, setup.parts)
+    annealed = yield from find_loglik(setup.loglik, setup.layout, monitor, window)
     deviations = NormalDist().inv_cdf(1 - thresholds.CHECK_LEVEL / 2)
     if abs(value - annealed.loglik) > deviations * math.hypot(error, annealed.loglik_mcse):
         evidence = (
@@ -80,5 +81,4 @@ def validate_weights(
             "With no burn-in, rare large weights can make these Monte Carlo errors too small. "
             "Method 'auto' does not have this fault."
         )
-    monitor.distrust(None)
-    return monitor.estimate
+    return (yield from finish(setup, monitor, window))

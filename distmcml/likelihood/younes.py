@@ -15,8 +15,9 @@ from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.batches import column
 from distmcml.engine.routine import Round, Routine
+from distmcml.likelihood.finish import finish
 from distmcml.likelihood.settings import Younes
-from distmcml.likelihood.setup import FitSetup, add_loglik, assess_scores, verify_by_mcmc
+from distmcml.likelihood.setup import FitSetup, assess_scores, verify_by_mcmc
 from distmcml.mcmc import mixing, newton
 from distmcml.mcmc.chain import Batch, ChainLayout, Rng, State, assign_inits, restart, spans
 from distmcml.mcmc.monitor import Estimate, Monitor
@@ -124,7 +125,7 @@ def younes(setup: FitSetup, monitor: Monitor, settings: Younes) -> Routine[Estim
     doubt = "chains that started apart still differed"
     _, window = yield from verify_by_mcmc(setup, monitor, doubt)
     monitor.distrust(None)
-    return (yield from add_loglik(setup, monitor, window))
+    return (yield from finish(setup, monitor, window))
 
 
 def _run_epoch(

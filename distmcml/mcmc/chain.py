@@ -1,5 +1,6 @@
 """The chain that samples any model. What it does in a round is up to the round's task."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
@@ -65,6 +66,8 @@ class ChainLayout:
         A replica's share of the user's budget of draws.
     has_budget : bool
         Whether the user set a budget, to which the usual limits give way.
+    patience : float
+        A replica's steps, after which a warm-up ends if the replicas lie in different phases.
     """
 
     chains: int
@@ -73,6 +76,7 @@ class ChainLayout:
     max_warmup: float
     max_length: float
     has_budget: bool
+    patience: float = math.inf
 
     @property
     def replicas(self) -> int:

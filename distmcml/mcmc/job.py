@@ -12,14 +12,14 @@ from distmcml.engine.callback import DriverCallback
 from distmcml.engine.chains import Chain
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo, run
-from distmcml.errors import require_budget, require_callback
+from distmcml.errors import notice, require_budget, require_callback
 from distmcml.mcmc.chain import ChainLayout
 from distmcml.mcmc.monitor import MethodBody, Monitor, Outcome, supervise
 from distmcml.methods import ModelKind
 from distmcml.models import protocols
 from distmcml.models.sampler import ChainSize, SamplerCosts, WarmupBudget
 from distmcml.precision.rules import FixedVolume, Rule
-from distmcml.progress import ProgressCallback
+from distmcml.progress import ProgressCallback, duration
 from distmcml.reasons import StopReason
 
 _Result = TypeVar("_Result")
@@ -74,6 +74,13 @@ class Job:
         """Run a method on the chosen engine. `start` is its estimate until it has a better one."""
         routine = partial(supervise, method, Monitor(self.rule, start))
         outcome, info = run(chain, routine, self.options, self.progress, callback)
+        seconds = outcome.steps_to_go * info.sampling_seconds
+        if outcome.reason == StopReason.MAX_TIME and seconds:
+            more = f" At this pace, that precision is about {duration(seconds)} away."
+            outcome = replace(outcome, message=outcome.message + more)
+        elif outcome.reason == StopReason.MAX_DRAWS and seconds:  # its message must not vary
+            more = f"At this pace, eps = {self.rule.eps:g} is about {duration(seconds)} away."
+            notice(more)
         return replace(outcome, run=info)
 
     def following(self, earlier: RunInfo, attempt: int = 0) -> "Job":

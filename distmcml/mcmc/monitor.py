@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.routine import OutOfTimeError, Routine
 from distmcml.engine.run import RunInfo
+from distmcml.mcmc import mixing
 from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout
 from distmcml.models.protocols import Explaining
 from distmcml.precision.rules import Rule
@@ -57,31 +59,40 @@ class Estimate:
 
     def shortage(self, cause: str, eps: float) -> str:
         """The message for a run that this `cause` ended before it reached `eps`."""
-        if self.doubt:
-            state = f"while {self.doubt}, so the errors shown may be too small"
-        elif math.isinf(self.achieved):
-            state = "before the chains had settled, so the estimate has no known error"
-        else:
-            needed = float(f"{self.draws * (self.achieved / eps) ** 2:.2g}")
-            state = f"at eps = {self.achieved:.3g}; eps = {eps:g} needs about {needed:,.0f} draws"
-            return f"{cause} {state}. Raise the budget, or eps."
-        return f"{cause} {state}. Raise the budget."
+        doubt = f"while {self.doubt}, so the errors shown may be too small"
+        if not eps < self.achieved < math.inf:
+            unknown = "before the chains had settled, so the estimate has no known error"
+            return f"{cause} {doubt if self.doubt else unknown}. Raise the budget."
+        needed = float(f"{self.draws * (self.achieved / eps) ** 2:.2g}")
+        state = f"at eps = {self.achieved:.3g}; eps = {eps:g} needs about {needed:,.0f} draws"
+        return f"{cause} {f'{doubt}. It was ' * bool(self.doubt)}{state}. Raise the budget, or eps."
+
+
+class Unsettled(NamedTuple):
+    """A warm-up that failed at θ, with its last `rows` of u(X), and what a longer one would do."""
+
+    steps: int
+    theta: Floats
+    rows: Floats
+    outlook: str
 
 
 class UnsettledError(NotConvergedError):
-    """A warm-up failed at θ, with these last `rows` of u(X). The model may be able to say why."""
+    """A warm-up failed. The model may be able to say why."""
 
-    def __init__(self, steps: int, theta: Floats, rows: Floats) -> None:
-        message = f"The chains have not settled after {steps:,} steps each."
-        super().__init__(StopReason.SLOW_MIXING, message)
-        self.evidence = steps, theta, rows
+    def __init__(self, evidence: Unsettled, reason: StopReason) -> None:
+        super().__init__(
+            reason, f"The chains have not settled after {evidence.steps:,} steps each."
+        )
+        self.evidence = evidence
 
 
 @dataclass(frozen=True)
 class Outcome:
     """How a method ended, and with what estimate. `unsettled` is an `UnsettledError`'s evidence.
 
-    See `Monitor` for the other attributes.
+    `steps_to_go` is the steps that the rule would still need, over those taken. See `Monitor` for
+    the other attributes.
     """
 
     estimate: Estimate
@@ -91,8 +102,9 @@ class Outcome:
     history: PrecisionHistory = field(default_factory=PrecisionHistory)
     last_series: Floats | None = None
     mixing_window: int = SHORTEST_WINDOW
-    unsettled: tuple[int, Floats, Floats] | None = None
+    unsettled: Unsettled | None = None
     run: RunInfo = field(default_factory=RunInfo)
+    steps_to_go: float = 0.0
 
     @property
     def stop(self) -> Stop:
@@ -103,8 +115,9 @@ class Outcome:
         """With the model's account of a warm-up that failed."""
         if self.unsettled is None or not isinstance(model, Explaining):
             return self
-        reason, message = model.explain_nonconvergence(*self.unsettled)
-        return replace(self, reason=reason, message=message)
+        reason, message = model.explain_nonconvergence(*self.unsettled[:3])
+        reason = reason if self.reason == StopReason.SLOW_MIXING else self.reason
+        return replace(self, reason=reason, message=f"{message} {self.unsettled.outlook}".strip())
 
     def with_warnings(self, *texts: str) -> "Outcome":
         return replace(self, warnings=(*self.warnings, *texts))
@@ -121,8 +134,8 @@ class Monitor:
         The best so far.
     history : PrecisionHistory
         The ε reached, against the draws.
-    steps : int
-        Taken by each replica in the present phase. `supervise` counts them.
+    steps, all_steps : int
+        Taken by each replica in the present phase, and in all. `supervise` counts them.
     mixing_window : int
         A number of steps that is known to span four autocorrelation times.
     """
@@ -130,6 +143,7 @@ class Monitor:
     def __init__(self, rule: Rule, start: Floats) -> None:
         self.rule, self.estimate, self.history = rule, Estimate(start), PrecisionHistory(rule.eps)
         self.steps, self.mixing_window = 0, SHORTEST_WINDOW
+        self.all_steps = self._sampling_steps = self._warm_steps = 0
         self._warnings: list[str] = []
         self._series: Floats | None = None
         self._series_theta = start
@@ -143,6 +157,7 @@ class Monitor:
     def report(self, draws: int, achieved: float, sample: Any, doubt: str | None = None) -> None:
         """Take an estimate whose method has its own measure of the ε that is `achieved`."""
         self.history.add(draws, achieved)
+        self._sampling_steps = self.all_steps - self._warm_steps
         self.revise(draws=draws, achieved=achieved, sample=sample, doubt=doubt)
 
     def distrust(self, doubt: str | None) -> None:
@@ -157,6 +172,7 @@ class Monitor:
         """Take a provisional estimate, to which no errors belong."""
         self.drop_errors()
         self.revise(theta=theta, draws=0, sample=None)
+        self._warm_steps = self.all_steps
 
     def revise(self, **changes: Any) -> None:
         self.estimate = replace(self.estimate, **changes)
@@ -192,15 +208,27 @@ class Monitor:
         """Raise if a warm-up that wants a window of this length has had its share."""
         if window > max(layout.max_length, FREE_WINDOW):
             raise self.out_of(StopReason.MAX_DRAWS)
-        if self.steps > layout.max_warmup:
+        is_due = self.steps > layout.patience and window > SHORTEST_WINDOW
+        if self.steps > layout.max_warmup or (is_due and self.direction_of_phases() is not None):
             raise self.unsettled()
 
-    def unsettled(self) -> UnsettledError:
-        """The error for a warm-up that failed. The estimate loses its errors."""
+    @property
+    def observed(self) -> tuple[Floats, Floats]:
+        """The θ and the series that were last given to `observe`."""
         theta = self._series_theta
-        rows = np.zeros((1, len(theta))) if self._series is None else np.concatenate(self._series)
+        return theta, np.zeros((1, 1, len(theta))) if self._series is None else self._series
+
+    def direction_of_phases(self) -> Floats | None:
+        """That in which the replicas last lay apart, and hardly moved; None if there was none."""
+        share, direction = mixing.slowest_direction(self.observed[1])
+        return direction if share > thresholds.FROZEN_SHARE else None
+
+    def unsettled(self, outlook: str = "", reason: StopReason | None = None) -> UnsettledError:
+        """The error for a warm-up that failed. The estimate loses its errors."""
+        theta, series = self.observed
         self.drop_errors()
-        return UnsettledError(self.steps, theta, rows)
+        evidence = Unsettled(self.steps, theta, np.concatenate(series), outlook)
+        return UnsettledError(evidence, reason or StopReason.SLOW_MIXING)
 
     def out_of(self, budget: StopReason) -> NotConvergedError:
         """The error for a spent budget, which says how many draws would have been enough."""
@@ -212,7 +240,13 @@ class Monitor:
         ending = error.args if error else (StopReason.PRECISION, precision_message(self.rule.eps))
         warnings, unsettled = tuple(self._warnings), getattr(error, "evidence", None)
         kept = self.history, self._series, self.mixing_window
-        return Outcome(estimate, ending[0], ending[1], warnings, *kept, unsettled)
+        is_known = estimate.draws and 1 < self.shortfall < math.inf
+        to_go = (
+            self._sampling_steps * (self.shortfall - 1) / max(self.all_steps, 1) if is_known else 0
+        )
+        return Outcome(
+            estimate, ending[0], ending[1], warnings, *kept, unsettled, steps_to_go=to_go
+        )
 
 
 # A method with its setup bound to it.
@@ -229,7 +263,8 @@ def supervise(method: MethodBody, monitor: Monitor) -> Routine[Outcome]:
     try:
         due = next(routine)
         while True:
-            monitor.steps += getattr(due.task, "steps", 0)
+            monitor.steps += (steps := getattr(due.task, "steps", 0))
+            monitor.all_steps += steps
             try:
                 batches = yield due
             except OutOfTimeError as error:

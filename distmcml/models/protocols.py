@@ -136,6 +136,27 @@ class PseudoLikelihood(Protocol):
         """One for the columns of the change statistics, as if no data were missing; or None."""
 
 
+class PseudoScores(NamedTuple):
+    """The log pseudo-likelihood, its gradient and information, and the gradient's variance, if that
+    can be estimated."""
+
+    value: float
+    gradient: Floats
+    information: Floats
+    variance: Floats | None
+
+
+@runtime_checkable
+class MarkovField(Protocol):
+    """A model whose variables depend only on their neighbours."""
+
+    def pseudo_scores(self, theta: Floats) -> PseudoScores:
+        """An unobserved site counts as the commonest class."""
+
+    def other_starts(self, guess: Floats) -> list[Floats]:
+        """Points from which a search may find other maxima than from `guess`."""
+
+
 class ReferencePoint(NamedTuple):
     """A θ at which chains mix quickly, with the log-likelihood there (NaN if it is not known), its
     gradient, the information, and the norm of the trust region."""
@@ -160,6 +181,18 @@ class ExactLikelihood(Protocol):
 
     def exact_moments(self, theta: Floats, on_progress: Callable[[float], None]) -> Moments:
         """Calls back often with the share done. Raises InputError if the model is too large."""
+
+
+class Factorising(ExactLikelihood, Protocol):
+    """A model that may fall into independent parts."""
+
+    @property
+    def factorises(self) -> bool:
+        """Whether it does, so that the exact sum is quick."""
+
+
+def is_quick_to_sum(model: object) -> bool:
+    return isinstance(model, Tractable) or bool(getattr(model, "factorises", False))
 
 
 @runtime_checkable
@@ -249,12 +282,45 @@ class Degenerate(Protocol):
     def extreme_state(self) -> ExtremeState | None: ...
 
 
+class FrozenEnd(NamedTuple):
+    """A ray from any θ, at whose end the model is frozen in a few states, so that Z̃ is known.
+
+    Attributes
+    ----------
+    direction : ndarray, shape (p,)
+        Leaving those states costs about 1 or more of direction·u.
+    state, log_count : ExtremeState, float
+        One of them, and the log of their number.
+    init : int or None
+        The start that gives one. None if independent draws at the end do, as when the ray favours
+        one class.
+    order : ndarray, shape (p,)
+        order·θ is about 1 at the critical point.
+    """
+
+    direction: Floats
+    state: ExtremeState
+    log_count: float
+    init: int | None
+    order: Floats
+
+    def is_near(self, theta: Floats) -> bool:
+        """Whether the way from the independence fit would pass the critical point, or nearly."""
+        return bool(self.order @ theta > 0.9)
+
+
 @runtime_checkable
 class PhaseTransition(Protocol):
     """A model whose pseudo-likelihood estimate may lie deep in one ordered phase."""
 
     def search_start(self, guess: Floats) -> Floats:
         """Where the search for the MLE should begin instead."""
+
+    def frozen_end(self) -> FrozenEnd | None: ...
+
+    @property
+    def may_change_sampler(self) -> bool:
+        """False if the user has chosen one without cluster moves."""
 
 
 class Fallback(NamedTuple):

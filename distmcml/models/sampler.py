@@ -19,6 +19,10 @@ EMPTY, FULL, DATA, THRESHOLDED = 0, 1, 2, 3
 # A phase that is a little less likely than another still matters, so there are many thresholds.
 THRESHOLDS = np.outer(np.geomspace(0.02, 2, 8), [-1, 1]).ravel()
 OVERDISPERSED = (DATA, EMPTY, FULL, THRESHOLDED)
+# RIVAL + k is the data with a sampler's k-th rival set filled; see `RivalSampler`.
+RIVAL = 4
+# Like sets are filled so many at a time, since a likely one is seldom alone.
+RIVAL_UNITS = 1, 2, 4
 
 
 class WarmupBudget(NamedTuple):
@@ -114,6 +118,55 @@ class PerReplicaSampler(ModelSampler, Protocol):
 
     def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
         """Those where `chosen` is true, each to its own slot."""
+
+
+class Bias(NamedTuple):
+    """A multicanonical weight exp(W(s)) on s = direction·u(x).
+
+    W is linear between its values `log_weights` at the rising `knots`, and constant beyond them.
+    """
+
+    direction: Floats
+    knots: Floats
+    log_weights: Floats
+
+    def at(self, rows: Floats) -> Floats:
+        """W for each of the `rows` of u."""
+        return np.asarray(np.interp(rows @ self.direction, self.knots, self.log_weights))
+
+
+@runtime_checkable
+class RivalSampler(Protocol):
+    """A sampler that can look for phases which its chains have not visited.
+
+    A *rival* is the data with one set of variables filled, such as a node's row. Its `start` takes
+    any number of replicas up to 64, with the codes from `RIVAL` on.
+    """
+
+    def count_rivals(self, theta: Floats) -> int: ...
+
+    def relax(self, state: Array, theta: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        """As `advance`, with changes of single variables only, which cannot jump out of a phase."""
+
+    def rival_bounds(self, state: Array, inits: Integers, theta: Floats) -> Floats:
+        """Two numbers for each replica that began at a rival: shape (replicas, 2).
+
+        Averaged over its phase, they are at least the log of the odds of all such phases against
+        the data's, and the log of their Z̃. Either may be infinite.
+        """
+
+    @property
+    def biased(self) -> "BiasedSampler | None":
+        """The sampler of a multicanonical run. None unless the model is linear and complete."""
+
+
+class BiasedSampler(Sampler, RivalSampler, Protocol):
+    """A sampler that can apply a `Bias` to each move. Its replicas are axis 1 of a state."""
+
+    def advance_biased(
+        self, state: Array, theta: Floats, bias: Bias, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        """As `advance`, for the density proportional to exp(θ·u(x) + W(s))."""
 
 
 @runtime_checkable

@@ -4,8 +4,8 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.routine import Routine
-from distmcml.mcmc.ais import anneal_loglik
 from distmcml.mcmc.chain import Rng
+from distmcml.mcmc.loglik import find_loglik
 from distmcml.mcmc.logz_surface import LogZSurface
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.qmc import QMCPoints, normalised, resample
@@ -45,7 +45,7 @@ def run_epoch(
 def anneal_to_centre(setup: BayesSetup, pilot: Pilot, monitor: Monitor) -> Routine[Pilot]:
     """The pilot with the absolute log-likelihood at its centre."""
     fit = setup.fit
-    found = yield from anneal_loglik(fit.layout, fit.reference, monitor, pilot.window, fit.parts)
+    found = yield from find_loglik(fit.loglik, fit.layout, monitor, pilot.window)
     monitor.begin_phase()
     return pilot._replace(loglik=found.loglik, loglik_mcse=found.loglik_mcse)
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 from distmcml.engine.checkpoints import CheckpointStore, use_store
 from distmcml.engine.options import fresh_seed
 from distmcml.errors import ConvergenceWarning, notice
+from distmcml.reasons import StopReason
 from distmcml.runs.arguments import ArgumentCodec, describe_inputs, fingerprints
 from distmcml.runs.folder import RunFolder, StoredResult
 
@@ -62,6 +63,8 @@ def run_and_save(
         raise
     if result.stop.converged and not store.ran_out_of_time:
         store.prune()
+    elif result.stop.reason in (StopReason.MAX_TIME, StopReason.MAX_DRAWS):
+        notice(f"To carry on without the budget: {_how_to_resume(folder, arguments)}")
     return result
 
 

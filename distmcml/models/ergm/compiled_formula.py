@@ -80,7 +80,7 @@ class CompiledFormula:
 
     def __init__(self, network: Network, statistics: Sequence[Statistic]) -> None:
         self.network, self._statistics = network, statistics
-        columns = self._columns([each.curve.start for each in statistics if each.curve])
+        columns = self.columns([each.curve.start for each in statistics if each.curve])
         self.width = len(columns)
         owned = [(column, part) for column, each in enumerate(columns) for part in each.parts]
         self.types: Integers = network.is_second.astype(np.int64)
@@ -132,7 +132,7 @@ class CompiledFormula:
         """`arrays` holds addresses of functions in this process, so each worker makes its own."""
         return {name: value for name, value in vars(self).items() if name != "arrays"}
 
-    def _columns(self, decays: Sequence[float]) -> list[Statistic]:
+    def columns(self, decays: Sequence[float]) -> list[Statistic]:
         rest = iter(decays)
         plain = [each.at_decay(next(rest)) if each.curve else each for each in self._statistics]
         curved = zip((each for each in self._statistics if each.curve), decays, strict=True)
@@ -190,7 +190,7 @@ class CompiledFormula:
     def tables(self, decays: Sequence[float] = ()) -> Tables:
         histogram_parts = self._histogram_parts
         if len(decays):
-            parts = (part for each in self._columns(decays) for part in each.parts)
+            parts = (part for each in self.columns(decays) for part in each.parts)
             histogram_parts = [part for part in parts if isinstance(part, HistogramTerm)]
         values = np.array([part.table for part in histogram_parts]).reshape(
             -1, 2 * self.network.size
@@ -213,9 +213,13 @@ class CompiledFormula:
             len(self._counts) + len(self._list_offsets(EDGEWISE))
         )
 
+    def by_measure(self, etas: Floats) -> Floats:
+        """The coefficients of the kernels' measures, from those of the columns."""
+        return etas[..., self._owners] * self._factors
+
     def weights(self, tables: Tables, etas: Floats) -> Weights:
         """`etas` has the columns' coefficients, in a row for each θ."""
-        by_measure, first = etas[:, self._owners] * self._factors, self._rows.shape[1]
+        by_measure, first = self.by_measure(etas), self._rows.shape[1]
         last = first + len(self._unclassed) + len(self._incremental)
         logs, others = by_measure[:, :first] @ self._rows.T, by_measure[:, first:last]
         count = len(self._counts) + len(self.arrays.edgewise)

@@ -14,11 +14,12 @@ from distmcml.models.design import Design, orthogonalise
 from distmcml.models.ergm import degeneracy, dyads, enumeration
 from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.compiled_formula import CompiledFormula
+from distmcml.models.ergm.factors import GraphFactors, find_factors
 from distmcml.models.ergm.network import Network
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.parts import Statistic
 from distmcml.models.ergm.sampler import GraphSampler
-from distmcml.models.hessian import DECAY_RANGE, Curvature, Moments
+from distmcml.models.hessian import DECAY_RANGE, Curvature, Moments, observed_moments
 from distmcml.models.protocols import (
     ChangeStatistics,
     ExtremeState,
@@ -335,9 +336,21 @@ class GraphFamily:
             compiled, parameters, len(self.network.edges), self._complete_graph, False
         )
 
+    @cached_property
+    def _factors(self) -> GraphFactors | None:
+        return find_factors(self._compiled, self._working)
+
+    @cached_property
+    def factorises(self) -> bool:
+        return self._factors is not None
+
     def exact_moments(
         self, theta: Floats, on_progress: Callable[[float], None] = lambda _: None
     ) -> Moments:
+        if self._factors:
+            return observed_moments(
+                *self._factors.moments(theta, on_progress), hessian_of(self), len(theta)
+            )
         return enumeration.exact_moments(
             self._compiled, self._working, hessian_of(self), theta, on_progress
         )

@@ -28,7 +28,7 @@ from distmcml.models.ergm.lists import (
     length,
     u,
 )
-from distmcml.models.ergm.moves import Moves, take_step, weights_at
+from distmcml.models.ergm.moves import GraphBias, Moves, shift, take_step, weights_at
 from distmcml.models.ergm.parts import CUSTOM
 
 # Up to this many nodes, every pair's shared partners are cached.
@@ -180,6 +180,7 @@ def advance(
     seeds: Any,
     is_per_replica: bool,
     out: Floats,
+    bias: GraphBias | None,
 ) -> tuple[list[Integers], int]:
     """Take steps, and return each replica's new edges and the number of dyads evaluated.
 
@@ -192,12 +193,16 @@ def advance(
         lists, caches = _build(
             arrays, edges[bounds[replica] : bounds[replica + 1]], moves.proposals
         )
+        if bias is not None:
+            _measure(arrays, lists, caches, scales, class_counts, out[replica, 0])
+            bias.position[:] = 0
+            shift(bias, (out[replica, 0] * bias.by_measure).sum(), 0.0)
         for step in range(out.shape[1]):
             if not has_exploded:
                 if not has_room(lists, moves.proposals):
                     lists, caches = _build(arrays, _edges_of(lists), moves.proposals)
                 row = replica if is_per_replica else step
-                state, count = take_step(arrays, lists, caches, moves, weights, row, state)
+                state, count = take_step(arrays, lists, caches, moves, weights, row, state, bias)
                 evaluated, has_exploded = evaluated + count, lists.totals[EDGES] > moves.most_edges
             _measure(arrays, lists, caches, scales, class_counts, out[replica, step])
         graphs.append(_edges_of(lists))

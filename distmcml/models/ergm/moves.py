@@ -8,6 +8,7 @@ import numpy as np
 from distmcml.arrays import Floats, Integers
 from distmcml.compiled import inline, kernel, noalloc
 from distmcml.intrinsics import quick_bits, to_uniform
+from distmcml.models.bias import BiasTable, look_up
 from distmcml.models.ergm.changes import (
     Caches,
     TermArrays,
@@ -65,6 +66,34 @@ class Moves(NamedTuple):
     chances: Floats
     fixed: int
     free: Integers
+
+
+class GraphBias(NamedTuple):
+    """A multicanonical weight as the moves see it.
+
+    Attributes
+    ----------
+    slow, by_measure : Weights, ndarray
+        They give the change in s from an edge, and s from a graph's measures.
+    position : ndarray, shape (3,)
+        The replica's s, W(s), and the piece of the `table` that holds s.
+    """
+
+    slow: Weights
+    by_measure: Floats
+    table: BiasTable
+    position: Floats
+
+
+@inline
+def shift(bias: GraphBias, change: float, uniform: float) -> bool:
+    """Add `change` to s, if that raises W by more than the log of `uniform`."""
+    position = bias.position
+    weight, piece = look_up(bias.table, position[0] + change, int(position[2]))
+    if not uniform <= math.exp(weight - position[1]):
+        return False
+    position[0], position[1], position[2] = position[0] + change, weight, piece
+    return True
 
 
 @inline
@@ -131,6 +160,7 @@ def _accept_or_reject(
     present: int,
     random_word: Any,
     is_plain: bool,
+    bias: GraphBias | None,
 ) -> None:
     """Toggles the dyad or not, by the Metropolis-Hastings rule.
 
@@ -151,7 +181,15 @@ def _accept_or_reject(
     if shared or moves.reverse_moves:
         birth, death = birth + via_edges / max(others, 1), death + via_edges / (others + 1)
     death *= odds
-    if to_uniform(random_word) * (death if present else birth) < (birth if present else death):
+    drawn, limit = (
+        to_uniform(random_word) * (death if present else birth),
+        birth if present else death,
+    )
+    if bias is not None:
+        slow = weights_at(bias.slow, 0)
+        change = edge_odds(arrays, lists, caches, slow, tail, head, present, shared, False)
+        drawn = 0.0 if shift(bias, -change if present else change, drawn / limit) else math.inf
+    if drawn < limit:
         toggle(arrays, lists, caches, tail, head, identity if present else -1, shared)
 
 
@@ -164,6 +202,7 @@ def _propose_all(
     weights: Weights,
     state: Any,
     is_plain: bool,
+    bias: GraphBias | None,
 ) -> tuple[Any, int]:
     """One step. Returns the generator's state, and the number of dyads evaluated."""
     edges, evaluated = lists.edges, 0
@@ -206,11 +245,13 @@ def _propose_all(
         # On paths of their own, a birth and a death need not wait for the search for the edge.
         dyad, evaluated = (tail, head, identity), evaluated + 1
         if is_plain and identity >= 0:
-            _accept_or_reject(arrays, lists, caches, moves, weights, dyad, 1, random_word, True)
+            _accept_or_reject(
+                arrays, lists, caches, moves, weights, dyad, 1, random_word, True, bias
+            )
             continue
         present = 0 if is_plain else np.int64(identity >= 0)
         _accept_or_reject(
-            arrays, lists, caches, moves, weights, dyad, present, random_word, is_plain
+            arrays, lists, caches, moves, weights, dyad, present, random_word, is_plain, bias
         )
         if lists.totals[EDGES] > moves.most_edges:
             break
@@ -226,8 +267,11 @@ def take_step(
     series: Weights,
     step: int,
     state: Any,
+    bias: GraphBias | None,
 ) -> tuple[Any, int]:
     weights = weights_at(series, min(step, len(series.logs) - 1))
+    if bias is not None:
+        return _propose_all(arrays, lists, caches, moves, weights, state, False, bias)
     # The compiler carries these tests into the first call, and drops all that they rule out.
     if (
         arrays.inward == 0
@@ -238,8 +282,8 @@ def take_step(
         and moves.fixed == 0
         and moves.reverse_moves == 0
     ):
-        return _propose_all(arrays, lists, caches, moves, weights, state, True)
-    return _propose_all(arrays, lists, caches, moves, weights, state, False)
+        return _propose_all(arrays, lists, caches, moves, weights, state, True, None)
+    return _propose_all(arrays, lists, caches, moves, weights, state, False, None)
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, as_objects
 from distmcml.errors import InputError
+from distmcml.models.bias import BiasTable
 from distmcml.models.ergm import kernels, parts
 from distmcml.models.ergm.census import DYADWISE, EDGEWISE
 from distmcml.models.ergm.changes import Weights
@@ -18,8 +19,9 @@ from distmcml.models.ergm.compiled_formula import (
     as_pairs,
     read_only,
 )
-from distmcml.models.ergm.moves import MOVE_SCALE, Moves, alias_table
+from distmcml.models.ergm.moves import MOVE_SCALE, GraphBias, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
+from distmcml.models.ergm.rivals import GraphRival, entropy_bound, find_rivals
 from distmcml.models.protocols import (
     ExtremeState,
 )
@@ -27,6 +29,8 @@ from distmcml.models.sampler import (
     DATA,
     EMPTY,
     FULL,
+    RIVAL,
+    Bias,
     ChainSize,
     ConditionalSampler,
     PathSegment,
@@ -102,6 +106,7 @@ class GraphSampler(ConditionalSampler):
         self._known: dict[tuple[float, ...], tuple[Tables, Floats]] = {}
         self._classes = [compiled.classes_of(blocks.examples()) for blocks in self._blocks]
         self._last_moves: dict[int, tuple[bytes, Moves]] = {}
+        self._last_rivals: tuple[bytes, list[GraphRival]] = b"", []
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_known": {}, "_last_moves": {}}
@@ -184,6 +189,7 @@ class GraphSampler(ConditionalSampler):
         steps: int,
         is_per_replica: bool,
         rng: np.random.Generator,
+        bias: GraphBias | None = None,
     ) -> Floats:
         out = self._compiled.empty_measures(len(graphs), steps)
         moved, self.evaluated = kernels.advance(
@@ -196,6 +202,7 @@ class GraphSampler(ConditionalSampler):
             rng.bit_generator.random_raw(len(graphs)),
             is_per_replica,
             out,
+            bias,
         )
         graphs[:] = as_objects(moved)
         return self._compiled.to_columns(out)
@@ -270,7 +277,11 @@ class GraphSampler(ConditionalSampler):
         is_constrained = (np.abs(self._parameters.fixed) == INFINITE).any()
         for replica, init in enumerate(inits):
             edges = network.edges[: len(network.edges) * (init != EMPTY or bool(is_constrained))]
-            if init not in (DATA, EMPTY) and not is_constrained:
+            if init >= RIVAL:
+                rivals = self._rivals(theta)  # they may be fewer than at the θ of the code
+                filled = rivals[(init - RIVAL) % len(rivals)].dyads
+                edges = network.dyads_of(np.concatenate([edges, filled]))
+            elif init not in (DATA, EMPTY) and not is_constrained:
                 edges = self._dense_start(init, theta, rng)
             state[0, replica] = edges
             if self.parts > 1:
@@ -279,6 +290,63 @@ class GraphSampler(ConditionalSampler):
                 )
                 state[1, replica] = np.concatenate([network.edges, imputed])
         return state
+
+    def _rivals(self, theta: Floats) -> list[GraphRival]:
+        """None where some graphs are forbidden, since a filled set might be one."""
+        key, rivals = self._last_rivals
+        if key != theta.tobytes() and not (np.abs(self._parameters.fixed) == INFINITE).any():
+            given = self.tables_at(theta)[0], self._parameters.etas(theta)[None]
+            rivals = find_rivals(
+                self._compiled.network,
+                lambda edges, dyads: self._compiled.log_odds(*given, edges, dyads)[:, 0],
+                self.most_edges // 2,
+            )
+            self._last_rivals = theta.tobytes(), rivals
+        return rivals
+
+    def count_rivals(self, theta: Floats) -> int:
+        return len(self._rivals(theta))
+
+    def relax(self, state: Array, theta: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        return self.advance(state, theta[None], steps, rng)
+
+    def rival_bounds(self, state: Array, inits: Integers, theta: Floats) -> Floats:
+        """A phase's log Z̃ is its mean log density plus its entropy, which its density bounds.
+
+        For the first number that is said of the rival's dyads alone, against their being empty,
+        whose chance is taken as if they were independent.
+        """
+        network, (tables, observed) = self._compiled.network, self.tables_at(theta)
+        eta, bounds = self._parameters.etas(theta), []
+        for edges, init in zip(state[0], inits, strict=True):
+            dyads, log_copies = self._rivals(theta)[init - RIVAL]
+            inside = np.isin(network.keys(edges), network.keys(dyads))
+            whole, rest = (self._compiled.trace(tables, x)[0] for x in (edges, edges[~inside]))
+            local = eta @ (whole - rest) + entropy_bound(inside.sum(), len(dyads)) + log_copies
+            odds = self._compiled.log_odds(tables, eta[None], edges[~inside], dyads)
+            local -= np.logaddexp(0, odds).sum()
+            absolute = eta @ (whole - observed) + entropy_bound(len(edges), network.dyad_count)
+            bounds.append((local, absolute if self.parts == 1 else np.inf))
+        return np.array(bounds)
+
+    @property
+    def biased(self) -> "GraphSampler | None":
+        return self if self.is_linear else None
+
+    def advance_biased(
+        self, state: Array, theta: Floats, bias: Bias, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        compiled, (tables, observed) = self._compiled, self.tables_at(theta)
+        slow = bias.direction @ self._parameters.loadings
+        given = GraphBias(
+            compiled.weights(tables, slow[None]),
+            compiled.by_measure(slow),
+            BiasTable.of(bias, float(slow @ observed)),
+            np.zeros(3),
+        )
+        weights = compiled.weights(tables, self._parameters.etas(theta)[None])
+        columns = self._call(state[0], 0, tables, weights, steps, False, rng, given) - observed
+        return self._parameters.scores(theta, columns)[0].transpose(1, 2, 0)
 
     def _independent(self, theta: Floats, part: int, rng: np.random.Generator) -> Array:
         compiled, parameters = self._compiled, self._parameters

@@ -1,6 +1,6 @@
 """The autologistic and Ising models."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from distmcml.files.calls import records_arguments
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Curvature
 from distmcml.models.lattice import responses
+from distmcml.models.lattice.categorical_sampler import CategoricalSampler
 from distmcml.models.lattice.coding import PLUS_MINUS, ZERO_ONE, Coding
 from distmcml.models.lattice.field import GIBBS, METROPOLIS, Field
 from distmcml.models.lattice.potentials import (
@@ -20,7 +21,8 @@ from distmcml.models.lattice.potentials import (
     binary_potentials,
 )
 from distmcml.models.lattice.region import NeighbourhoodSpec
-from distmcml.models.lattice.sampler import BinarySampler
+from distmcml.models.lattice.rivals import FieldRivals
+from distmcml.models.lattice.sampler import BinarySampler, GeneralSampler
 from distmcml.models.protocols import (
     ChangeStatistics,
 )
@@ -149,8 +151,17 @@ class BinaryField(Field):
             metropolis=self._moves == METROPOLIS,
             swap=self._swap,
             offset=self._offset,
+            general=None if self._labels is None else self._general_sampler(self._labels),
         )
         return sampler
+
+    def _general_sampler(self, labels: Array) -> GeneralSampler:
+        region = self.region
+        rivals = FieldRivals(region.graph, labels, region.cells is not None, has_whole=True)
+        given = region, self._family, len(self._names), labels
+        return GeneralSampler(
+            rivals, partial(CategoricalSampler, *given, in_clusters=True, rivals=rivals)
+        )
 
     def unpack(self, rows: Array) -> Array:
         """Shape (draws, rows, columns) with NaN outside the region; (draws, sites) on a graph."""
@@ -161,19 +172,25 @@ class BinaryField(Field):
     def _values_of(self, labels: Array) -> Array:
         return self._coding.values(labels)
 
-    def estimate_notes(self, params: Floats) -> list[str]:
-        if not self._is_centred:
+    def _other_models(self) -> list[str]:
+        return ["the -1/+1 coding (the ising model)"] * (self._coding is ZERO_ONE)
+
+    def other_starts(self, guess: Floats) -> list[Floats]:
+        """In a centred model, a higher μ can lower the log-odds once the dependence times the
+        degree passes 4. Then a low, a middling and a high μ can all give much the same field."""
+        degrees = np.abs(
+            [graph.neighbour_sums(np.ones(graph.nodes)) for graph in self.region.graphs]
+        )
+        is_strong = (np.abs(guess[self.dependence]) @ degrees).max() > 3
+        if not (self._is_centred and is_strong and self._design.size):
             return []
-        strengths = np.abs(params[self.dependence]) * self.region.unit
-        degrees = [graph.neighbour_sums(np.ones(graph.nodes)) for graph in self.region.graphs]
-        # Past this, a higher μ can lower the log-odds, so that several β give much the same field.
-        if (strengths @ np.abs(degrees)).max() > 4:
-            return [
-                "With dependence this strong, a centred model can have several maxima, and this "
-                "result is for the one that the search reached. Try fits from other starts, or the "
-                "model without centring."
-            ]
-        return []
+        level = np.append(self._design.mean(axis=0), np.zeros(len(degrees)))
+        slopes = guess * ~self.dependence - level * (level @ guess)
+        return [
+            guess * self.dependence + height * level + factor * slopes
+            for height in (-2.0, 0.0, 2.0)
+            for factor in ((-1, 0, 1) if slopes.any() else (0,))
+        ]
 
 
 class Autologistic(BinaryField):

@@ -32,7 +32,7 @@ class CategoricalLayout(NamedTuple):
     greatest_degree: int
 
 
-class _Tables(NamedTuple):
+class Tables(NamedTuple):
     """What the scans need of one θ, worked out before them."""
 
     levels: Floats  # (kinds, classes), the log-odds against the first class
@@ -43,8 +43,15 @@ class _Tables(NamedTuple):
     powers: Floats  # of the first sort's exp(coupling)
 
 
+@kernel
+def empty_tables(layout: CategoricalLayout, columns: Floats, greatest_count: int) -> Tables:
+    shape, sorts = (len(columns), layout.classes), len(layout.sort_weights)
+    by_sort = np.empty(sorts), np.empty((sorts, 2)), np.empty(sorts)
+    return Tables(np.zeros(shape), np.ones(shape), *by_sort, np.ones(greatest_count + 1))
+
+
 @inline
-def _tabulate(layout: CategoricalLayout, columns: Floats, natural: Floats, tables: _Tables) -> bool:
+def tabulate(layout: CategoricalLayout, columns: Floats, natural: Floats, tables: Tables) -> bool:
     """Says whether the odds might overflow."""
     width, most_level, most_coupling = columns.shape[1], 0.0, 0.0
     for kind in range(len(columns)):
@@ -66,7 +73,7 @@ def _tabulate(layout: CategoricalLayout, columns: Floats, natural: Floats, table
 
 
 @inline
-def _pick(weights: Floats, bits: Any) -> int:
+def pick(weights: Floats, bits: Any) -> int:
     total = 0.0
     for label in range(len(weights)):
         total += weights[label]
@@ -78,17 +85,17 @@ def _pick(weights: Floats, bits: Any) -> int:
 
 
 @inline
-def _pick_by_logs(logs: Floats, bits: Any) -> int:
+def pick_by_logs(logs: Floats, bits: Any) -> int:
     top = logs[0]
     for label in range(1, len(logs)):
         top = max(top, logs[label])
     for label in range(len(logs)):
         logs[label] = math.exp(logs[label] - top)
-    return _pick(logs, bits)
+    return pick(logs, bits)
 
 
 @inline
-def _scan_two(layout: CategoricalLayout, tables: _Tables, labels: Array, random: Any) -> Any:
+def _scan_two(layout: CategoricalLayout, tables: Tables, labels: Array, random: Any) -> Any:
     starts, neighbours, sorts = layout.starts, layout.neighbours, layout.sorts
     for site in layout.free:
         odds = tables.odds[layout.kinds[site], 1]
@@ -102,7 +109,7 @@ def _scan_two(layout: CategoricalLayout, tables: _Tables, labels: Array, random:
 
 @inline
 def _scan_few(
-    layout: CategoricalLayout, tables: _Tables, labels: Array, sums: Floats, random: Any
+    layout: CategoricalLayout, tables: Tables, labels: Array, sums: Floats, random: Any
 ) -> Any:
     """For one sort of pair, with each class's neighbours counted in a byte of one word."""
     starts, neighbours, byte = layout.starts, layout.neighbours, np.uint64(8)
@@ -125,7 +132,7 @@ def _scan_few(
 @inline
 def _scan(
     layout: CategoricalLayout,
-    tables: _Tables,
+    tables: Tables,
     in_logs: bool,
     labels: Array,
     scratch: Floats,
@@ -141,18 +148,18 @@ def _scan(
         if in_logs:
             for entry in range(starts[site], starts[site + np.uint32(1)]):
                 scratch[labels[neighbours[entry]]] += tables.couplings[sorts[entry]]
-            labels[site] = _pick_by_logs(scratch, bits)
+            labels[site] = pick_by_logs(scratch, bits)
         else:
             for entry in range(starts[site], starts[site + np.uint32(1)]):
                 scratch[labels[neighbours[entry]]] *= tables.factors[sorts[entry], 1]
-            labels[site] = _pick(scratch, bits)
+            labels[site] = pick(scratch, bits)
     return random
 
 
 @inline
-def _find_clusters(
+def find_clusters(
     layout: CategoricalLayout,
-    tables: _Tables,
+    tables: Tables,
     labels: Array,
     bonded: Array,
     clusters: Array,
@@ -218,7 +225,7 @@ def _turn_clusters(
         if classes == 2:
             gains[cluster, 0] = to_uniform(bits) * (1 + math.exp(gains[cluster, 1])) >= 1
         else:
-            gains[cluster, 0] = _pick_by_logs(gains[cluster], bits)
+            gains[cluster, 0] = pick_by_logs(gains[cluster], bits)
     for site in range(np.uint64(len(labels))):
         other = np.uint64(labels[site]) + np.uint64(np.int64(gains[clusters[site], 0]))
         labels[site] = min(other, other - classes)
@@ -248,7 +255,7 @@ def _sum_columns(columns: Floats, counts: Array, raw: Floats) -> None:
 
 
 @inline
-def _measure(
+def measure_one(
     layout: CategoricalLayout, columns: Floats, labels: Array, counts: Array, raw: Floats
 ) -> None:
     width, first, second = columns.shape[1], layout.pairs[0], layout.pairs[1]
@@ -278,7 +285,7 @@ def measure(layout: CategoricalLayout, columns: Floats, fields: Array, raw: Floa
     """Fills a row of `raw` for each of the `fields`."""
     counts = np.empty((len(columns), layout.classes), np.int32)
     for replica in range(len(fields)):
-        _measure(layout, columns, fields[replica], counts, raw[replica])
+        measure_one(layout, columns, fields[replica], counts, raw[replica])
 
 
 @kernel
@@ -299,9 +306,7 @@ def advance(
     classes, sorts, sites = layout.classes, len(layout.sort_weights), fields.shape[1]
     shape = len(columns), classes
     is_few = sorts == 1 and classes <= 8 and layout.greatest_degree < 256
-    by_sort = np.empty(sorts), np.empty((sorts, 2)), np.empty(sorts)
-    powers = np.ones(is_few * layout.greatest_degree + 1)
-    tables = _Tables(np.zeros(shape), np.ones(shape), *by_sort, powers)
+    tables = empty_tables(layout, columns, is_few * layout.greatest_degree)
     counts, scratch, in_logs = np.empty(shape, np.int32), np.empty(classes), False
     bonded = np.empty((in_clusters * layout.pairs.shape[1] + 1, 2), np.uint32)
     clusters, gains = np.empty(sites, np.uint32), np.empty((in_clusters * sites, classes))
@@ -311,9 +316,9 @@ def advance(
         own = naturals[min(replica, len(naturals) - 1)]
         for step in range(raw.shape[1]):
             if len(own) > 1 or (step == 0 and replica < len(naturals)):
-                in_logs = _tabulate(layout, columns, own[step], tables)
+                in_logs = tabulate(layout, columns, own[step], tables)
             if in_clusters:
-                count, random = _find_clusters(layout, tables, labels, bonded, clusters, random)
+                count, random = find_clusters(layout, tables, labels, bonded, clusters, random)
                 if is_even:
                     random = _turn_freely(classes, labels, clusters, turns[:count], random)
                 else:
@@ -325,4 +330,4 @@ def advance(
                 random = _scan_few(layout, tables, labels, scratch, random)
             else:
                 random = _scan(layout, tables, in_logs, labels, scratch, random)
-            _measure(layout, columns, labels, counts, raw[replica, step])
+            measure_one(layout, columns, labels, counts, raw[replica, step])

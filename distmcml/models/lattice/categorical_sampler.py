@@ -1,5 +1,6 @@
 """The sampler of any field of classes: lays it out for the general kernels and drives them."""
 
+import copy
 from collections.abc import Sequence
 from itertools import cycle
 
@@ -7,17 +8,21 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen, with_frozen_parts
 from distmcml.graphs.adjacency import Adjacency
-from distmcml.models.lattice import categorical_kernels
+from distmcml.models.bias import BiasTable
+from distmcml.models.lattice import biased_kernels, categorical_kernels
 from distmcml.models.lattice.categorical_kernels import CategoricalLayout
 from distmcml.models.lattice.potentials import PotentialFamily, Potentials
 from distmcml.models.lattice.region import Region
+from distmcml.models.lattice.rivals import FieldRivals
 from distmcml.models.sampler import (
     DATA,
     DEFAULT_WARMUP,
     EMPTY,
     FULL,
+    RIVAL,
     THRESHOLDED,
     THRESHOLDS,
+    Bias,
     ChainSize,
     ConditionalSampler,
     PathSegment,
@@ -121,6 +126,7 @@ class CategoricalSampler(ConditionalSampler):
         *,
         in_clusters: bool,
         is_conditional: bool = False,
+        rivals: FieldRivals | None = None,
     ) -> None:
         self._family, self._in_clusters, self._has_data = family, in_clusters, data is not None
         self._data = np.zeros(region.size, np.uint8) if data is None else data.astype(np.uint8)
@@ -134,6 +140,9 @@ class CategoricalSampler(ConditionalSampler):
         self.replicas = count_replicas(region.size, parameters)
         self.cost = self.parts * self.replicas * step_cost(region, potentials, in_clusters)
         self._observed = measure(layout, potentials, self._data[None])[0]
+        is_lattice = region.cells is not None
+        has_whole = not (is_lattice and in_clusters)
+        self._rivals = rivals or FieldRivals(region.graph, self._data, is_lattice, has_whole)
 
     def _raw_of_data(self, potentials: Potentials) -> Floats:
         if self._family.is_fixed:
@@ -162,14 +171,22 @@ class CategoricalSampler(ConditionalSampler):
         fields[:, held] = self._data[held]
         return fields
 
+    def _levels(self, theta: Floats) -> Floats:
+        """Each site's log-odds against the first class, without the agreeing pairs."""
+        potentials = self._family.at(theta)
+        return potentials.by_class(potentials.natural(theta[None]))[potentials.kinds, :, 0]
+
     def start(self, inits: Integers, theta: Floats) -> Array:
         """EMPTY is the first class or disorder, by turns, and FULL each of the others."""
-        potentials, fields = self._family.at(theta), np.tile(self._data, (len(inits), 1))
+        fields = np.tile(self._data, (len(inits), 1))
         if (inits != DATA).any():
-            levels = potentials.by_class(potentials.natural(theta[None]))[potentials.kinds, :, 0]
+            levels = self._levels(theta)
+            for replica in np.flatnonzero(inits >= RIVAL):
+                rival = self._rivals.at(levels)[inits[replica] - RIVAL]
+                fields[replica, rival.sites] = rival.labels
             empty, rng = np.flatnonzero(inits == EMPTY), np.random.default_rng(0)
             fields[empty[::2]] = 0
-            fields[empty[1::2]] = rng.integers(potentials.classes, size=fields[empty[1::2]].shape)
+            fields[empty[1::2]] = rng.integers(levels.shape[1], size=fields[empty[1::2]].shape)
             favoured = 1 + np.argsort(-levels[:, 1:].sum(axis=0), kind="stable")
             for replica, label in zip(np.flatnonzero(inits == FULL), cycle(favoured)):
                 fields[replica] = label
@@ -187,6 +204,49 @@ class CategoricalSampler(ConditionalSampler):
         if held:
             found = np.concatenate([found - held[0], held[0][..., : thetas.shape[1]]], axis=2)
         return np.ascontiguousarray(found.transpose(1, 2, 0))
+
+    def _with_moves(self, *, in_clusters: bool) -> "CategoricalSampler":
+        other = copy.copy(self)
+        other._in_clusters = in_clusters
+        other.cost = self.cost * (1 + 2 * in_clusters) // (1 + 2 * self._in_clusters)
+        return other
+
+    def count_rivals(self, theta: Floats) -> int:
+        return len(self._rivals.at(self._levels(theta)))
+
+    def relax(self, state: Array, theta: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        return self._with_moves(in_clusters=False).advance(state, theta[None], steps, rng)
+
+    def rival_bounds(self, state: Array, inits: Integers, theta: Floats) -> Floats:
+        """Mirroring maps a rival's phase one to one into the data's, so Jensen's bound holds."""
+        potentials, rivals = self._family.at(theta), self._rivals.at(self._levels(theta))
+        own = [rivals[init - RIVAL] for init in inits]
+        mirrored = np.array([r.mirrored(field) for r, field in zip(own, state[0], strict=True)])
+        raw, other = (measure(self._layouts[0], potentials, x) for x in (state[0], mirrored))
+        odds = (raw - other) @ potentials.natural(theta) + [rival.log_copies for rival in own]
+        return np.column_stack([odds, np.full(len(odds), np.inf)])
+
+    @property
+    def biased(self) -> "CategoricalSampler | None":
+        return self._with_moves(in_clusters=True) if self.is_linear else None
+
+    def advance_biased(
+        self, state: Array, theta: Floats, bias: Bias, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        potentials, fields = self._family.at(theta), state[0]
+        direction = bias.direction @ potentials.readout
+        raw = np.empty((len(fields), steps, len(direction)))
+        biased_kernels.advance(
+            with_frozen_parts(self._layouts[0]),
+            _columns(potentials),
+            potentials.natural(theta),
+            direction,
+            BiasTable.of(bias, direction @ self._observed),
+            fields,
+            rng.bit_generator.random_raw(len(fields)),
+            raw,
+        )
+        return self._read(potentials, raw).transpose(1, 2, 0)
 
     @property
     def per_replica(self) -> ChainSize:

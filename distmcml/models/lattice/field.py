@@ -17,21 +17,27 @@ from distmcml.files.table import Table
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Moments, observed_moments
 from distmcml.models.lattice import transfer
-from distmcml.models.lattice.categorical_sampler import CategoricalSampler
+from distmcml.models.lattice.categorical_sampler import CategoricalSampler, lay_out, measure
+from distmcml.models.lattice.conditionals import pseudo_scores
+from distmcml.models.lattice.factors import Factors
 from distmcml.models.lattice.potentials import PotentialFamily, Potentials
 from distmcml.models.lattice.region import NeighbourhoodSpec, Region
 from distmcml.models.lattice.responses import SiteMask, require_data
 from distmcml.models.parallel_tempering import ParallelTempering
 from distmcml.models.protocols import (
     ChangeStatistics,
+    ExtremeState,
     Fallback,
+    FrozenEnd,
     MissingSites,
+    PseudoScores,
     Simulator,
     hessian_of,
     linear_simulator,
 )
 from distmcml.models.sampler import (
     DEFAULT_WARMUP,
+    FULL,
     ModelSampler,
     Sampler,
 )
@@ -209,18 +215,37 @@ class Field(ABC):
         # The floor keeps it invertible for data so regular that a statistic never changes.
         return mean_square + 0.05 * np.eye(len(mean_square))
 
+    def pseudo_scores(self, theta: Floats) -> PseudoScores:
+        seen, labels = self._is_observed, self._data()
+        labels = np.where(seen, labels, np.bincount(labels[seen]).argmax())
+        return pseudo_scores(self.region, self._family.at(theta), labels, theta)
+
+    def other_starts(self, guess: Floats) -> list[Floats]:
+        return []
+
     def estimate_notes(self, params: Floats) -> list[str]:
         return []
 
     def explain_nonconvergence(
         self, steps: int, theta: Floats, rows: Floats
     ) -> tuple[StopReason, str]:
+        remedies = [*self._other_models(), "covariates that explain the patches"]
+        remedies += ["a coarser grid"] * (self.region.cells is not None)
+        pseudo = (
+            " With --method mple, the pseudo-likelihood gives an answer at once, with valid "
+            "standard errors."
+        )
         return StopReason.SLOW_MIXING, (
             f"The chains have not settled after {steps:,} steps each, so the estimate cannot be "
-            "trusted. The dependence is so strong that the field is near or past a phase "
-            "transition. Add covariates that explain the large patches, try the other coding of a "
-            "binary field, or set a time limit to run for longer."
+            "trusted. The map has large uniform patches. The model can explain them only by a "
+            "dependence near or past a phase transition, where simulated maps keep their patches "
+            f"for too long.{pseudo * (not self.has_missing())} For the likelihood itself, try "
+            f"{', or '.join(remedies)}."
         )
+
+    def _other_models(self) -> list[str]:
+        """Those for the same map whose chains may mix better."""
+        return ["fewer classes"] * (len(self.classes) > 2)
 
     def fallback(self) -> Fallback | None:
         is_scanned = self._moves in (GIBBS, METROPOLIS)
@@ -258,18 +283,51 @@ class Field(ABC):
         plain._moves = self._moves if self._moves == METROPOLIS else GIBBS
         return plain.sampler()
 
+    @property
+    def may_change_sampler(self) -> bool:
+        return self._asked in ("auto", CLUSTERS)
+
+    @property
+    def _order(self) -> Floats:
+        """θ·this is the mean coupling of a site, over the critical one of a square lattice."""
+        potentials, region = self._linear_potentials(), self.region
+        pairs = [graph.neighbour_sums(np.ones(region.size)).sum() / 2 for graph in region.graphs]
+        critical = math.log1p(potentials.classes**0.5)
+        return potentials.by_graph(potentials.recode) @ pairs / (2 * region.size * critical)
+
+    def frozen_end(self) -> FrozenEnd | None:
+        """A ray that favours the commonest class or, with no covariates at all, agreement."""
+        graph, width, labels = self.region.graph, self._design.shape[1], self._data()
+        if not self._is_plain or (graph.weights is not None and graph.weights.min() <= 0):
+            return None
+        potentials, classes = self._linear_potentials(), len(self.classes)
+        label, direction = np.bincount(labels).argmax(), np.zeros(len(self._names))
+        if width and (self._design[:, 0] == 1).all():
+            favoured = (np.arange(1, classes) == label) - 1.0 * (label == 0)
+            direction[: (classes - 1) * width : width] = favoured / potentials.recode[0, 0]
+            log_count, init = 0.0, None
+        elif not potentials.by_class(potentials.natural(np.eye(len(direction)))).any():
+            direction[:] = 1 / potentials.by_graph(potentials.recode).sum(axis=1)
+            log_count, init = (graph.components().max() + 1) * math.log(classes), FULL
+        else:
+            return None
+        layout = lay_out(self.region, potentials)
+        raw = np.subtract(
+            *measure(layout, potentials, np.array([0 * labels + label, labels], "u1"))
+        )
+        state = ExtremeState(potentials.readout @ raw, float(np.sum(potentials.pinned * raw)))
+        return FrozenEnd(direction, state, log_count, init, self._order)
+
     def search_start(self, guess: Floats) -> Floats:
         """Past the critical point, the MLE of a large lattice is where its ordered phases are all
         but equally likely. A search that starts inside one of them cannot see the others."""
         region, is_dependence = self.region, self.dependence
         if region.cells is None or region.size < _MIN_FOR_PHASES or not self._is_plain:
             return guess
-        potentials, pairs = self._family.at(guess), [graph.pairs for graph in region.graphs]
-        coupling = potentials.by_graph(guess @ potentials.recode) @ pairs / (2 * region.size)
-        critical = math.log1p(potentials.classes**0.5)
-        if coupling < 1.1 * critical:
+        potentials, order = self._family.at(guess), self._order @ guess
+        if order < 1.1:
             return guess
-        start = guess * is_dependence * 1.05 * critical / coupling
+        start = guess * is_dependence * 1.05 / order
         # The covariates cancel what they can of the bias of the dependence toward one class.
         levels = potentials.by_class(potentials.natural(start[None]))[potentials.kinds, 1:, 0]
         per_unit = potentials.recode[0, 0] if self._design.size else 1.0
@@ -319,22 +377,32 @@ class Field(ABC):
         entry = transfer.entry_size(len(potentials.readout), len(self._names))
         return transfer.narrowest_order(region.graph, region.sweeps(), len(self.classes), entry)
 
+    @cached_property
+    def _factors(self) -> Factors:
+        potentials = self._family.at(np.zeros(len(self._names)))
+        return Factors(self.region, potentials, len(self._names), self.has_missing())
+
+    @cached_property
+    def factorises(self) -> bool:
+        return self._asked == "auto" and self._factors.is_quick
+
+    def _summed(
+        self, theta: Floats, is_held: Array, on_progress: Callable[[float], None]
+    ) -> Moments:
+        potentials = self._family.at(theta)
+        if self._factors.is_quick:
+            return self._factors.moments(potentials, self._data(), theta, is_held, on_progress)
+        order = self._exact_order
+        graphs = [graph.renumbered(order) for graph in self.region.graphs]
+        given = graphs, potentials._replace(kinds=potentials.kinds[order]), self._data()[order]
+        return transfer.exact_moments(*given, theta, is_held[order], on_progress)
+
     def exact_moments(
         self, theta: Floats, on_progress: Callable[[float], None] = lambda _: None
     ) -> Moments:
-        order, potentials = self._exact_order, self._family.at(theta)
-        graphs = [graph.renumbered(order) for graph in self.region.graphs]
-        given = (
-            graphs,
-            potentials._replace(kinds=potentials.kinds[order]),
-            self._data()[order],
-            theta,
-        )
-        free = transfer.exact_moments(*given, np.zeros(len(order), bool), on_progress)
-        if self._is_missing is None:
-            return observed_moments(free, None, hessian_of(self), len(theta))
-        conditional = transfer.exact_moments(*given, self._is_observed[order], on_progress)
-        return observed_moments(free, conditional, hessian_of(self), len(theta))
+        free = self._summed(theta, np.zeros(self.region.size, bool), on_progress)
+        held = self._summed(theta, self._is_observed, on_progress) if self.has_missing() else None
+        return observed_moments(free, held, hessian_of(self), len(theta))
 
     @abstractmethod
     def _values_of(self, labels: Array) -> Array:

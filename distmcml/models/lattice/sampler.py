@@ -1,6 +1,9 @@
 """The sampler of a binary field: lays the model out for the kernels and drives them."""
 
+from collections.abc import Callable
+from functools import cached_property
 from itertools import cycle, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +12,15 @@ from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels, per_replica_gibbs
 from distmcml.models.lattice.coding import Coding
+from distmcml.models.lattice.rivals import FieldRival, FieldRivals
 from distmcml.models.sampler import (
     DATA,
     DEFAULT_WARMUP,
     FULL,
+    RIVAL,
     THRESHOLDED,
     THRESHOLDS,
+    BiasedSampler,
     ChainSize,
     compile_by_running,
 )
@@ -92,13 +98,27 @@ def _lay_out(
     )
 
 
+class GeneralSampler:
+    """A packed field's rivals, and its sampler with cluster moves, which is made when needed."""
+
+    def __init__(self, rivals: FieldRivals, make: Callable[[], BiasedSampler]) -> None:
+        self.rivals, self._make = rivals, make
+
+    @cached_property
+    def sampler(self) -> BiasedSampler:
+        return self._make()
+
+
 def _seeds(rng: np.random.Generator) -> Array:
     """Two sets of generators: the scan holds the first in registers, and ties use the second."""
     return rng.bit_generator.random_raw((2, 4, GENERATORS))
 
 
 class BinarySampler:
-    """64 replicas of a binary field. One step is a scan of all sites and a symmetry swap."""
+    """64 replicas of a binary field. One step is a scan of all sites and a symmetry swap.
+
+    `general` is the same field for the general kernels, which find its rivals and cross to them.
+    """
 
     replicas, warmup = LANES, DEFAULT_WARMUP
 
@@ -113,8 +133,9 @@ class BinarySampler:
         metropolis: bool,
         swap: bool,
         offset: Floats | None = None,
+        general: GeneralSampler | None = None,
     ) -> None:
-        order = _scan_order(graph)
+        order, self._general = _scan_order(graph), general
         graph = graph.renumbered(order)
         self._positions = np.argsort(order).astype(np.int32)
         self._pinned, width = np.zeros(design.shape[1] + 2), design.shape[1]
@@ -146,7 +167,43 @@ class BinarySampler:
             log_odds = natural[:-1] @ columns + natural[-1] / 2 * columns[-1]
             for bit, level in zip(_BITS[inits == THRESHOLDED], cycle(THRESHOLDS)):
                 state[log_odds > level] |= bit
+        for rival, lanes in self._rivals_of(inits, theta):
+            sites = self._positions[rival.sites]
+            state[sites] = state[sites] & ~lanes | (rival.labels > 0) * lanes
         return state
+
+    def _rivals_of(self, inits: Integers, theta: Floats) -> list[tuple[FieldRival, Any]]:
+        """Each rival that is among `inits`, with its lanes."""
+        codes = np.unique(inits[inits >= RIVAL])
+        rivals = self._rivals(theta) if len(codes) else []
+        return [(rivals[code - RIVAL], _BITS[inits == code].sum()) for code in codes]
+
+    def _rivals(self, theta: Floats) -> list[FieldRival]:
+        natural, columns = self._natural(theta), self._layout.columns
+        log_odds = (natural[:-1] @ columns + natural[-1] / 2 * columns[-1])[self._positions]
+        levels = np.column_stack([0 * log_odds, log_odds])
+        return self._general.rivals.at(levels) if self._general else []
+
+    def count_rivals(self, theta: Floats) -> int:
+        return len(self._rivals(theta))
+
+    def relax(self, state: Array, theta: Floats, steps: int, rng: np.random.Generator) -> Floats:
+        out, layout = np.empty((steps, len(theta), LANES)), self._layout._replace(swap=False)
+        kernels.advance(layout, self._natural(theta[None]), state, _seeds(rng), out)
+        return out
+
+    def rival_bounds(self, state: Array, inits: Integers, theta: Floats) -> Floats:
+        """As `CategoricalSampler.rival_bounds`."""
+        mirrored, bounds = state.copy(), np.full((LANES, 2), np.inf)
+        for rival, lanes in self._rivals_of(inits, theta):
+            mirrored[self._positions[rival.sites]] ^= lanes
+            bounds[_BITS & lanes != 0, 0] = rival.log_copies
+        bounds[:, 0] += self._natural(theta) @ (self._raw(state) - self._raw(mirrored))
+        return bounds
+
+    @property
+    def biased(self) -> BiasedSampler | None:
+        return self._general.sampler if self._general else None
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         out = np.empty((steps, len(self._layout.recode), LANES))

@@ -21,7 +21,7 @@ from distmcml.models.lattice.potentials import Potentials
 
 # Numbers in the table (two are held, of 256 MB each), and multiplications in one pass (minutes).
 _MAX_TABLE = 2**25
-_MAX_WORK = 2**36
+_MAX_WORK, _WORK_PER_SITE = 2**36, 2**17
 
 
 def _last_needed(graph: Adjacency) -> Integers:
@@ -38,6 +38,12 @@ def _front_sizes(last: Integers) -> Integers:
 def entry_size(columns: int, parameters: int) -> int:
     """A mass, the sums of the columns, and the products of the first few."""
     return 1 + columns + parameters * (parameters + 1) // 2
+
+
+def work(graph: Adjacency, classes: int, entry: int) -> float:
+    """About the multiplications in a pass in this order, allowing for its loop in Python."""
+    states = float(classes) ** np.minimum(_front_sizes(_last_needed(graph)), 100)
+    return float((states * classes / 2 * entry + _WORK_PER_SITE).sum())
 
 
 def narrowest_order(

@@ -1,0 +1,262 @@
+"""Maximum likelihood where the model has several phases, by multicanonical sampling.
+
+The slow direction d of the statistics gives s = d·u(x). Chains sample exp(ψ·u + W(s)), with a W
+that removes the barriers between the phases. For any fixed W,
+
+    ĉ(θ) ∝ Σ exp((θ - ψ)·u - W(s))
+
+is a consistent estimate of Z̃(θ). So errors in W cost time, but bring no bias.
+"""
+
+import math
+
+import numpy as np
+
+from distmcml import thresholds
+from distmcml.arrays import Floats, log_sum_exp
+from distmcml.engine.routine import OutOfTimeError, Routine
+from distmcml.likelihood.setup import FitSetup, growth_for_standard_errors
+from distmcml.mcmc import mixing, newton
+from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout
+from distmcml.mcmc.free_energy import FreeEnergy, place_knots
+from distmcml.mcmc.loglik import WeightedDraws
+from distmcml.mcmc.monitor import Monitor
+from distmcml.mcmc.multicanonical import BiasedTask, sample_biased, start_in_phases
+from distmcml.mcmc.newton import QuadraticModel
+from distmcml.mcmc.scores import sandwich
+from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
+from distmcml.mcmc.thinned_draws import ThinnedDraws
+from distmcml.models.sampler import DATA, Bias
+from distmcml.precision.matrices import covariance_of, is_singular
+from distmcml.precision.rules import minimum_ess
+from distmcml.progress import Progress
+from distmcml.reasons import StopReason
+
+SETTLING_STEPS = 32
+# A round of learning has this share of the steps so far, of which so many times are kept.
+_ROUND_SHARE, _TIMES = 1 / 8, 64
+# The longest move of ψ in a round, in standard deviations of u at a given s.
+_LONGEST_MOVE = 4.0
+# Learning is first judged after this share of its budget.
+_TRIAL_SHARE = 1 / 16
+_KEPT_PER_EFFECTIVE = _WARMUP_PER_DRAW = 64
+LEARNING = Progress("learning the weights between phases")
+
+
+class _Weights:
+    """ψ and the weight W, which are learnt together."""
+
+    def __init__(self, psi: Floats, direction: Floats, settled: Floats, metric: Floats) -> None:
+        self.psi, self._direction, self._ridge = psi, direction, 1e-3 * metric
+        values = settled @ direction
+        means, spreads = values.mean(axis=1), values.std(axis=1)
+        # A frozen replica shows no scale of its own, and the range must hold the data's s = 0.
+        least = max(np.median(spreads) / 2, 1e-3)
+        means = np.append(means, [-2 * least, 2 * least])
+        spreads = np.append(np.maximum(spreads, least), [np.ptp(means)] * 2)
+        self.energy = FreeEnergy(place_knots(means, spreads), len(settled))
+
+    @property
+    def bias(self) -> Bias:
+        return Bias(self._direction, self.energy.knots, self.energy.log_weights)
+
+    def places(self, series: Floats) -> Floats:
+        return self.energy.places(series @ self._direction)
+
+    def residuals(self, series: Floats) -> Floats:
+        """u less its mean at the same s."""
+        places, numbers = self.places(series), np.arange(len(self.energy.knots))
+        means = (self.energy.means(places, column) for column in np.moveaxis(series, 2, 0))
+        return series - np.stack([np.interp(places, numbers, each) for each in means], axis=2)
+
+    def learn(self, series: Floats, steps: int) -> float:
+        """Improve W, and move ψ toward the MLE. Returns the length of that move.
+
+        The move is penalised only by the spread of u at a given s. Along d it is thus nearly free,
+        as it may be: W takes it up, and the chains' distribution stays as it was.
+        """
+        places, rows = self.places(series), series.reshape(-1, series.shape[2])
+        log_weights, numbers = -self.bias.at(rows), np.arange(len(self.energy.knots))
+        log_weights += np.interp(places.ravel(), numbers, self.energy.learn(places, steps))
+        residuals = self.residuals(series).reshape(rows.shape)
+        weights = np.exp(log_weights - log_sum_exp(log_weights)) + 0.1 / len(rows)
+        metric = residuals.T @ (residuals * weights[:, None]) + self._ridge
+        likelihood = newton.sample_likelihood(rows, log_weights)
+
+        def penalised(step: Floats) -> QuadraticModel:
+            _, value, gradient, information = likelihood(step)
+            pull = metric @ step
+            return QuadraticModel(
+                step, value - step @ pull / 2, gradient - pull, information + metric
+            )
+
+        step = newton.maximise(penalised, 0 * self.psi)[0].theta
+        step = newton.clip_step(step, metric, _LONGEST_MOVE)
+        values, tilts = series @ self._direction, series @ step
+        centred = values - values.mean()
+        slope = (centred * tilts).sum() / ((centred**2).sum() + 1e-300)
+        self.energy.log_masses += slope * self.energy.knots
+        self.energy.log_masses += self.energy.means(places, tilts - slope * values)
+        self.psi = self.psi + step
+        self.energy.aim()
+        return newton.length(step, metric)
+
+
+def _forecast(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> float:
+    """The steps of each replica in a whole run. One that is overdue may take half as long again."""
+    transits = 2 + max(1.5, thresholds.MIN_TRANSITS / layout.replicas)
+    return max(transits * energy.transit_steps(), 1.5 * monitor.steps)
+
+
+def _outlook(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> str:
+    times = float(f"{_forecast(layout, monitor, energy) / max(monitor.steps, 1):.1g}")
+    return (
+        f"At the chains' present pace, an answer would take at least {times:,.0f} times as long as "
+        "this attempt, and might not come at all. To try, give a large --max-time."
+    )
+
+
+def _check_budget(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> None:
+    """Give up once the run is forecast to outlast its limit, unless the user set a budget."""
+    if monitor.steps > _WARMUP_PER_DRAW * max(layout.max_length, SHORTEST_WINDOW):
+        raise monitor.out_of(StopReason.MAX_DRAWS)
+    is_due = not layout.has_budget and monitor.steps > _TRIAL_SHARE * layout.max_warmup
+    if is_due and _forecast(layout, monitor, energy) > layout.max_warmup:
+        raise monitor.unsettled(_outlook(layout, monitor, energy))
+
+
+def _learn(layout: ChainLayout, monitor: Monitor, weights: _Weights) -> Routine[int]:
+    """Until ψ stands still, and replicas cross the range. Returns the last round's steps."""
+    before = weights.energy.transits.sum()
+    while True:
+        _check_budget(layout, monitor, weights.energy)
+        steps = max(SHORTEST_WINDOW, int(_ROUND_SHARE * monitor.steps))
+        task = BiasedTask(weights.psi, weights.bias, 0, steps, max(1, steps // _TIMES))
+        series = yield from sample_biased(layout, task, LEARNING)
+        monitor.observe(weights.psi, series)
+        move = weights.learn(series, steps)
+        monitor.move_to(weights.psi)
+        has_crossed = weights.energy.transits.sum() - before >= layout.replicas / 2
+        if has_crossed and weights.energy.is_connected and move < thresholds.MAX_PSI_OFFSET:
+            return steps
+
+
+class _WeightedRun:
+    """The `Accumulator` of draws at a fixed ψ and W. Whole replicas are its batches."""
+
+    def __init__(self, layout: ChainLayout, monitor: Monitor, weights: _Weights, burn: int) -> None:
+        self._layout, self._monitor, self._weights = layout, monitor, weights
+        size, rule = len(weights.psi), monitor.rule
+        most = _KEPT_PER_EFFECTIVE * minimum_ess(size, min(rule.eps, 0.1), rule.alpha)
+        self._kept, self._step = ThinnedDraws(layout.replicas, size, most), 0 * weights.psi
+        self._before, self.length = weights.energy.transits.sum(), -burn
+
+    def extend(self, length: int) -> Routine[None]:
+        weights = self._weights
+        self._kept.make_room(length)
+        steps = length - self.length
+        task = BiasedTask(weights.psi, weights.bias, self.length, steps, self._kept.thin)
+        series = yield from sample_biased(self._layout, task, self._monitor.progress())
+        self._kept.add(series.transpose(1, 0, 2))
+        weights.energy.count_transits(weights.places(series))
+        self.length = length
+
+    def _shortfall_of_mixing(self) -> float:
+        """How many times as long the run must be for its errors to be believed."""
+        transits = self._weights.energy.transits
+        wanted = max(thresholds.MIN_TRANSITS, 1.5 * len(transits))
+        shortfall = wanted / max(transits.sum() - self._before, 1)
+        residuals = self._weights.residuals(self._kept.series)
+        is_long = mixing.exceeds_autocorrelation_time(residuals, covariance_of(residuals))
+        return float(
+            shortfall if is_long and self._weights.energy.has_all_moved else max(shortfall, 1.5)
+        )
+
+    def assess(self) -> Assessed | TooShort | bool:
+        """True if ψ and W must be learnt again."""
+        series, weights, monitor = self._kept.series, self._weights, self._monitor
+        rows = series.reshape(-1, series.shape[2])
+        log_weights = -weights.bias.at(rows)
+        top, is_found = newton.maximise(newton.sample_likelihood(rows, log_weights), self._step)
+        shortfall, spread = self._shortfall_of_mixing(), covariance_of(weights.residuals(series))
+        if shortfall > 1:
+            _check_budget(self._layout, monitor, weights.energy)
+        if not is_found or is_singular(top.information):
+            return True
+        if newton.length(top.theta, spread) > 4 * thresholds.MAX_PSI_OFFSET:
+            return True
+        self._step, log_weights = top.theta, log_weights + rows @ top.theta + top.value
+        chances, shape = np.exp(log_weights)[:, None], (len(series), -1, rows.shape[1])
+        scores = (chances * rows).reshape(shape).sum(axis=1)
+        draws, replicas = self.length * len(series), len(series)
+        precision = sandwich(
+            weights.psi + top.theta,
+            top.information,
+            replicas * covariance_of(scores[None]),
+            draws=draws,
+            batches=replicas,
+            batch_size=self.length,
+        )
+        sample = WeightedDraws(series, log_weights.reshape(series.shape[:2]))
+        monitor.observe(weights.psi, series[:, :: 1 + series.shape[1] // _TIMES])
+        monitor.record(precision, sample, SHORT_CHAINS if shortfall > 1 else None)
+        if shortfall > 1:
+            return TooShort(int(self.length * np.clip(shortfall, 1.2, 2)))
+        # A variance's error has a part from that of θ, through the third moments.
+        squares, errors = (rows @ precision.cov) ** 2, scores @ precision.cov
+        parts = (chances * (squares - np.diag(precision.cov))).reshape(shape).sum(axis=1)
+        parts -= errors @ ((chances * rows).T @ squares)
+        relative = (replicas**0.5 * parts.std(axis=0, ddof=1) / np.diag(precision.cov)).max() / 2
+        return Assessed(growth_for_standard_errors(monitor, relative), errors)
+
+
+def _toward_farthest(settled: Floats, inits: Floats, metric: Floats) -> Floats:
+    """The direction that best tells the data's phase from the farthest of the others."""
+    means = settled.mean(axis=1)
+    own = (settled - means[:, None])[inits == DATA]
+    gaps = means - means[inits == DATA].mean(axis=0)
+    directions = np.linalg.solve(covariance_of(own) + 1e-3 * metric, gaps.T).T
+    squares = (directions * gaps).sum(axis=1)
+    return np.asarray(directions[squares.argmax()] / math.sqrt(squares.max() + 1e-300))
+
+
+def sample_across_phases(
+    setup: FitSetup, monitor: Monitor, psi: Floats, inits: tuple[int, ...], direction: Floats | None
+) -> Routine[None]:
+    """Give the monitor a precise estimate, by multicanonical sampling. Its `sample` is the
+    `WeightedDraws`.
+
+    Parameters
+    ----------
+    psi : ndarray, shape (p,)
+        Where to begin.
+    inits : tuple of int
+        Starts that lead to the phases, the first of them `DATA`.
+    direction : ndarray, shape (p,), or None
+        The slow direction d, if it is known.
+
+    Notes
+    -----
+    1. Let each start settle in its phase. These phases set the range of s.
+    2. In rounds of growing length, learn W and move ψ, until replicas cross that range.
+    3. Hold both fixed, and sample until the replicas have crossed it `MIN_TRANSITS` times and the
+       stopping rule is met. If the estimate leaves ψ, go back to step 2.
+    """
+    assert setup.biased_layout is not None
+    layout, codes = setup.biased_layout, np.resize(inits, setup.biased_layout.replicas)
+    monitor.move_to(psi)
+    monitor.begin_phase()
+    settled = yield from start_in_phases(layout, psi, inits, SETTLING_STEPS, LEARNING)
+    direction = _toward_farthest(settled, codes, setup.metric) if direction is None else direction
+    weights = _Weights(psi, direction, settled, setup.metric)
+    try:
+        while True:
+            steps = yield from _learn(layout, monitor, weights)
+            run = _WeightedRun(layout, monitor, weights, steps // 2)
+            if not (yield from sample_until_precise(run, monitor, 4 * steps, layout.max_length)):
+                return
+    except OutOfTimeError:
+        if monitor.estimate.precision:
+            raise
+        outlook = f"The time ran out. {_outlook(layout, monitor, weights.energy)}"
+        raise monitor.unsettled(outlook, StopReason.MAX_TIME) from None

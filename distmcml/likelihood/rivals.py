@@ -1,0 +1,121 @@
+"""The search, at a finished estimate, for phases that its chains did not visit.
+
+A phase of probability π whose statistics lie D standard deviations away adds π·D² to the variance,
+and so to the information. With D in the hundreds, one that no chain will ever enter by chance can
+still decide the estimate. So replicas are started in such phases, to see if they stay.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml import thresholds
+from distmcml.arrays import Floats
+from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.routine import Round, Routine
+from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, ChainLayout, Rng, State, spans
+from distmcml.mcmc.monitor import Monitor
+from distmcml.models.parallel_tempering import ParallelTempering
+from distmcml.models.protocols import ExtremeState
+from distmcml.models.sampler import FULL, RIVAL
+from distmcml.progress import Progress
+
+_FIRST_STEPS = 4
+# A rival has settled if its distance changes by less than this factor as its run doubles.
+_STEADY = 1.1
+# A rival that is still on its way after so many windows is judged as it stands.
+_LONGEST = 4
+
+
+class RivalTask(NamedTuple):
+    """A round of the replicas that start at the rivals, in turn. The first has `first` = 0."""
+
+    theta: Floats
+    chains: int
+    first: int
+    steps: int
+
+    def run(self, sampler: Any, index: int, state: State, rng: Rng) -> Batch:
+        sampler = sampler.inner if isinstance(sampler, ParallelTempering) else sampler
+        if not (rivals := sampler.count_rivals(self.theta)):
+            return to_batch(inits=np.zeros(0, np.int64))
+        replicas = max(sampler.replicas, -(-2 * rivals // self.chains))
+        inits = RIVAL + (index * replicas + np.arange(replicas)) % rivals
+        if not self.first:
+            state["rivals"] = sampler.start(inits, self.theta)
+        total = sum(
+            sampler.relax(state["rivals"], self.theta, steps, rng)[:, : len(self.theta)].sum(axis=0)
+            for _, steps in spans(0, self.steps, STEPS_PER_CALL)
+        )
+        bounds = sampler.rival_bounds(state["rivals"], inits, self.theta)
+        return to_batch(inits=inits, means=np.transpose(total) / self.steps, bounds=bounds)
+
+
+class Suspect(NamedTuple):
+    """A phase in which replicas stayed, with two bounds on the log of its probability π.
+
+    Attributes
+    ----------
+    init : int
+        The code of the start that leads there.
+    square : float
+        D².
+    local, absolute : float
+        The first bound; and the second, less the log-likelihood.
+    """
+
+    init: int
+    square: float
+    local: float
+    absolute: float
+
+    def matters(self, loglik: float, eps: float) -> bool:
+        chance = min(self.local, self.absolute + min(np.nan_to_num(loglik), 0))
+        return chance + math.log(self.square) > math.log(min(thresholds.RIVAL_SHARE, eps))
+
+
+def _distances(means: Floats, covariance: Floats, seen: Floats) -> Floats:
+    """Each mean's D², or 0 if several of the draws that were `seen` lie about as far that way."""
+    directions = means @ covariance
+    squares = (directions * means).sum(axis=1)
+    least, share = thresholds.VISITED
+    is_near = np.abs(seen @ directions.T - squares) <= np.maximum(share * squares, np.sqrt(squares))
+    return np.asarray(squares * (is_near.sum(axis=0) < least))
+
+
+def find_suspects(
+    layout: ChainLayout, monitor: Monitor, window: int, extreme: ExtremeState | None
+) -> Routine[list[Suspect]]:
+    """Relax the sampler's rivals at the monitor's estimate, until each is gone or has settled.
+
+    `window` is four autocorrelation times there. The `extreme` state needs no sampling. The
+    nearest suspect comes first.
+    """
+    theta, covariance = monitor.estimate.theta, monitor.estimate.covariance
+    assert covariance is not None
+    seen, suspects = np.concatenate(monitor.observed[1])[:, : len(theta)], {}
+    if extreme and (square := _distances(extreme.statistics[None], covariance, seen)[0]):
+        suspects[FULL] = Suspect(FULL, square, math.inf, extreme.log_ratio(theta))
+    progress = Progress("looking for other phases", monitor.estimate.draws)
+    done, judged = 0, set[int]()
+    before: Floats = np.zeros(())
+    while True:
+        steps = min(max(done, _FIRST_STEPS), layout.steps_per_round)
+        batches = yield Round(RivalTask(theta, layout.chains, done, steps), progress)
+        if not len(inits := gather(batches, "inits")):
+            break
+        squares, done = _distances(gather(batches, "means"), covariance, seen), done + steps
+        is_steady = (squares < _STEADY**2 * before) & (before < _STEADY**2 * squares)
+        for init in set(inits.tolist()) - judged:
+            is_far = (inits == init) & (squares > 0)
+            has_settled = 2 * done >= window and 2 * is_steady[is_far].sum() > is_far.sum()
+            if is_far.any() and (has_settled or done >= _LONGEST * window):
+                bounds = gather(batches, "bounds")[is_far].mean(axis=0)
+                suspects[init] = Suspect(init, squares[is_far].mean(), *bounds)
+            if init in suspects or not is_far.any():
+                judged.add(init)
+        if len(judged) == len(set(inits.tolist())):
+            break
+        before = squares
+    return sorted(suspects.values(), key=lambda each: (each.square, each.init))

@@ -1,0 +1,205 @@
+"""The absolute log-likelihood at an estimate: which way to take, and how much to spend on it.
+
+Annealing is the quicker where it can be unbiased, which is in small models. Otherwise the slope of
+log Z̃ is integrated, from the independence fit or, for an ordered field, from its frozen end.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml import thresholds
+from distmcml.arrays import Floats, effective_count, log_sum_exp
+from distmcml.engine.routine import Routine
+from distmcml.mcmc import mixing
+from distmcml.mcmc.ais import AISPath, anneal
+from distmcml.mcmc.burn_in import sample_window
+from distmcml.mcmc.chain import ChainLayout
+from distmcml.mcmc.monitor import Estimate, Monitor
+from distmcml.mcmc.newton import QuadraticModel
+from distmcml.mcmc.path_sampling import Aim, Path, integrate
+from distmcml.models.protocols import FrozenEnd
+from distmcml.models.sampler import DATA
+from distmcml.progress import Progress
+
+# In the units of `Sampler.cost`. The fine error is pursued for as long as the estimate took, within
+# the first range. The usable one gets so many times that, but past this work only half as long.
+_FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
+# A tilt is within reach while doubling it keeps this share of so many effective draws.
+_KEPT_SHARE, _MIN_DRAWS = 0.4, 100
+
+
+class LoglikSetup(NamedTuple):
+    """What is known of Z̃ beforehand, and what is wanted.
+
+    Attributes
+    ----------
+    reference : QuadraticModel
+        The best fit without dependence, whose log-likelihood is known.
+    parts : int
+        2 if there is a second chain, conditional on the observed data; else 1.
+    error : float or None
+        The user's target, which has no budget but the job's.
+    """
+
+    reference: QuadraticModel
+    parts: int
+    frozen_end: FrozenEnd | None = None
+    error: float | None = None
+
+
+class WeightedDraws(NamedTuple):
+    """u(X), of shape (replicas, times, p), and each draw's log weight at the estimate."""
+
+    series: Floats
+    log_weights: Floats
+
+
+class Phases(NamedTuple):
+    """The draws of a multicanonical run, and the work that they took."""
+
+    draws: WeightedDraws
+    work: float
+
+
+class _Tilt(NamedTuple):
+    """log Z̃(θ + length·v) - log Z̃(θ), its error, and the data's distance from the new mean."""
+
+    length: float
+    value: float
+    error: float
+    distance: float
+
+
+def _furthest_tilt(draws: WeightedDraws, direction: Floats, longest: float) -> _Tilt:
+    """Reweight the draws as far along `direction` as they go.
+
+    Where phases coexist, the first step off the estimate leaves just one. That change in the slope
+    is far too sudden for any node to see, but these draws have all the phases.
+    """
+    values, log_weights = draws.series @ direction, draws.log_weights
+    length, count = longest, effective_count((log_weights + longest * values).ravel())
+    while length * np.ptp(values) > 0.1:
+        nearer = effective_count((log_weights + length / 2 * values).ravel())
+        if count >= max(_KEPT_SHARE * nearer, _MIN_DRAWS):
+            break
+        length, count = length / 2, nearer
+    totals = [log_sum_exp(logs) for logs in (log_weights, log_weights + length * values)]
+    tilted = np.exp(log_weights + length * values - totals[1])
+    influences = tilted - np.exp(log_weights - totals[0])
+    is_many = len(values) >= thresholds.MIN_BATCHES
+    parts = influences.mean(axis=1) if is_many else mixing.independent_means(influences[..., None])
+    mean = (tilted * values).sum()
+    distance = abs(mean) / math.sqrt((tilted * (values - mean) ** 2).sum() + 1e-300)
+    error = influences.size * parts.std(ddof=1) / len(parts) ** 0.5
+    return _Tilt(length, totals[1] - totals[0], float(error), float(distance))
+
+
+def _aims(setup: LoglikSetup, layout: ChainLayout, eps: float, spent: float) -> list[Aim]:
+    """`spent` is the work of the estimate."""
+    if setup.error is not None:
+        return [Aim(setup.error / setup.parts**0.5, math.inf)]
+    fine = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
+    usable = layout.steps_for(int(min(_MULTIPLE * spent, max(spent / 2, _LONG_WORK))))
+    return [
+        Aim(thresholds.LOGLIK_AIM * thresholds.USABLE_LOGLIK_ERROR, max(usable, fine)),
+        Aim(thresholds.LOGLIK_ERROR_PER_EPS * eps, fine),
+    ]
+
+
+def _route(
+    setup: LoglikSetup, theta: Floats, draws: WeightedDraws | None, near: int | None
+) -> tuple[Path, float, float]:
+    """The path; and what its integral lacks of log Z̃(θ), with the error of that."""
+    reference, frozen = setup.reference, setup.frozen_end
+    is_ordered, back = frozen is not None and frozen.is_near(theta), reference.theta - theta
+    hot = cold = _Tilt(0.0, 0.0, 0.0, 0.0)
+    if draws is not None:
+        hot = _furthest_tilt(draws, back, 0.5)
+        cold = hot if frozen is None else _furthest_tilt(draws, frozen.direction, 1.0)
+    # Replicas that start at the data must be able to reach the phase that the path favours.
+    if (
+        near is not None
+        and max(hot.distance, cold.distance) > 2 * min(hot.distance, cold.distance) + 3
+    ):
+        is_ordered = cold.distance < hot.distance
+    if frozen is None or not is_ordered:
+        path = Path(reference.theta, theta + hot.length * back, near=near)
+        return path, -reference.value - hot.value, hot.error
+    start, limit = (
+        theta + cold.length * frozen.direction,
+        float(frozen.state.statistics @ frozen.direction),
+    )
+    path = Path(start, start + frozen.direction, 0, True, limit, frozen.init, near)
+    return path, frozen.state.log_ratio(start) + frozen.log_count - cold.value, cold.error
+
+
+def _by_integration(
+    setup: LoglikSetup,
+    layout: ChainLayout,
+    route: tuple[Path, float, float],
+    aims: list[Aim],
+    report: Callable[[float, float], Progress],
+) -> Routine[tuple[float, float]]:
+    path, known, error = route
+    rest = [Aim(max(a.error**2 - error**2, a.error**2 / 4) ** 0.5, a.steps) for a in aims]
+    found = yield from integrate(
+        layout, path, rest, lambda a, b: report(known + a, math.hypot(error, b))
+    )
+    return known + found[0], math.hypot(error, found[1])
+
+
+def find_loglik(
+    setup: LoglikSetup,
+    layout: ChainLayout,
+    monitor: Monitor,
+    window: int,
+    phases: Phases | None = None,
+) -> Routine[Estimate]:
+    """Add the absolute log-likelihood to the monitor's estimate θ:
+
+        ℓ(θ) = -log Z̃(θ) + log Z̃(θ | y).
+
+    The last term sums over unobserved sites, and is there only if the sampler has two parts.
+
+    Parameters
+    ----------
+    window : int
+        Four autocorrelation times at θ, or more. The chains must be at θ, unless there are
+        `phases`.
+    phases : Phases, optional
+    """
+    theta, reference, burn = monitor.estimate.theta, setup.reference, max(1, window // 2)
+    spent = phases.work if phases else monitor.steps * layout.cost * layout.chains
+    aims, loglik, variance = _aims(setup, layout, monitor.rule.eps, spent), 0.0, 0.0
+    progress = Progress("log-likelihood", monitor.estimate.draws, monitor.estimate.achieved)
+
+    def report(log_z: float, error: float) -> Progress:
+        """Each part's log Z̃ is counted from -ℓ at the reference."""
+        if part == setup.parts - 1 and math.isfinite(log_z):
+            total = loglik + (log_z + reference.value if part else -log_z)
+            monitor.revise(loglik=total, loglik_mcse=math.sqrt(variance + error**2))
+        return progress
+
+    for part in range(setup.parts):
+        found = None
+        if not phases:
+            path = AISPath(layout, reference.theta, theta, part, burn)
+            free = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
+            found = yield from anneal(
+                path, monitor, aims[-1], free, lambda a, b: report(a - reference.value, b)
+            )
+            found = found and (found[0] - reference.value, found[1])
+        if found is None:
+            draws, frozen = phases.draws if phases else None, setup.frozen_end
+            if not draws and frozen and frozen.is_near(theta) and frozen.init is None:
+                series = yield from sample_window(layout, theta, 0, window, (), progress)
+                draws = WeightedDraws(series, np.zeros(series.shape[:2]))
+            line, *rest = _route(setup, theta, draws, DATA if phases else None)
+            route = line._replace(part=part), *rest
+            found = yield from _by_integration(setup, layout, route, aims, report)  # type: ignore[arg-type]
+        report(*found)
+        loglik, variance = -found[0], found[1] ** 2
+    return monitor.estimate

@@ -1,0 +1,86 @@
+"""Sets of dyads which, once filled, may stay so: a node's row, column or star, and cliques."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Floats, Integers
+from distmcml.models.ergm.network import DIRECTED, Network
+from distmcml.models.sampler import RIVAL_UNITS
+
+# The log-odds of dyads, given a graph's other edges: (edges, dyads) -> one for each dyad.
+LogOdds = Callable[[Integers, Integers], Floats]
+
+_PARTNERS = 8
+_CLIQUE_SIZES = 6, 12, 24, 48
+# A set whose edges are less likely than this, even when it is full, will not stay so.
+_LEAST_STABILITY = 0.3
+
+
+class GraphRival(NamedTuple):
+    """The data with these `dyads` filled. It stands for exp(`log_copies`) sets of its kind."""
+
+    dyads: Integers
+    log_copies: float
+
+
+def entropy_bound(edges: int, dyads: int) -> float:
+    """The most entropy that so many dyads can have, if so many are edges on average."""
+    return -sum(count * math.log(count / dyads) for count in (edges, dyads - edges) if count)
+
+
+def _pairs(ones: Integers, others: Integers) -> Integers:
+    return np.column_stack([np.repeat(ones, len(others)), np.tile(others, len(ones))])
+
+
+def _ranked(network: Network, log_odds: LogOdds, end: int) -> Integers:
+    """The nodes at that end of dyads, from the one whose row seems the likeliest to fill."""
+    own, others = map(np.flatnonzero, (network.tails, network.heads)[:: 1 - 2 * end])
+    partners = np.random.default_rng(0).permutation(others)[:_PARTNERS]
+    pairs = _pairs(own, partners)[:, :: 1 - 2 * end]
+    is_dyad, scores = pairs[:, 0] != pairs[:, 1], np.zeros(len(pairs))
+    scores[is_dyad] = log_odds(network.edges, pairs[is_dyad])
+    means = scores.reshape(len(own), -1).sum(axis=1)
+    means /= np.maximum(is_dyad.reshape(len(own), -1).sum(axis=1), 1)
+    ends = network.edges[:, end] if network.has_arcs else network.edges.ravel()
+    is_open = 2 * np.bincount(ends, minlength=network.size)[own] < len(others)
+    return own[is_open][np.argsort(-means[is_open], kind="stable")]
+
+
+def _families(network: Network, log_odds: LogOdds) -> Iterator[list[tuple[Integers, int]]]:
+    """Lists of growing sets, each with the number of nodes whose choice defines it."""
+    nodes, senders = np.arange(network.size), _ranked(network, log_odds, 0)
+    rows = [(_pairs(senders[:units], nodes), units) for units in RIVAL_UNITS]
+    yield rows
+    if network.has_arcs:
+        receivers = _ranked(network, log_odds, 1)
+        yield [(_pairs(nodes, receivers[:units]), units) for units in RIVAL_UNITS]
+    if network.kind == DIRECTED:
+        yield [(np.vstack([pairs, pairs[:, ::-1]]), units) for pairs, units in rows]
+    if len(senders):
+        heads = np.setdiff1d(np.flatnonzero(network.heads), senders[:1])
+        near = heads[
+            np.argsort(-log_odds(network.edges, _pairs(senders[:1], heads)), kind="stable")
+        ]
+        for size in (size for size in _CLIQUE_SIZES if size <= len(near)):
+            tails = senders[:size] if network.is_second.any() else senders[:1]
+            members = np.union1d(tails, near[: size - 1])
+            yield [(_pairs(members, members), len(members))]
+
+
+def find_rivals(network: Network, log_odds: LogOdds, most_edges: int) -> list[GraphRival]:
+    """The sets of each kind that seem the likeliest, if their edges would hold each other up."""
+    rivals = []
+    for family in _families(network, log_odds):
+        for pairs, chosen in family:
+            dyads = network.dyads_of(pairs)
+            if not 0 < len(dyads) <= most_edges or chosen > network.size:
+                break
+            edges = network.dyads_of(np.vstack([network.edges, dyads]))
+            logs = log_odds(edges, dyads[:: 1 + len(dyads) // 64])
+            if np.exp(-np.logaddexp(0, -logs)).mean() < _LEAST_STABILITY:
+                break
+            rivals.append(GraphRival(dyads, math.log(math.comb(network.size, chosen))))
+    return rivals
