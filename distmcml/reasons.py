@@ -21,6 +21,7 @@ class StopReason(StrEnum):
     HIDDEN_PHASE = "hidden-phase"
     DEGENERATE = "degenerate"
     DEGENERATE_WEIGHTS = "degenerate-weights"
+    HEAVY_TAILS = "heavy-tails"
     DIVERGED = "diverged"
     UNCOVERED = "uncovered"
     PRIOR_BOUNDS = "prior-bounds"

@@ -37,6 +37,9 @@ MIN_BATCHES = 12
 BATCH_SIZE_PER_CORRELATION = 40
 """If neighbouring batches of size s have correlation ρ, those of size b underestimate the variance
 by about 2ρs/b. So b must be this many times ρs, which keeps that to 5%. Derived."""
+PLATEAU_LEVELS = 0.008, 0.004
+"""The levels of the tests that batch means vary no more between whole chains, and between long
+parts of them, than within. Each is shared among the columns. Convention."""
 BURN_IN_LEVEL = 0.01
 """The level of the tests for drift and for an effect of the start, in a burn-in. A false alarm
 only doubles it. Convention."""
@@ -125,8 +128,8 @@ NEGLIGIBLE_PHASE = 10
 """Multicanonical chains are drawn away from where the share of the variance is below exp(-this).
 Convention."""
 MIN_TRANSITS = 24
-"""They must cross between the phases so many times, and 1.5 times for each replica. The log-odds of the
-phases then have an error of about 2/√this. Derived."""
+"""They must cross between the phases so many times, and 1.5 times for each replica. The log-odds of
+the phases then have an error of about 2/√this. Derived."""
 
 # Posteriors
 
@@ -219,7 +222,8 @@ MIN_DRAWS_AT_POINT = 5, 50
 """With fewer effective draws, the error of a density at a point is not known: in a histogram, and
 from conditional densities, whose terms are skewed. Empirical."""
 MAX_PARETO_K = 0.5
-"""A tail with a greater shape has infinite variance. Derived."""
+"""A tail with a greater shape has infinite variance. In a Markov chain's draws, the estimate must
+exceed this by its own error. Derived."""
 HEAVY_TAIL_SHARE = 0.005
 """Such a tail matters only if its largest term is this share of the sum of squares. Empirical."""
 

@@ -8,18 +8,22 @@ from distmcml.arrays import Floats
 from distmcml.engine.routine import Round, Routine
 from distmcml.errors import join_names
 from distmcml.mcmc import mixing
-from distmcml.mcmc.burn_in import burn_in
+from distmcml.mcmc.burn_in import burn_in, sample_window
 from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout
 from distmcml.mcmc.monitor import Estimate, Monitor, UnsettledError
 from distmcml.mcmc.scores import ScoreAccumulator, ScoreSumsTask
 from distmcml.mcmc.stopping import Assessed, TooShort, sample_until_precise
 from distmcml.models.sampler import OVERDISPERSED
 from distmcml.precision.matrices import covariance_of, dependent_columns
+from distmcml.precision.pareto import describe_heavy_tail, heavy_tail
+from distmcml.precision.rules import minimum_ess
 from distmcml.precision.summary import Precision
+from distmcml.progress import Progress
 from distmcml.reasons import NotConvergedError, StopReason
 
 # A feature that has not varied in a window this long is taken to be constant.
 _LONGEST_STILL = 2**10
+_TAIL_DRAWS = 4096
 
 
 def average_features(
@@ -29,6 +33,7 @@ def average_features(
     window: int | None = SHORTEST_WINDOW
     while window:
         series, window = yield from _burn_in(layout, names, monitor, window)
+        yield from _check_tails(layout, names, monitor, window)
         run = _MeanRun(layout, monitor, series, window)
         window = yield from sample_until_precise(run, monitor, window, layout.max_length)
     return monitor.estimate
@@ -54,6 +59,21 @@ def _burn_in(
                 "Monte Carlo region. Check that step changes its state in place, or drop one.",
             )
         length *= 2
+
+
+def _check_tails(
+    layout: ChainLayout, names: tuple[str, ...], monitor: Monitor, window: int
+) -> Routine[None]:
+    """Raise if a feature's variance seems infinite, in about the draws that the rule asks for."""
+    wanted = min(minimum_ess(1, monitor.rule.eps, monitor.rule.alpha), _TAIL_DRAWS)
+    spacing, theta = max(1, window // 8), np.zeros(len(names))
+    length = int(min(spacing * -(-wanted // layout.replicas), max(layout.max_length, 1)))
+    series = yield from sample_window(layout, theta, 0, length, (), Progress("checking the tails"))
+    series = series[:, :: max(1, spacing * series.shape[1] // length)]
+    for name, draws in zip(names, np.concatenate(series).T, strict=True):
+        if shape := heavy_tail(draws):
+            monitor.move_to(series.mean(axis=(0, 1)))
+            raise NotConvergedError(StopReason.HEAVY_TAILS, describe_heavy_tail(name, shape))
 
 
 class _MeanRun:

@@ -17,6 +17,7 @@ from distmcml.engine.run import RunInfo
 from distmcml.errors import require_count
 from distmcml.plotting.convergence import Traces
 from distmcml.precision.batch_means import BatchMeans
+from distmcml.precision.pareto import describe_heavy_tail, heavy_tail
 from distmcml.precision.rules import Rule, rule_named
 from distmcml.precision.summary import Precision
 from distmcml.reasons import StopReason
@@ -70,7 +71,8 @@ def diagnose(
     Returns
     -------
     Diagnosis
-        Its `stop.reason` is "precision", "more-draws", "too-short", "not-mixed" or "undefined".
+        Its `stop.reason` is "precision", "more-draws", "too-short", "not-mixed", "heavy-tails" or
+        "undefined".
 
     Raises
     ------
@@ -150,6 +152,19 @@ def _spread_rhat(chains: Chains) -> Floats:
         return np.sqrt(1 + means.var(axis=0, ddof=1) / within)
 
 
+def _heavy_tail(chains: Chains, parts: list[Precision]) -> str | None:
+    """One excursion gives many large draws, so each column is thinned to its effective size."""
+    times = np.concatenate(
+        [part.draws * np.diag(part.mc_cov) / np.diag(part.cov) for part in parts]
+    )
+    for column, (name, steps) in enumerate(zip(chains.names, times, strict=True)):
+        thin = max(1, round(steps))
+        draws = np.concatenate([each[::thin, column] for each in chains.draws.values()])
+        if shape := heavy_tail(draws):
+            return describe_heavy_tail(name, shape)
+    return None
+
+
 def _draws_needed(precision: Precision, rule: Rule) -> int:
     """If Σ stays as it is, and the batches keep their size."""
 
@@ -187,6 +202,8 @@ def _stop_reason(
             "--burn-in, run for much longer, or improve the sampler.",
             None,
         )
+    if tail := _heavy_tail(chains, parts):
+        return StopReason.HEAVY_TAILS, tail, None
     if rule != "width" and (joint is None or joint.undefined):
         fault = joint.undefined if joint else f"there are over {_MAX_JOINT_COLUMNS:,} columns"
         return (

@@ -17,10 +17,13 @@ from distmcml.models.sampler import DATA, OVERDISPERSED
 
 # Replicas in different phases end a warm-up after this much work, in the units of `Sampler.cost`.
 _PATIENCE = 2**26
+# Scans are so much cheaper than cluster moves that they get at least so many steps.
+_PATIENCE_OF_SCANS = 2**10
 
 
 def _impatient(setup: FitSetup) -> FitSetup:
-    return replace(setup, layout=replace(setup.layout, patience=setup.layout.steps_for(_PATIENCE)))
+    steps = max(setup.layout.steps_for(_PATIENCE), setup.has_stronger_sampler * _PATIENCE_OF_SCANS)
+    return replace(setup, layout=replace(setup.layout, patience=steps))
 
 
 def _across_phases(
@@ -46,9 +49,7 @@ def auto(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
         return (yield from mcmle(setup, monitor))
     inits: tuple[int, ...]
     try:
-        return (
-            yield from mcmle(setup if setup.has_stronger_sampler else _impatient(setup), monitor)
-        )
+        return (yield from mcmle(_impatient(setup), monitor))
     except HiddenPhaseError as error:
         inits, direction = (DATA, error.inits[0]), None
     except UnsettledError:

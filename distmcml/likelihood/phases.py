@@ -21,7 +21,7 @@ from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout
 from distmcml.mcmc.free_energy import FreeEnergy, place_knots
 from distmcml.mcmc.loglik import WeightedDraws
 from distmcml.mcmc.monitor import Monitor
-from distmcml.mcmc.multicanonical import BiasedTask, sample_biased, start_in_phases
+from distmcml.mcmc.multicanonical import LEARNING, BiasedTask, sample_biased, start_in_phases
 from distmcml.mcmc.newton import QuadraticModel
 from distmcml.mcmc.scores import sandwich
 from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
@@ -29,7 +29,6 @@ from distmcml.mcmc.thinned_draws import ThinnedDraws
 from distmcml.models.sampler import DATA, Bias
 from distmcml.precision.matrices import covariance_of, is_singular
 from distmcml.precision.rules import minimum_ess
-from distmcml.progress import Progress
 from distmcml.reasons import StopReason
 
 SETTLING_STEPS = 32
@@ -40,7 +39,6 @@ _LONGEST_MOVE = 4.0
 # Learning is first judged after this share of its budget.
 _TRIAL_SHARE = 1 / 16
 _KEPT_PER_EFFECTIVE = _WARMUP_PER_DRAW = 64
-LEARNING = Progress("learning the weights between phases")
 
 
 class _Weights:

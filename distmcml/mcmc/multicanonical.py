@@ -20,6 +20,7 @@ _MIN_REPLICAS, _CHEAP_STEP, _MOST_PER_CHAIN = 12, 2**12, 4
 _SLOWDOWN = 1.5
 # A run may take as long as so many of the sampler's warm-ups.
 _WARMUPS = 2
+LEARNING = Progress("learning the weights between phases")
 
 
 def biased_layout(layout: ChainLayout, sampler: SamplerCosts, parameters: int) -> ChainLayout:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from distmcml import thresholds
 from distmcml.arrays import Floats
@@ -56,6 +57,34 @@ def neighbour_correlation(groups: Sequence[Floats]) -> float | None:
     return max(strongest * (strongest > chance), single * (single > single_chance))
 
 
+def _varies_between(groups: Sequence[Floats], parts: int, level: float) -> bool:
+    """Whether any column's batches vary more between these parts of each chain than within them."""
+    cut = [part for each in groups for part in np.array_split(each, parts, axis=1) if part.size]
+    sizes = np.concatenate([np.full(len(part), part.shape[1]) for part in cut])
+    if len(sizes) < 2 or sizes.sum() < 2 * len(sizes):
+        return False
+    means = np.concatenate([part.mean(axis=1) for part in cut])
+    between = sizes @ (means - sizes @ means / sizes.sum()) ** 2 / (len(sizes) - 1)
+    within = sum(part.var(axis=1).sum(axis=0) * part.shape[1] for part in cut)
+    freedom = sizes.sum() - len(sizes)
+    limit = special.fdtri(len(sizes) - 1, freedom, 1 - level / means.shape[1])
+    # Batches of the size that is chosen may still miss this share of the variance.
+    limit *= 1 + 2 / thresholds.BATCH_SIZE_PER_CORRELATION
+    return bool((between > limit * within / freedom).any())
+
+
+def is_still_rising(groups: Sequence[Floats]) -> bool:
+    """Whether the variance that these batches give would be larger with much longer ones.
+
+    A slow component may be too weak to correlate neighbouring batches, and yet be most of the
+    error. It shows between the chains' means, and between those of their long parts.
+    """
+    whole, shared = thresholds.PLATEAU_LEVELS
+    return _varies_between(groups, 1, whole) or any(
+        _varies_between(groups, parts, shared / 3) for parts in (2, 4, 8)
+    )
+
+
 def choose_batch_size(groups: Sequence[Floats], block: int) -> tuple[int, bool]:
     """Blocks per batch for centred draws, and whether the chains are long enough for them.
 
@@ -69,6 +98,9 @@ def choose_batch_size(groups: Sequence[Floats], block: int) -> tuple[int, bool]:
     while (correlation := neighbour_correlation(level)) is not None:
         needed = max(needed, thresholds.BATCH_SIZE_PER_CORRELATION * correlation * span)
         level, span = [regroup(blocks, 2) for blocks in level], 2 * span
+
+    if needed < longest and is_still_rising([regroup(each, math.ceil(needed)) for each in groups]):
+        needed = longest
 
     # Sizes that divide the longest chain evenly waste the fewest draws.
     pieces = max(1, int(longest / max(needed, 1)))

@@ -17,10 +17,12 @@ from distmcml.engine.chains import State
 from distmcml.models.lattice import categorical_sampler
 from distmcml.models.lattice.potentials import potts_potentials
 from distmcml.models.lattice.region import Region
-from distmcml.models.sampler import WarmupBudget
+from distmcml.models.sampler import Bias, WarmupBudget
 
 # A step's work in Python; see Sampler.cost.
 _STEP_COST = 8000
+# With more pixels, the mode without classes is negligible or else near enough to be visited.
+SMALL_IMAGE = 100
 
 
 class GibbsTask(NamedTuple):
@@ -39,6 +41,8 @@ class GibbsTask(NamedTuple):
         Every so many steps are reported.
     counts : bool
         Whether those steps' classes are counted, for the pixels' probabilities.
+    bias : Bias or None
+        A multicanonical weight on the log of the variance. The counts are corrected for it.
     """
 
     knots: Floats | None
@@ -49,13 +53,16 @@ class GibbsTask(NamedTuple):
     steps: int = 0
     thin: int = 1
     counts: bool = False
+    bias: Bias | None = None
 
 
 @kernel
-def _count_classes(hidden: Array, ranks: Array, counts: Array) -> None:
+def _count_classes(hidden: Array, ranks: Array, weights: Floats, counts: Floats) -> None:
     for replica in range(len(hidden)):
         for pixel in range(hidden.shape[1]):
-            counts[pixel * ranks.shape[1] + ranks[replica, hidden[replica, pixel]]] += 1
+            counts[pixel * ranks.shape[1] + ranks[replica, hidden[replica, pixel]]] += weights[
+                replica
+            ]
 
 
 class HiddenPotts:
@@ -69,14 +76,16 @@ class HiddenPotts:
         self._prior = potts_potentials(classes, np.ones((len(grey), 0)), 1)
         tables = self._hidden, self._prior
         self._layouts = [categorical_sampler.lay_out(region, table) for table in tables]
-        self.replicas = categorical_sampler.count_replicas(len(grey), classes + 2)
+        # Each replica of a small image may have to cross to the mode without classes.
+        most = categorical_sampler.count_replicas(len(grey), classes + 2)
+        self.replicas = max(8, classes + 2) if len(grey) < SMALL_IMAGE else most
         hidden = categorical_sampler.step_cost(region, self._hidden, False)
         prior = categorical_sampler.step_cost(region, self._prior, True)
         self.cost = _STEP_COST + self.replicas * (hidden + prior)
 
     def prepare(self) -> None:
         self._move_prior({}, np.zeros(1), 1, 0, True, np.random.default_rng(0))
-        _count_classes(np.zeros((1, 1), np.uint8), np.zeros((1, 1), int), np.zeros(1, int))
+        _count_classes(np.zeros((1, 1), np.uint8), np.zeros((1, 1), int), np.ones(1), np.zeros(1))
 
     def _move_prior(
         self,
@@ -115,7 +124,7 @@ class HiddenPotts:
 
         1. The classes, by a scan of the Potts field with the external field (μ_k·y_i - μ_k²/2)/σ².
         2. Each μ_k, from a normal of precision n_k/σ² + 1/R². R is the range of the grey levels.
-        3. σ² = Σ(y_i - μ[x_i])² / χ²_n, for n pixels.
+        3. σ² = Σ(y_i - μ[x_i])² / χ²_n, for n pixels. A `bias` accepts it by Metropolis's rule.
         4. β, from exp(β·t(x)) / Z(β) on the grid, and then uniformly within its cell.
 
         Atchadé et al. (2013, section 4.3) fix the means at ±1, and move β by random-walk
@@ -137,7 +146,11 @@ class HiddenPotts:
         noise = rng.standard_normal(means.shape)
         state["means"] = means = sums / variance / weights + noise / np.sqrt(weights)
         residue = size + (means * (counts * means - 2 * sums)).sum(axis=1)
-        state["variance"] = residue / rng.chisquare(size, len(means))
+        drawn = residue / rng.chisquare(size, len(means))
+        if task.bias:
+            gains = task.bias.at(np.log(drawn[:, None])) - task.bias.at(np.log(variance))
+            drawn = np.where(gains > -rng.exponential(size=len(drawn)), drawn, variance[:, 0])
+        state["variance"] = drawn
         logs = np.outer(raw[:, -1], task.grid) - task.log_constants
         chances = np.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
         cells = (chances < rng.random((len(means), 1)) * chances[:, -1:]).sum(axis=1)
@@ -158,11 +171,13 @@ class HiddenPotts:
             if task.restarts or "hidden" not in new:
                 self._start_hidden(new, task.grid, rng)
             rows = np.empty((task.steps, self.replicas, self._classes + 2))
-            counts = np.zeros(task.counts * len(self._grey) * self._classes, np.int64)
+            counts = np.zeros(task.counts * len(self._grey) * self._classes)
             for row, is_looked_at in zip(rows, is_kept & task.counts, strict=True):
                 self._step_hidden(new, task, rng)
                 row[:] = np.column_stack([np.sort(new["means"]), new["variance"], new["coupling"]])
                 if is_looked_at:
-                    _count_classes(new["hidden"], new["means"].argsort().argsort(), counts)
+                    logs = task.bias.at(np.log(row[:, -2:-1])) if task.bias else np.zeros(len(row))
+                    ranks = new["means"].argsort().argsort()
+                    _count_classes(new["hidden"], ranks, np.exp(-logs), counts)
             columns |= {"rows": rows[is_kept], "counts": counts}
         return new, to_row(**columns)

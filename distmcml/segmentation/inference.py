@@ -1,6 +1,6 @@
 """The method of `segment`: places the knots of log Z, burns in, and samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from distmcml.mcmc.monitor import FREE_WINDOW, Estimate, Monitor
 from distmcml.mcmc.qmc import moments, normalised
 from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, sample_until_precise
 from distmcml.mcmc.thinned_draws import ThinnedDraws
+from distmcml.models.sampler import Bias
 from distmcml.precision.matrices import covariance_of
 from distmcml.precision.rules import minimum_ess
 from distmcml.precision.summary import Precision
@@ -23,6 +24,7 @@ from distmcml.progress import Progress
 from distmcml.reasons import NotConvergedError, StopReason
 from distmcml.segmentation.chains import GibbsTask
 from distmcml.segmentation.curve import LogZSpline
+from distmcml.segmentation.no_classes import learn_bias, log_weights, may_matter
 
 # The knots reach this many posterior standard deviations either way, and the grid this many more.
 _REACH, _MARGIN = 2.5, 5.0
@@ -43,7 +45,7 @@ class GibbsDraws(NamedTuple):
     weights : ndarray, shape (replicas·times,)
         They carry the draws over to the final estimate of log Z.
     counts : ndarray, shape (pixels·classes,)
-        How often each pixel had each class. These are not reweighted.
+        How often each pixel had each class. These are not carried over.
     """
 
     series: Floats
@@ -59,12 +61,12 @@ def _standardised(pairs: Floats) -> Floats:
 
 
 def _estimate(
-    series: Floats, pairs: Floats, used: LogZSpline, draws: int
+    series: Floats, pairs: Floats, used: LogZSpline, bias: Bias | None, draws: int
 ) -> tuple[Precision, Floats, Floats]:
     """Reweight draws that were made under the curve `used` to the better one from `pairs`.
 
-    A draw's weight is Z_used(β)/Z(β). The Monte Carlo covariance adds that of the posterior's
-    chains, and by the delta method that of the new curve.
+    A draw's weight is Z_used(β)/Z(β), over any `bias`. The Monte Carlo covariance adds that of the
+    posterior's chains, and by the delta method that of the new curve.
 
     Returns
     -------
@@ -77,7 +79,7 @@ def _estimate(
     """
     rows, curve = series.reshape(-1, series.shape[2]), LogZSpline.of(used.knots, pairs)
     basis = curve.basis(rows[:, -1])
-    weights = normalised(basis @ (used.coefficients - curve.coefficients))
+    weights = normalised(basis @ (used.coefficients - curve.coefficients) + log_weights(bias, rows))
     mean, cov = moments(rows, weights)
     influences = (rows - mean) * weights[:, None]
     parts = [
@@ -93,10 +95,16 @@ def _estimate(
 
 @dataclass(frozen=True)
 class SegmentSetup:
-    """The fixed inputs of a segmentation. `highest` is the prior's bound on the coupling."""
+    """The fixed inputs of a segmentation. `highest` is the prior's bound on the coupling.
+
+    Under a `bias` the coupling goes everywhere, and so the knots do. The chains that learnt it have
+    crossed between the modes, and are not started again.
+    """
 
     layout: ChainLayout
     highest: float
+    pixels: int
+    bias: Bias | None = None
 
 
 class KnotPlacement(NamedTuple):
@@ -142,7 +150,8 @@ def hidden_potts_mcmc(
     Notes
     -----
     1. Move the knots of log Z until the coupling's posterior lies among them.
-    2. Burn in both kinds of chain from overdispersed starts.
+    2. In a small image, learn a weight that joins the mode without classes. Burn in both kinds
+       of chain from overdispersed starts.
     3. Sample both until the stopping rule is met. If they mix slowly, or log Z is too rough between
        its knots, go back to step 2.
 
@@ -154,7 +163,12 @@ def hidden_potts_mcmc(
         placement = epoch.placement
         if epoch.is_steady:
             break
-    window = SHORTEST_WINDOW
+    window, (*means, variance, _) = SHORTEST_WINDOW, monitor.estimate.theta
+    if may_matter(setup.pixels, len(means), variance):
+        placement = KnotPlacement(setup.highest / 2, setup.highest / 2, 4 * _MIN_KNOTS)
+        curve = yield from _measure_curve(setup, placement, SHORTEST_WINDOW, is_last=False)
+        bias, transit = yield from learn_bias(setup.layout, monitor, curve[1], setup.pixels)
+        setup, window = replace(setup, bias=bias), max(window, transit // 2)
     while True:
         epoch, window = yield from _burn_in(setup, monitor, placement, window)
         run = _GibbsRun(setup.layout, monitor, epoch, window)
@@ -177,10 +191,10 @@ def _window(layout: ChainLayout, task: GibbsTask, length: int, stage: str) -> Ro
     return np.concatenate(pieces, axis=1)
 
 
-def _run_epoch(
-    setup: SegmentSetup, monitor: Monitor, placement: KnotPlacement, length: int, *, is_last: bool
-) -> Routine[_Epoch]:
-    """A window of the prior's chains, for log Z; then one of the posterior's, under that."""
+def _measure_curve(
+    setup: SegmentSetup, placement: KnotPlacement, length: int, *, is_last: bool
+) -> Routine[tuple[LogZSpline, GibbsTask, Floats]]:
+    """A window of the prior's chains: log Z, the posterior's task under that, and the pairs."""
 
     def within(reach: float, count: int) -> Floats:
         low, high = placement.centre - reach, placement.centre + reach
@@ -192,14 +206,22 @@ def _run_epoch(
     curve = LogZSpline.of(knots, pairs)
     edges = within(reach + (_MARGIN * placement.spread if is_last else _STRIDE), _GRID + 1)
     grid = (edges[1:] + edges[:-1]) / 2
-    task = GibbsTask(None, grid, curve.log_constants(grid), is_last)
-    rows = yield from _window(setup.layout, task, length, stage)
+    restarts = is_last and not setup.bias
+    return curve, GibbsTask(None, grid, curve.log_constants(grid), restarts, bias=setup.bias), pairs
+
+
+def _run_epoch(
+    setup: SegmentSetup, monitor: Monitor, placement: KnotPlacement, length: int, *, is_last: bool
+) -> Routine[_Epoch]:
+    """A window of the prior's chains, for log Z; then one of the posterior's, under that."""
+    curve, task, pairs = yield from _measure_curve(setup, placement, length, is_last=is_last)
+    rows = yield from _window(setup.layout, task, length, "burning in" if is_last else "searching")
     series = rows.transpose(0, 2, 1, 3).reshape(-1, rows.shape[1], rows.shape[3])
     monitor.move_to(series.mean(axis=(0, 1)))
     centre, spread = float(series[..., -1].mean()), float(series[..., -1].std())
     is_centred = abs(centre - placement.centre) < spread / 2
-    is_steady = is_centred and 0.6 < spread / placement.spread < 1.25
-    is_mixed = has_mixed(series) and has_mixed(_standardised(pairs))
+    is_steady = bool(setup.bias) or (is_centred and 0.6 < spread / placement.spread < 1.25)
+    is_mixed = (bool(setup.bias) or has_mixed(series)) and has_mixed(_standardised(pairs))
     # Chains that have just been restarted, and have not mixed, may be anywhere.
     if not is_steady and (is_mixed or not is_last):
         placement = placement._replace(centre=centre, spread=max(spread, placement.spread / 4))
@@ -263,7 +285,9 @@ class _GibbsRun:
         if mixing.shows_slow_mixing(series) or mixing.shows_slow_mixing(_standardised(pairs)):
             return _Restart(max(2 * self._window, self.length // 2), len(knots))
         draws = self.length * self._layout.replicas
-        precision, weights, contributions = _estimate(series, pairs, self._curve, draws)
+        precision, weights, contributions = _estimate(
+            series, pairs, self._curve, self._task.bias, draws
+        )
         doubt = SHORT_CHAINS if self.length < self.shortest else None
         self._monitor.record(precision, GibbsDraws(series, weights, self._counts), doubt)
         return Assessed(contributions=contributions)

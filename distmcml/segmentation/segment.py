@@ -30,7 +30,6 @@ from distmcml.segmentation.inference import (
 from distmcml.segmentation.result import Segmentation
 
 _HIGHEST_DEPENDENCE = 3.0
-_MIN_PIXELS = 100
 
 
 @with_run_folder
@@ -110,7 +109,8 @@ def segment(
     chain = HiddenPotts(region, (grey - grey.mean()) / grey.std(), classes)
     # The search starts at about the critical coupling, which images are seldom far from.
     critical = math.log1p(classes**0.5) * min(1, 2 * region.size / region.graph.pairs)
-    setup = SegmentSetup(job.layout(chain), _HIGHEST_DEPENDENCE * (2 if classes == 2 else 1))
+    highest = _HIGHEST_DEPENDENCE * (2 if classes == 2 else 1)
+    setup = SegmentSetup(job.layout(chain), highest, region.size)
     placement = KnotPlacement(0.8 * critical, region.graph.pairs**-0.5)
     method = partial(hidden_potts_mcmc, setup, placement)
     outcome = job.run(chain, method, np.full(classes + 2, math.nan))
@@ -136,11 +136,6 @@ def _to_result(
         notes.append(
             f"The dependence presses on its prior's bound of {_HIGHEST_DEPENDENCE:g}: the image "
             "may have just one class."
-        )
-    if series.size and region.size < _MIN_PIXELS:
-        notes.append(
-            "With so few pixels, the posterior gives a little weight to there being no classes at "
-            "all. Chains may miss that, and the Monte Carlo errors may then be too small."
         )
     kind = "Ising" if classes == 2 else "Potts"
     return Segmentation(
