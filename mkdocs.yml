@@ -52,6 +52,7 @@ nav:
   - Methods:
       - Methods: methods.md
       - ISReMC and AdapIS: isremc.md
+      - Several phases: phases.md
       - Score regression: score-regression.md
       - Wang-Landau: wang-landau.md
       - Auxiliary draws: auxiliary.md

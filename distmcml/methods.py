@@ -122,6 +122,7 @@ def choose_method(
         listed = ", ".join(each.__name__ for each in classes.values())
         raise InputError(f"method must be a name or a method's settings ({listed}), not {given!r}.")
     if kind not in methods[name].serves:
-        others = " or ".join(other for other, each in methods.items() if kind in each.serves)
+        served = [other for other, each in methods.items() if kind in each.serves]
+        others = " or ".join(sorted(served, key=lambda other: other == "mple"))
         raise InputError(f"For {kind.value}, the method must be {others}, not {name}.")
     return name, settings

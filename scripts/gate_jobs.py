@@ -36,7 +36,7 @@ IMPATIENT = {
     "distmcml.models.ergm.sampler.GraphSampler.warmup": WarmupBudget(0, 2000, 2000),
     "distmcml.models.lattice.field._WARMUP_OF_SCANS": WarmupBudget(0, 256, 600),
 }
-CHEAP_ANNEALING = {"distmcml.mcmc.ais._FREE_WORK": 0}
+CHEAP_ANNEALING = {"distmcml.mcmc.loglik._FINE_WORK": (0, 0)}
 # A test of mixing that fails one time in three, so that runs begin again.
 FALSE_ALARMS = {
     "distmcml.mcmc.mixing.halves_correlated": lambda series: (

@@ -58,6 +58,11 @@ class Adjacency:
             terms = terms * self.weights
         return np.asarray(np.bincount(self.sources(), terms, self.nodes), dtype=float)
 
+    def weight_between(self, labels: Array) -> float:
+        """The total weight of the pairs whose `labels` differ."""
+        differs = np.repeat(labels, np.diff(self.starts)) != labels[self.neighbours]
+        return float((differs if self.weights is None else self.weights[differs]).sum() / 2)
+
     def matrix(self) -> Any:
         """As a sparse array of SciPy."""
         from scipy.sparse import csr_array

@@ -24,7 +24,9 @@ def _salvage(setup: FitSetup, monitor: Monitor) -> None:
     psi, series = monitor.observed
     if monitor.estimate.precision or series.shape[1] < 2 or not mixing.has_mixed(series):
         return
-    step = mcmle_step(setup, psi, series)
+    if not (times := int(min(series.shape[1], setup.layout.max_length))):
+        return
+    step = mcmle_step(setup, psi, series := series[:, -times:])
     if step.maximum is None or is_singular(information := step.local.information):
         return
     means, square = mixing.independent_means(series)[:, : len(psi)], step.local.decrement() ** 2

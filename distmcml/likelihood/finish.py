@@ -62,7 +62,7 @@ def finish(
     HiddenPhaseError
     """
     suspects, eps = [], monitor.rule.eps
-    if setup.has_rivals:
+    if setup.may_have_rivals(monitor.estimate.theta):
         monitor.distrust("other phases were still to be ruled out")
         suspects = yield from find_suspects(setup.layout, monitor, window, setup.extreme_state)
     # The log-likelihood is below 0, and the lower it is the more suspects it clears.

@@ -106,28 +106,28 @@ def _forecast(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> floa
     return max(transits * energy.transit_steps(), 1.5 * monitor.steps)
 
 
-def _outlook(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> str:
-    times = float(f"{_forecast(layout, monitor, energy) / max(monitor.steps, 1):.1g}")
+def _outlook(monitor: Monitor, forecast: float) -> str:
+    times = max(2, float(f"{forecast / max(monitor.steps, 1):.1g}"))
     return (
         f"At the chains' present pace, an answer would take at least {times:,.0f} times as long as "
-        "this attempt, and might not come at all. To try, give a large --max-time."
+        "this attempt, and might not come at all. To try, set a long time limit."
     )
 
 
-def _check_budget(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> None:
+def _check_budget(layout: ChainLayout, monitor: Monitor, forecast: float) -> None:
     """Give up once the run is forecast to outlast its limit, unless the user set a budget."""
     if monitor.steps > _WARMUP_PER_DRAW * max(layout.max_length, SHORTEST_WINDOW):
         raise monitor.out_of(StopReason.MAX_DRAWS)
     is_due = not layout.has_budget and monitor.steps > _TRIAL_SHARE * layout.max_warmup
-    if is_due and _forecast(layout, monitor, energy) > layout.max_warmup:
-        raise monitor.unsettled(_outlook(layout, monitor, energy))
+    if is_due and forecast > layout.max_warmup:
+        raise monitor.unsettled(_outlook(monitor, forecast))
 
 
 def _learn(layout: ChainLayout, monitor: Monitor, weights: _Weights) -> Routine[int]:
     """Until ψ stands still, and replicas cross the range. Returns the last round's steps."""
     before = weights.energy.transits.sum()
     while True:
-        _check_budget(layout, monitor, weights.energy)
+        _check_budget(layout, monitor, _forecast(layout, monitor, weights.energy))
         steps = max(SHORTEST_WINDOW, int(_ROUND_SHARE * monitor.steps))
         task = BiasedTask(weights.psi, weights.bias, 0, steps, max(1, steps // _TIMES))
         series = yield from sample_biased(layout, task, LEARNING)
@@ -178,7 +178,7 @@ class _WeightedRun:
         top, is_found = newton.maximise(newton.sample_likelihood(rows, log_weights), self._step)
         shortfall, spread = self._shortfall_of_mixing(), covariance_of(weights.residuals(series))
         if shortfall > 1:
-            _check_budget(self._layout, monitor, weights.energy)
+            _check_budget(self._layout, monitor, monitor.steps + self.length * (shortfall - 1))
         if not is_found or is_singular(top.information):
             return True
         if newton.length(top.theta, spread) > 4 * thresholds.MAX_PSI_OFFSET:
@@ -256,5 +256,5 @@ def sample_across_phases(
     except OutOfTimeError:
         if monitor.estimate.precision:
             raise
-        outlook = f"The time ran out. {_outlook(layout, monitor, weights.energy)}"
-        raise monitor.unsettled(outlook, StopReason.MAX_TIME) from None
+        outlook = _outlook(monitor, _forecast(layout, monitor, weights.energy))
+        raise monitor.unsettled(f"The time ran out. {outlook}", StopReason.MAX_TIME) from None

@@ -52,6 +52,8 @@ class FitSetup:
         Whether the sampler can look for phases that its chains have missed.
     biased_layout : ChainLayout or None
         That of a multicanonical run, if the sampler can make one.
+    frozen_end, lattice_order
+        Those of a model with a `PhaseTransition`.
     loglik_error : float or None
         The user's target for the log-likelihood.
     has_stronger_sampler : bool
@@ -73,6 +75,7 @@ class FitSetup:
     has_rivals: bool = False
     biased_layout: ChainLayout | None = None
     frozen_end: protocols.FrozenEnd | None = None
+    lattice_order: Floats | None = None
     loglik_error: float | None = None
     has_stronger_sampler: bool = False
     keeps_start: bool = False
@@ -85,7 +88,7 @@ class FitSetup:
         field = model if isinstance(model, protocols.PhaseTransition) else None
         layout, inner = job.layout(sampler, fallback=fallback), getattr(sampler, "inner", sampler)
         may_cross = field is None or field.may_change_sampler
-        biased = getattr(sampler, "biased", None) if may_cross else None
+        cost = getattr(sampler, "biased_cost", None) if may_cross else None
         return cls(
             layout,
             field.search_start(start) if field else start,
@@ -98,14 +101,20 @@ class FitSetup:
             getattr(sampler, "can_propose", True),
             hasattr(sampler, "copy_replica") and not isinstance(sampler, ParallelTempering),
             hasattr(inner, "count_rivals"),
-            biased and biased_layout(layout, biased, len(start)),
+            biased_layout(layout, cost, sampler.warmup, len(start)) if cost else None,
             field.frozen_end() if field else None,
+            field.lattice_order() if field else None,
             has_stronger_sampler=bool(fallback and fallback.after),
         )
 
     @property
     def loglik(self) -> LoglikSetup:
         return LoglikSetup(self.reference, self.parts, self.frozen_end, self.loglik_error)
+
+    def may_have_rivals(self, theta: Floats) -> bool:
+        """A lattice has only one phase well below its critical point."""
+        is_ordered = self.lattice_order is None or self.lattice_order @ theta > 2 / 3
+        return self.has_rivals and bool(is_ordered)
 
     def constraint_violation(self, theta: Floats) -> float:
         """Above 0, the extreme state alone makes the data less likely than independence does.

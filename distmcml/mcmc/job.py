@@ -75,11 +75,11 @@ class Job:
         routine = partial(supervise, method, Monitor(self.rule, start))
         outcome, info = run(chain, routine, self.options, self.progress, callback)
         seconds = outcome.steps_to_go * info.sampling_seconds
+        about = "at least" if outcome.estimate.doubt else "about"
+        more = f"At this pace, eps = {self.rule.eps:g} is {about} {duration(seconds)} away."
         if outcome.reason == StopReason.MAX_TIME and seconds:
-            more = f" At this pace, that precision is about {duration(seconds)} away."
-            outcome = replace(outcome, message=outcome.message + more)
+            outcome = replace(outcome, message=f"{outcome.message} {more}")
         elif outcome.reason == StopReason.MAX_DRAWS and seconds:  # its message must not vary
-            more = f"At this pace, eps = {self.rule.eps:g} is about {duration(seconds)} away."
             notice(more)
         return replace(outcome, run=info)
 

@@ -6,6 +6,7 @@ log Z̃ is integrated, from the independence fit or, for an ordered field, from 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from distmcml.progress import Progress
 # In the units of `Sampler.cost`. The fine error is pursued for as long as the estimate took, within
 # the first range. The usable one gets so many times that, but past this work only half as long.
 _FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
+# A node is burnt in for at most so many of the estimate's windows; if it had none, so many steps.
+_LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**13
 # A tilt is within reach while doubling it keeps this share of so many effective draws.
 _KEPT_SHARE, _MIN_DRAWS = 0.4, 100
 
@@ -109,46 +112,68 @@ def _aims(setup: LoglikSetup, layout: ChainLayout, eps: float, spent: float) -> 
     ]
 
 
-def _route(
-    setup: LoglikSetup, theta: Floats, draws: WeightedDraws | None, near: int | None
-) -> tuple[Path, float, float]:
-    """The path; and what its integral lacks of log Z̃(θ), with the error of that."""
-    reference, frozen = setup.reference, setup.frozen_end
-    is_ordered, back = frozen is not None and frozen.is_near(theta), reference.theta - theta
+class _Route(NamedTuple):
+    """A path, and what its integral lacks of log Z̃(θ), with the error of that."""
+
+    path: Path
+    known: float
+    error: float
+
+    def completed(self, integral: float, error: float) -> tuple[float, float]:
+        return self.known + integral, math.hypot(self.error, error)
+
+
+def _routes(
+    setup: LoglikSetup, theta: Floats, draws: WeightedDraws | None, part: int, near: int | None
+) -> list[_Route]:
+    """Those that are worth trying, the more promising first."""
+    reference, frozen, back = setup.reference, setup.frozen_end, setup.reference.theta - theta
     hot = cold = _Tilt(0.0, 0.0, 0.0, 0.0)
     if draws is not None:
         hot = _furthest_tilt(draws, back, 0.5)
         cold = hot if frozen is None else _furthest_tilt(draws, frozen.direction, 1.0)
+    line = Path(reference.theta, theta + hot.length * back, part, near=near)
+    warm = _Route(line, -reference.value - hot.value, hot.error)
     # Replicas that start at the data must be able to reach the phase that the path favours.
-    if (
-        near is not None
-        and max(hot.distance, cold.distance) > 2 * min(hot.distance, cold.distance) + 3
-    ):
-        is_ordered = cold.distance < hot.distance
-    if frozen is None or not is_ordered:
-        path = Path(reference.theta, theta + hot.length * back, near=near)
-        return path, -reference.value - hot.value, hot.error
-    start, limit = (
-        theta + cold.length * frozen.direction,
-        float(frozen.state.statistics @ frozen.direction),
-    )
-    path = Path(start, start + frozen.direction, 0, True, limit, frozen.init, near)
-    return path, frozen.state.log_ratio(start) + frozen.log_count - cold.value, cold.error
+    is_barred = near is not None and hot.distance > 2 * cold.distance + 3
+    if frozen is None or not (is_barred or frozen.is_near(theta)):
+        return [warm]
+    start = theta + cold.length * frozen.direction
+    limit = float(frozen.state.statistics @ frozen.direction)
+    ray = Path(start, start + frozen.direction, part, True, limit, frozen.init, near)
+    known = frozen.state.log_ratio(start) + frozen.log_count - cold.value
+    routes = [_Route(ray, known, cold.error), warm]
+    return routes[::-1] if near is not None and cold.distance > 2 * hot.distance + 3 else routes
 
 
 def _by_integration(
-    setup: LoglikSetup,
     layout: ChainLayout,
-    route: tuple[Path, float, float],
+    routes: list[_Route],
     aims: list[Aim],
+    longest: int,
     report: Callable[[float, float], Progress],
 ) -> Routine[tuple[float, float]]:
-    path, known, error = route
-    rest = [Aim(max(a.error**2 - error**2, a.error**2 / 4) ** 0.5, a.steps) for a in aims]
-    found = yield from integrate(
-        layout, path, rest, lambda a, b: report(known + a, math.hypot(error, b))
-    )
-    return known + found[0], math.hypot(error, found[1])
+    """The next route is taken only if the first aim was far missed, as when the walls between a
+    map's patches are pinned on the way to the frozen end."""
+    best = math.nan, math.inf
+    for route in routes:
+        rest = [Aim(max(a.error**2 - route.error**2, a.error**2 / 4) ** 0.5, a.steps) for a in aims]
+        show = partial(_report_better, report, route, best)
+        found = route.completed(*(yield from integrate(layout, route.path, rest, longest, show)))
+        best = min(best, found, key=lambda each: each[1])
+        if best[1] <= 2 * max(aims[0].error, route.error):
+            break
+    return best
+
+
+def _report_better(
+    report: Callable[[float, float], Progress],
+    route: _Route,
+    best: tuple[float, float],
+    value: float,
+    error: float,
+) -> Progress:
+    return report(*min(best, route.completed(value, error), key=lambda each: each[1]))
 
 
 def find_loglik(
@@ -197,9 +222,9 @@ def find_loglik(
             if not draws and frozen and frozen.is_near(theta) and frozen.init is None:
                 series = yield from sample_window(layout, theta, 0, window, (), progress)
                 draws = WeightedDraws(series, np.zeros(series.shape[:2]))
-            line, *rest = _route(setup, theta, draws, DATA if phases else None)
-            route = line._replace(part=part), *rest
-            found = yield from _by_integration(setup, layout, route, aims, report)  # type: ignore[arg-type]
+            routes = _routes(setup, theta, draws, part, DATA if phases else None)
+            longest = _LONGEST_WINDOW if phases else _LONGEST_BURN_IN * window
+            found = yield from _by_integration(layout, routes, aims, longest, report)
         report(*found)
         loglik, variance = -found[0], found[1] ** 2
     return monitor.estimate

@@ -10,7 +10,7 @@ from distmcml.engine.batches import gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS
 from distmcml.engine.routine import Round, Routine, with_successors
 from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, ChainLayout, Rng, State, spans
-from distmcml.models.sampler import Bias, SamplerCosts
+from distmcml.models.sampler import Bias, WarmupBudget
 from distmcml.progress import Progress
 
 # Every replica must cross the range, so there are only as many as the errors need. A chain has
@@ -23,22 +23,24 @@ _WARMUPS = 2
 LEARNING = Progress("learning the weights between phases")
 
 
-def biased_layout(layout: ChainLayout, sampler: SamplerCosts, parameters: int) -> ChainLayout:
-    """`layout`, for the replicas of a multicanonical run with this `BiasedSampler`.
+def biased_layout(
+    layout: ChainLayout, own_cost: float, warmup: WarmupBudget, parameters: int
+) -> ChainLayout:
+    """`layout`, for the replicas of a multicanonical run at this `biased_cost`.
 
     Its `max_warmup` is for the whole run, and holds only if the user set no budget.
     """
-    cost = _SLOWDOWN * sampler.cost / sampler.replicas
+    cost = _SLOWDOWN * own_cost
     needed = -(-(_MIN_REPLICAS + 2 * parameters) // layout.chains)
     count = max(needed, int(min(_CHEAP_STEP / cost, _MOST_PER_CHAIN)))
     longest = layout.max_length * layout.replicas_per_chain / count
     # More chains cross no sooner, so they must not be given fewer steps.
-    steps = _WARMUPS * sampler.warmup.work / (cost * count * min(layout.chains, DEFAULT_CHAINS))
+    steps = _WARMUPS * warmup.work / (cost * count * min(layout.chains, DEFAULT_CHAINS))
     return replace(
         layout,
         replicas_per_chain=count,
         cost=int(cost * count),
-        max_warmup=min(steps, _WARMUPS * sampler.warmup.max_steps),
+        max_warmup=min(steps, warmup.max_steps),
         max_length=longest,
     )
 

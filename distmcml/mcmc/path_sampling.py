@@ -2,7 +2,7 @@
 
 On the path θ(f), the slope of log Z̃ is E_θ[θ'(f)·u(X)]. Chains are held at Gauss-Legendre nodes
 until they are in equilibrium there, so there is none of annealing's lag. Each node has replicas
-from both ends of the path, which must agree before their draws count. The nodes that add most to
+from both ends of the path, which must agree and hold still before their draws count. The nodes that add most to
 the error get the most draws, and a panel of nodes is halved if the slope is too rough on it.
 """
 
@@ -30,7 +30,7 @@ _HIGHEST = legendre.legvander(_ROOTS, _NODES - 1).T[-2:] * _WEIGHTS * (_NODES - 
 _FIRST_WINDOW, _MIN_REPLICAS = 4, 8
 # The slope is the log weight of an annealing whose steps are this short.
 _CREEP = 2.0**-27
-# So far along a ray, every site takes the class that the ray favours.
+# So far along a ray, every site takes the class that it favours.
 _FROZEN = 100.0
 
 
@@ -80,6 +80,7 @@ class SlopesTask(NamedTuple):
     path: Path
     work: Floats
     steps: int
+    is_first: bool
 
     def run(self, sampler: ModelSampler, index: int, state: State, rng: Rng) -> Batch:
         own, path = self.work[self.work[:, 1] == index], self.path
@@ -87,7 +88,7 @@ class SlopesTask(NamedTuple):
         sums = np.zeros((len(own), 2, sampler.replicas))
         for row, (slot, _, fraction, steps) in enumerate(own):
             names = [f"node {slot:.0f} {side}" for side in ("far", "near")]
-            if names[0] not in held:
+            if self.is_first or names[0] not in held:
                 held |= zip(names, path.starts(sampler, state["field"], rng), strict=True)
             for side, name in enumerate(names):
                 state[name] = held[name]
@@ -111,6 +112,7 @@ class _Node:
     slots: list[int]
     sums: Floats = field(default_factory=lambda: np.zeros((2, 0)))
     length: int = 0
+    drift: float = math.inf
     is_warm: bool = False
     has_agreed: bool = False
 
@@ -118,8 +120,15 @@ class _Node:
         if self.is_warm:
             self.sums, self.length = self.sums + sums, self.length + steps
             return
+        before = (self.mean, self.variance) if self.length else (math.inf, 0.0)
         self.sums, self.length, self.is_warm = sums, steps, self.has_agreed
+        self.drift = 0.0 if self.is_warm else self._excess(self.mean - before[0], before[1])
         self.has_agreed = not self.lag
+
+    def _excess(self, gap: float, more_variance: float = 0.0) -> float:
+        """The size of `gap`, or 0 if it could be chance or rounding."""
+        noise = thresholds.SIDES_AGREE * (self.variance + more_variance) ** 0.5
+        return abs(gap) * (abs(gap) > noise + 1e-6 * (abs(self.mean) + 1e3))
 
     @property
     def mean(self) -> float:
@@ -132,10 +141,9 @@ class _Node:
 
     @property
     def lag(self) -> float:
-        """Half the gap between the two sides, or 0 if that could be chance."""
-        half = abs(np.subtract(*self.sums.mean(axis=1))) / self.length / 2
-        noise = thresholds.SIDES_AGREE * self.variance**0.5 + 1e-6 * abs(self.mean) + 1e-6
-        return float(half * (half > noise))
+        """Half the gap between the two sides, or the `drift` from the window before."""
+        half = float(np.subtract(*self.sums.mean(axis=1))) / self.length / 2
+        return max(self._excess(half), self.drift)
 
 
 class _Panel(NamedTuple):
@@ -180,6 +188,11 @@ class _Integral:
     def weights(self) -> Floats:
         return np.concatenate([panel.weights for panel in self.panels])
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether every node has had two windows, so that its lag is known."""
+        return all(math.isfinite(node.drift) for node in self.nodes)
+
     def cost(self, lengths: list[int]) -> int:
         """In steps of every chain."""
         return -(-2 * self._copies * sum(lengths) // self._layout.chains)
@@ -194,7 +207,9 @@ class _Integral:
         for first in range(0, max(lengths), longest):
             steps = np.clip(wanted - first, 0, longest)
             work = np.column_stack([slots, slots % layout.chains, places, steps])
-            task = SlopesTask(self._path, work, 2 * int(steps.sum()) // layout.chains)
+            task = SlopesTask(
+                self._path, work, 2 * int(steps.sum()) // layout.chains, not self.steps + first
+            )
             batches = yield Round(task, progress)
             found = gather(batches, "slots")
             order = np.argsort(found)
@@ -205,10 +220,14 @@ class _Integral:
                 node.add(node.scale * (own.reshape(2, -1) - length * self._path.limit), length)
         self.steps += self.cost(lengths)
 
+    @property
+    def lag(self) -> float:
+        return float(self.weights @ [node.lag for node in self.nodes])
+
     def estimate(self) -> tuple[float, float]:
         """The integral, and its error. That includes what is known of lag and of roughness."""
-        means, variances, lags = np.array([(n.mean, n.variance, n.lag) for n in self.nodes]).T
-        allowance = self.weights @ lags + sum(panel.roughness() for panel in self.panels)
+        means, variances = np.array([(n.mean, n.variance) for n in self.nodes]).T
+        allowance = self.lag + sum(panel.roughness() for panel in self.panels)
         return float(self.weights @ means), math.hypot(
             (self.weights**2 @ variances) ** 0.5, allowance
         )
@@ -221,11 +240,11 @@ class _Integral:
         self.panels += [self._panel(low, (low + high) / 2), self._panel((low + high) / 2, high)]
         return True
 
-    def burn_in_lengths(self, tolerance: float) -> list[int]:
+    def burn_in_lengths(self, tolerance: float, longest: int) -> list[int]:
         """A doubled window for each node that is not warm, unless its lag is negligible."""
         return [
             max(_FIRST_WINDOW, 2 * node.length)
-            * (not node.is_warm)
+            * (not node.is_warm and (node.has_agreed or node.length < longest))
             * (not node.length or node.has_agreed or weight * node.lag > tolerance / 100)
             for node, weight in zip(self.nodes, self.weights, strict=True)
         ]
@@ -235,7 +254,8 @@ class _Integral:
         lengths = np.array([node.length for node in self.nodes])
         spreads = self.weights * np.sqrt([node.variance for node in self.nodes] * lengths)
         wanted = thresholds.OVERSHOOT**2 * spreads * spreads.sum() / target**2
-        return np.clip(np.ceil(wanted) - lengths, 0, 3 * lengths).astype(int).tolist()
+        most = 3 * lengths * [node.is_warm for node in self.nodes]
+        return np.clip(np.ceil(wanted) - lengths, 0, most).astype(int).tolist()
 
 
 class Aim(NamedTuple):
@@ -246,29 +266,33 @@ class Aim(NamedTuple):
 
 
 def integrate(
-    layout: ChainLayout, path: Path, aims: list[Aim], report: Callable[[float, float], Progress]
+    layout: ChainLayout,
+    path: Path,
+    aims: list[Aim],
+    longest: int,
+    report: Callable[[float, float], Progress],
 ) -> Routine[tuple[float, float]]:
     """The integral along `path`, and its error.
 
-    It pursues each of the `aims` in turn. `report` gets each estimate on the way, and gives the
-    progress to show.
+    It pursues each of the `aims` in turn. A node that still lags in a window of `longest` steps is
+    left so. `report` gets each estimate on the way, and gives the progress to show.
     """
     integral = _Integral(layout, path)
     progress, best = report(math.nan, math.nan), (math.nan, math.inf)
     for target, most in aims:
         while True:
-            lengths = integral.burn_in_lengths(target)
+            lengths = integral.burn_in_lengths(target, longest)
             if not any(lengths):
-                if best[1] <= target:
+                if best[1] <= target or integral.lag > 2 * target:
                     break
                 if integral.steps < most / 2 and integral.split_roughest(target / 3):
                     continue
                 lengths = integral.sampling_lengths(target)
                 share = min(1, (most - integral.steps) / max(1, integral.cost(lengths)))
                 lengths = [int(share * length) for length in lengths]
-            is_new = not all(node.length for node in integral.nodes)
-            if not is_new and (integral.steps >= most or max(lengths) <= 0):
+            if integral.is_measured and (integral.steps >= most or max(lengths) <= 0):
                 break
             yield from integral.sample(lengths, progress)
-            progress = report(*(best := integral.estimate()))
+            if integral.is_measured:
+                progress = report(*(best := integral.estimate()))
     return best

@@ -6,7 +6,6 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.compiled import inline
-from distmcml.models.sampler import Bias
 
 
 class BiasTable(NamedTuple):
@@ -17,9 +16,8 @@ class BiasTable(NamedTuple):
     slopes: Floats
 
     @classmethod
-    def of(cls, bias: Bias, origin: float) -> "BiasTable":
-        """For a kernel whose s is that of `bias` plus `origin`."""
-        knots, weights = bias.knots + origin, bias.log_weights
+    def of(cls, knots: Floats, weights: Floats) -> "BiasTable":
+        """That of a `Bias` with these knots and log weights."""
         slopes = np.pad(np.diff(weights) / np.diff(knots), 1)
         levels = np.append(weights, weights[-1]) - slopes * np.append(knots, 0)
         return cls(np.concatenate([[-np.inf], knots, [np.inf]]), levels, slopes)

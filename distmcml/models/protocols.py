@@ -318,6 +318,9 @@ class PhaseTransition(Protocol):
 
     def frozen_end(self) -> FrozenEnd | None: ...
 
+    def lattice_order(self) -> Floats | None:
+        """As `FrozenEnd.order`; None off a lattice."""
+
     @property
     def may_change_sampler(self) -> bool:
         """False if the user has chosen one without cluster moves."""

@@ -156,8 +156,12 @@ class RivalSampler(Protocol):
         """
 
     @property
-    def biased(self) -> "BiasedSampler | None":
-        """The sampler of a multicanonical run. None unless the model is linear and complete."""
+    def biased_cost(self) -> float | None:
+        """That of a replica's step in `biased`. None unless the model is linear and complete."""
+
+    @property
+    def biased(self) -> "BiasedSampler":
+        """The sampler of a multicanonical run."""
 
 
 class BiasedSampler(Sampler, RivalSampler, Protocol):

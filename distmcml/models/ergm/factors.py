@@ -16,7 +16,7 @@ from distmcml.models.ergm import dyads
 from distmcml.models.ergm.census import IN, OUT, Census
 from distmcml.models.ergm.compiled_formula import CompiledFormula, split_types
 from distmcml.models.ergm.network import Network
-from distmcml.models.ergm.parameters import Parameters
+from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.parts import DyadicTerm, HistogramTerm, MutualPairs, Statistic
 from distmcml.models.hessian import Moments
 
@@ -177,6 +177,8 @@ def find_factors(compiled: CompiledFormula, parameters: Parameters) -> GraphFact
     ]
     kinds = {getattr(part, "count", type(part)) for part in dependent}
     found: _Rows | _Pairs
+    if INFINITE in parameters.fixed:  # the log weights would lose all their digits
+        return None
     if kinds == {MutualPairs}:
         found = _Pairs(compiled, parameters)
     elif kinds in ({OUT}, {IN}) and compiled.network.has_arcs:

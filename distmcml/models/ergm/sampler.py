@@ -330,8 +330,12 @@ class GraphSampler(ConditionalSampler):
         return np.array(bounds)
 
     @property
-    def biased(self) -> "GraphSampler | None":
-        return self if self.is_linear else None
+    def biased_cost(self) -> float | None:
+        return self.cost / self.replicas if self.is_linear else None
+
+    @property
+    def biased(self) -> "GraphSampler":
+        return self
 
     def advance_biased(
         self, state: Array, theta: Floats, bias: Bias, steps: int, rng: np.random.Generator
@@ -341,7 +345,7 @@ class GraphSampler(ConditionalSampler):
         given = GraphBias(
             compiled.weights(tables, slow[None]),
             compiled.by_measure(slow),
-            BiasTable.of(bias, float(slow @ observed)),
+            BiasTable.of(bias.knots + slow @ observed, bias.log_weights),
             np.zeros(3),
         )
         weights = compiled.weights(tables, self._parameters.etas(theta)[None])

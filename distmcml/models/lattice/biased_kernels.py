@@ -1,7 +1,7 @@
 """Numba kernels for a field of classes under a multicanonical weight exp(W(s)).
 
 The Gibbs update of one site or one cluster is reversible. So it can serve as a proposal, accepted
-with the chance min(1, exp(W(s') - W(s))) (Christen and Fox 2005). A `_Position` is s, W(s) and the
+with the chance min(1, exp(W(s') - W(s))). A `_Position` is s, W(s) and the
 piece of the table that holds s.
 """
 

@@ -11,7 +11,7 @@ from distmcml.files.calls import records_arguments
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Curvature
 from distmcml.models.lattice import responses
-from distmcml.models.lattice.categorical_sampler import CategoricalSampler
+from distmcml.models.lattice.categorical_sampler import CategoricalSampler, step_cost
 from distmcml.models.lattice.coding import PLUS_MINUS, ZERO_ONE, Coding
 from distmcml.models.lattice.field import GIBBS, METROPOLIS, Field
 from distmcml.models.lattice.potentials import (
@@ -159,8 +159,9 @@ class BinaryField(Field):
         region = self.region
         rivals = FieldRivals(region.graph, labels, region.cells is not None, has_whole=True)
         given = region, self._family, len(self._names), labels
+        make = partial(CategoricalSampler, *given, in_clusters=True, rivals=rivals)
         return GeneralSampler(
-            rivals, partial(CategoricalSampler, *given, in_clusters=True, rivals=rivals)
+            rivals, make, step_cost(region, self._family.at(np.zeros(len(self._names))), True)
         )
 
     def unpack(self, rows: Array) -> Array:

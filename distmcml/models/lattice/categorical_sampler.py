@@ -140,6 +140,7 @@ class CategoricalSampler(ConditionalSampler):
         self.replicas = count_replicas(region.size, parameters)
         self.cost = self.parts * self.replicas * step_cost(region, potentials, in_clusters)
         self._observed = measure(layout, potentials, self._data[None])[0]
+        self.biased_cost = step_cost(region, potentials, True) if self.is_linear else None
         is_lattice = region.cells is not None
         has_whole = not (is_lattice and in_clusters)
         self._rivals = rivals or FieldRivals(region.graph, self._data, is_lattice, has_whole)
@@ -208,7 +209,6 @@ class CategoricalSampler(ConditionalSampler):
     def _with_moves(self, *, in_clusters: bool) -> "CategoricalSampler":
         other = copy.copy(self)
         other._in_clusters = in_clusters
-        other.cost = self.cost * (1 + 2 * in_clusters) // (1 + 2 * self._in_clusters)
         return other
 
     def count_rivals(self, theta: Floats) -> int:
@@ -227,8 +227,8 @@ class CategoricalSampler(ConditionalSampler):
         return np.column_stack([odds, np.full(len(odds), np.inf)])
 
     @property
-    def biased(self) -> "CategoricalSampler | None":
-        return self._with_moves(in_clusters=True) if self.is_linear else None
+    def biased(self) -> "CategoricalSampler":
+        return self._with_moves(in_clusters=True)
 
     def advance_biased(
         self, state: Array, theta: Floats, bias: Bias, steps: int, rng: np.random.Generator
@@ -241,7 +241,7 @@ class CategoricalSampler(ConditionalSampler):
             _columns(potentials),
             potentials.natural(theta),
             direction,
-            BiasTable.of(bias, direction @ self._observed),
+            BiasTable.of(bias.knots + direction @ self._observed, bias.log_weights),
             fields,
             rng.bit_generator.random_raw(len(fields)),
             raw,

@@ -21,7 +21,7 @@ def pseudo_scores(
 
         V = Σ_i Σ_(j = i or j ~ i) s_i·s_jᵀ
 
-    estimates the variance of their sum (Guyon 1995; Comets and Janžura 1998).
+    estimates the variance of their sum.
     """
     loads = np.vstack([potentials.natural(theta), potentials.readout[: len(theta)]])
     terms, indicators = (

@@ -123,7 +123,8 @@ class Factors:
                 self._cliques.append(_Clique(sites, first[number]))
                 is_rest[number], work = False, work + more
         self._rest = order[is_rest[components[order]]]
-        if len(self._rest) and len(sizes) > 1:
+        work += transfer.WORK_PER_SITE * len(self._rest)
+        if len(self._rest) and len(sizes) > 1 and work <= _MAX_WORK:
             work += transfer.work(graph.renumbered(self._rest), classes, width)
         self.is_quick = work <= _MAX_WORK and (len(sizes) > 1 or not len(self._rest))
 

@@ -17,7 +17,7 @@ from distmcml.files.table import Table
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Moments, observed_moments
 from distmcml.models.lattice import transfer
-from distmcml.models.lattice.categorical_sampler import CategoricalSampler, lay_out, measure
+from distmcml.models.lattice.categorical_sampler import CategoricalSampler
 from distmcml.models.lattice.conditionals import pseudo_scores
 from distmcml.models.lattice.factors import Factors
 from distmcml.models.lattice.potentials import PotentialFamily, Potentials
@@ -287,11 +287,14 @@ class Field(ABC):
     def may_change_sampler(self) -> bool:
         return self._asked in ("auto", CLUSTERS)
 
-    @property
+    def lattice_order(self) -> Floats | None:
+        return None if self.region.cells is None else self._order
+
+    @cached_property
     def _order(self) -> Floats:
         """θ·this is the mean coupling of a site, over the critical one of a square lattice."""
-        potentials, region = self._linear_potentials(), self.region
-        pairs = [graph.neighbour_sums(np.ones(region.size)).sum() / 2 for graph in region.graphs]
+        potentials, region = self._family.at(np.zeros(len(self._names))), self.region
+        pairs = [g.pairs if g.weights is None else g.weights.sum() / 2 for g in region.graphs]
         critical = math.log1p(potentials.classes**0.5)
         return potentials.by_graph(potentials.recode) @ pairs / (2 * region.size * critical)
 
@@ -300,7 +303,7 @@ class Field(ABC):
         graph, width, labels = self.region.graph, self._design.shape[1], self._data()
         if not self._is_plain or (graph.weights is not None and graph.weights.min() <= 0):
             return None
-        potentials, classes = self._linear_potentials(), len(self.classes)
+        potentials, classes = self._family.at(np.zeros(len(self._names))), len(self.classes)
         label, direction = np.bincount(labels).argmax(), np.zeros(len(self._names))
         if width and (self._design[:, 0] == 1).all():
             favoured = (np.arange(1, classes) == label) - 1.0 * (label == 0)
@@ -311,11 +314,13 @@ class Field(ABC):
             log_count, init = (graph.components().max() + 1) * math.log(classes), FULL
         else:
             return None
-        layout = lay_out(self.region, potentials)
-        raw = np.subtract(
-            *measure(layout, potentials, np.array([0 * labels + label, labels], "u1"))
-        )
-        state = ExtremeState(potentials.readout @ raw, float(np.sum(potentials.pinned * raw)))
+        loads = np.vstack([potentials.natural(0 * direction), potentials.readout])
+        by_class, sizes = potentials.by_class(loads), (len(potentials.columns), classes)
+        counts = np.bincount(potentials.kinds * classes + labels, minlength=math.prod(sizes))
+        gains = np.einsum("kc,kcr->r", counts.reshape(sizes), by_class[:, [label]] - by_class)
+        for each, tie in zip(self.region.graphs, potentials.by_graph(loads).T, strict=True):
+            gains += tie * each.weight_between(labels)
+        state = ExtremeState(gains[1:], float(gains[0]))
         return FrozenEnd(direction, state, log_count, init, self._order)
 
     def search_start(self, guess: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import cycle, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,15 +98,12 @@ def _lay_out(
     )
 
 
-class GeneralSampler:
-    """A packed field's rivals, and its sampler with cluster moves, which is made when needed."""
+class GeneralSampler(NamedTuple):
+    """A packed field's rivals, the maker of its sampler with cluster moves, and that one's cost."""
 
-    def __init__(self, rivals: FieldRivals, make: Callable[[], BiasedSampler]) -> None:
-        self.rivals, self._make = rivals, make
-
-    @cached_property
-    def sampler(self) -> BiasedSampler:
-        return self._make()
+    rivals: FieldRivals
+    make: Callable[[], BiasedSampler]
+    cost: float
 
 
 def _seeds(rng: np.random.Generator) -> Array:
@@ -202,8 +199,13 @@ class BinarySampler:
         return bounds
 
     @property
-    def biased(self) -> BiasedSampler | None:
-        return self._general.sampler if self._general else None
+    def biased_cost(self) -> float | None:
+        return self._general.cost if self._general else None
+
+    @cached_property
+    def biased(self) -> BiasedSampler:
+        assert self._general is not None
+        return self._general.make()
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         out = np.empty((steps, len(self._layout.recode), LANES))

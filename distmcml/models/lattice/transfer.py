@@ -21,7 +21,9 @@ from distmcml.models.lattice.potentials import Potentials
 
 # Numbers in the table (two are held, of 256 MB each), and multiplications in one pass (minutes).
 _MAX_TABLE = 2**25
-_MAX_WORK, _WORK_PER_SITE = 2**36, 2**17
+_MAX_WORK = 2**36
+# The loop in Python takes as long as so many more.
+WORK_PER_SITE = 2**17
 
 
 def _last_needed(graph: Adjacency) -> Integers:
@@ -41,9 +43,9 @@ def entry_size(columns: int, parameters: int) -> int:
 
 
 def work(graph: Adjacency, classes: int, entry: int) -> float:
-    """About the multiplications in a pass in this order, allowing for its loop in Python."""
+    """About the multiplications in a pass in this order."""
     states = float(classes) ** np.minimum(_front_sizes(_last_needed(graph)), 100)
-    return float((states * classes / 2 * entry + _WORK_PER_SITE).sum())
+    return float(states.sum() * classes / 2 * entry)
 
 
 def narrowest_order(
