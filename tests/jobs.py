@@ -41,7 +41,7 @@ _NARROW = {"eps": 0.3, "prior": "normal(0,0.5)"}
 _JOBS = {
     **{
         f"fit {method}": lambda method=method: (dm.fit, _field(), method, {"eps": 0.2})
-        for method in ("auto", "geyer", "isremc", "adapis", "younes")
+        for method in ("auto", "multicanonical", "geyer", "isremc", "adapis", "younes")
     },
     "fit ergm": lambda: (dm.fit, _network(), {"eps": 0.2}),
     "fit glmm": lambda: (dm.fit, _groups(), {"eps": 0.02}),

@@ -133,11 +133,11 @@ def fit(
     if starts and theta is not None:
         starts.append(theta)
     if len(starts) > 1:
-        local = partial(_from_start, request._replace(keeps_start=True), model)
-        result = highest_maximum(model, starts, local, job)
+        result = highest_maximum(model, starts, partial(_climb, request, model), job)
+    elif starts:
+        result = _climb(request, model, starts[0], job)
     else:
-        only = starts[0] if starts else theta
-        result = _from_start(request._replace(keeps_start=bool(starts)), model, only, job)
+        result = _from_start(request, model, theta, job)
     if result.converged:
         result = impute_sites(with_sampler_of(result, model), result, job)
     return job.timed(result)
@@ -163,7 +163,6 @@ class _Request(NamedTuple):
     settings: Settings | None
     initial: InitialFit
     loglik_error: float | None
-    keeps_start: bool = False
 
 
 def _from_start(
@@ -174,11 +173,17 @@ def _from_start(
     return job.with_fallbacks(model, attempt) if may_fall_back else attempt(model, job)
 
 
+def _climb(request: _Request, model: ExponentialFamily, start: Floats, job: Job) -> FitResult:
+    """The fit at the maximum that is uphill from `start`."""
+    initial = request.initial._replace(local_start=start)
+    return _from_start(request._replace(initial=initial), model, None, job)
+
+
 def _attempt(
     request: _Request, start: Floats | None, model: ExponentialFamily, job: Job
 ) -> FitResult:
     """The fit with one of the model's samplers."""
-    name, settings, initial, loglik_error, keeps_start = request
+    name, settings, initial, loglik_error = request
     if initial.recession is not None:
         message = existence.describe_recession(model.names, initial.recession)
         outcome = no_estimate(initial, message)
@@ -188,13 +193,13 @@ def _attempt(
         outcome = pseudo_outcome(model, initial)
     elif name == "exact" or (name == "auto" and is_quick_to_sum(model)):
         name, starts = "exact", [initial.guess, initial.reference.theta]
-        starts = [start] if keeps_start and start is not None else starts
+        starts = starts if initial.local_start is None else starts[:1]
         outcome = exact.solve(model, starts, initial.metric, job)
     else:
         method, sampler = FIT_METHODS[name], model.sampler()
         setup = FitSetup.of(model, sampler, initial, job, method.may_fall_back)
         start = setup.start if start is None else start
-        setup = replace(setup, start=start, loglik_error=loglik_error, keeps_start=keeps_start)
+        setup = replace(setup, start=start, loglik_error=loglik_error)
         body = partial(with_best_effort, setup, method.bind(setup, settings))
         outcome = job.run(ScoreChain(sampler, len(start)), body, start).explained_by(model)
         name = method_that_ran(outcome) if name == "auto" else name

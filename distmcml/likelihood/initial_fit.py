@@ -31,6 +31,8 @@ class InitialFit(NamedTuple):
         A direction, in the user's parameters, along which the likelihood rises for ever.
     is_absolute : bool
         If not, log-likelihoods are known only less that of the reference.
+    local_start : ndarray or None
+        Where the search must climb from, since there may be several maxima.
     """
 
     reference: QuadraticModel
@@ -39,10 +41,11 @@ class InitialFit(NamedTuple):
     metric: Floats
     recession: Floats | None
     is_absolute: bool = True
+    local_start: Floats | None = None
 
     @property
     def guess(self) -> Floats:
-        return (self.mple or self.reference).theta
+        return (self.mple or self.reference).theta if self.local_start is None else self.local_start
 
 
 def padded_with_decays(point: QuadraticModel, parameters: int) -> QuadraticModel:

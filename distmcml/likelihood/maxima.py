@@ -15,7 +15,7 @@ from distmcml.mcmc.job import Job
 from distmcml.mcmc.newton import QuadraticModel
 from distmcml.models.protocols import ExponentialFamily, MarkovField
 
-_MOST_STARTS, _ROUGH_EPS = 4, 0.5
+_MOST_STARTS, ROUGH_EPS = 4, 0.5
 # In standard errors: maxima nearer than the first are one, and a search ends within the second.
 _SAME, _ENDED = 1.0, 0.01
 
@@ -60,7 +60,7 @@ def highest_maximum(
     job: Job,
 ) -> FitResult:
     """Fit roughly from each start, and then precisely from the end with the highest likelihood."""
-    rough = replace(job, rule=replace(job.rule, eps=max(job.rule.eps, _ROUGH_EPS)))
+    rough = replace(job, rule=replace(job.rule, eps=max(job.rule.eps, ROUGH_EPS)))
     ends: list[FitResult] = []
     run: Any = None
     for number, start in enumerate(starts):
@@ -68,7 +68,7 @@ def highest_maximum(
         run = run.joined(ends[-1].run) if run else ends[-1].run
     found = sorted((e for e in ends if e.converged and math.isfinite(e.llf)), key=lambda e: -e.llf)
     best = found[0] if found else ends[0]
-    if found and best.method != "exact" and job.rule.eps < _ROUGH_EPS:
+    if found and best.method != "exact" and job.rule.eps < ROUGH_EPS:
         start = model.transform.to_working(best.params)
         best = attempt(start, job.following(run, 4 * len(starts)))
         run = run.joined(best.run)

@@ -104,6 +104,7 @@ class FitSetup:
             biased_layout(layout, cost, sampler.warmup, len(start)) if cost else None,
             field.frozen_end() if field else None,
             field.lattice_order() if field else None,
+            keeps_start=initial.local_start is not None,
             has_stronger_sampler=bool(fallback and fallback.after),
         )
 

@@ -124,8 +124,9 @@ class FreeEnergy:
 
     @property
     def is_connected(self) -> bool:
-        """Whether chains have passed between every two knots, so that all masses are comparable."""
-        return bool(self._flows.min() > 0.5)
+        """Whether the replicas' ranges overlap, so that all the masses are comparable."""
+        lows, highs = self._reached[:, np.argsort(self._reached[0])]
+        return bool((lows[1:] <= np.maximum.accumulate(highs)[:-1]).all())
 
     def aim(self) -> None:
         """Choose the range that matters, and the mass wanted at each knot.
@@ -134,12 +135,12 @@ class FreeEnergy:
         allowing two errors of its estimate. Transits are quickest if the mass is proportional to
         the root of the slowness.
         """
-        if not self.is_connected:
+        if not self.is_connected or self._flows.sum() < len(self._flows):
             return
         logs = self.log_masses - log_sum_exp(self.log_masses)
         masses, numbers = np.exp(logs), np.arange(len(logs))
         squares = (self.knots - masses @ self.knots) ** 2
-        resistances = np.append(0, np.cumsum(4 / self._flows))
+        resistances = np.append(0, np.cumsum(4 / (self._flows + 1)))
         errors = np.sqrt(np.abs(resistances - resistances[logs.argmax()]))
         variance = max(masses @ squares, np.diff(self.knots).min() ** 2)
         shares = logs + np.log1p(squares / variance) + 2 * errors

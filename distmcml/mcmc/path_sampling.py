@@ -2,8 +2,9 @@
 
 On the path θ(f), the slope of log Z̃ is E_θ[θ'(f)·u(X)]. Chains are held at Gauss-Legendre nodes
 until they are in equilibrium there, so there is none of annealing's lag. Each node has replicas
-from both ends of the path, which must agree and hold still before their draws count. The nodes that add most to
-the error get the most draws, and a panel of nodes is halved if the slope is too rough on it.
+from both ends of the path, which must agree and hold still before their draws count. The nodes
+that add most to the error get the most draws, and a panel of nodes is halved if the slope is too
+rough on it.
 """
 
 import math

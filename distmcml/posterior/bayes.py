@@ -14,7 +14,9 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.run import RunInfo
 from distmcml.errors import InputError
 from distmcml.likelihood import existence
+from distmcml.likelihood.fit import fit_quietly
 from distmcml.likelihood.initial_fit import InitialFit, initial_fit
+from distmcml.likelihood.maxima import ROUGH_EPS, rival_starts
 from distmcml.mcmc.job import Job, kind_of
 from distmcml.mcmc.monitor import Estimate, Monitor, Outcome
 from distmcml.mcmc.reporting import estimate_fields, model_fields, statistic_traces
@@ -120,8 +122,23 @@ def bayes(
         names = [_REGRESSION, "exchange"]
     saved = None if surface is None else SavedSurface.read(surface)
     with threadpool_limits(1):
-        attempt = partial(_attempt, names, settings, initial_fit(model), working_prior, saved)
-    return job.timed(job.with_fallbacks(model, attempt))
+        starts = rival_starts(model, initial := initial_fit(model))
+    rough = fit_quietly(model, job, eps=ROUGH_EPS) if len(starts) > 1 else None
+    if rough and rough.converged:
+        starts = [model.transform.to_working(rough.params)]
+    initial = initial._replace(local_start=starts[0] if starts else None)
+    attempt = partial(_attempt, names, settings, initial, working_prior, saved)
+    if rough is None:
+        return job.timed(job.with_fallbacks(model, attempt))
+    result = job.following(rough.run).with_fallbacks(model, attempt)
+    notes = [
+        f"{note} The posterior is explored from there."
+        for note in rough.warnings
+        if "maxim" in note
+    ]
+    return job.timed(
+        replace(result, run=rough.run.joined(result.run), warnings=(*result.warnings, *notes))
+    )
 
 
 def _attempt(

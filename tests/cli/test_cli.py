@@ -11,6 +11,7 @@ import pytest
 from paths import ROOT
 
 import distmcml
+from distmcml.cli import display
 from distmcml.cli.display import ProgressLine
 from distmcml.methods import FIT_METHODS
 from distmcml.models.ergm.terms import TERMS
@@ -171,3 +172,22 @@ def test_the_manual_names_the_whole_api_and_its_links_lead_somewhere():
             headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
             slugs = {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
             assert not anchor or anchor in slugs, (page.name, target, anchor)
+
+
+def test_a_log_gets_progress_at_growing_intervals(capsys):
+    log = display.ProgressLog(0.05, began=0.0)
+    for second in range(3600):
+        log.write(Progress("sampling", draws=second), float(second))
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[:2] == ["[15 s] sampling, 15 draws", "[30 s] sampling, 30 draws"]
+    assert len(lines) < 30
+
+
+def test_a_spent_budget_says_what_is_in_reach_and_how_to_carry_on(command, tmp_path):
+    job = "fit", "autologistic", "example:hopkins", "--eps", 0.002, "--seed", 1, "--json"
+    found = command(*job, "--max-draws", 30_000, "--out", tmp_path / "run")
+    assert found.code == 3
+    assert all(0 < each["mcse"] < each["se"] for each in found.json["estimates"])
+    for words in ("ran out at eps = 0.0", "eps = 0.002 is about", "distmcml resume"):
+        assert words in found.err
+    assert "With --out RUN" in command(*job, "--max-draws", 30_000).err

@@ -266,3 +266,13 @@ def test_a_plain_chain_that_cannot_be_trusted(give_up_after):
     ]:
         with pytest.warns(ConvergenceWarning):
             assert run_chain(step, [-1, 1], seed=14, **options).stop.reason == reason
+
+
+def test_a_feature_of_infinite_variance_is_refused():
+    def step(x, rng):
+        x[0] = rng.pareto(1.2)
+
+    with pytest.warns(ConvergenceWarning, match="heavy a tail"):
+        result = run_chain(step, [0.0, 3.0], seed=1)
+    assert result.stop.reason == "heavy-tails"
+    assert np.isnan(result.mcse).all()

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from chain_systems import ALARMS, SOUND, UNSOUND
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
@@ -198,3 +199,23 @@ def test_draws_that_come_before_chains_are_refused():
 def test_a_chain_with_another_spread_has_not_mixed():
     draws = ar1(0, 4, 5000, 1) * np.array([1, 1, 1, 20])[:, None, None]
     assert diagnose(draws).stop.reason == "not-mixed"
+
+
+def _reasons(make, seeds):
+    return [diagnose(np.atleast_3d(make(np.random.default_rng(s)))).stop.reason for s in seeds]
+
+
+def test_sound_chains_seldom_get_an_alarm():
+    """At a true rate of 2%, 100 would have more than 7 once in a thousand times."""
+    reasons = [reason for make in SOUND.values() for reason in _reasons(make, range(10))]
+    assert sum(reason in ALARMS for reason in reasons) <= 7
+
+
+@pytest.mark.parametrize("kind", ["Pareto 1.2", "its mirror image"])
+def test_an_infinite_variance_is_named(kind):
+    assert set(_reasons(UNSOUND[kind], range(10))) == {"heavy-tails"}
+
+
+def test_a_weak_slow_component_is_usually_seen():
+    """The chains' means have 7 degrees of freedom, which gives the test a power of about 0.7."""
+    assert _reasons(UNSOUND["weak and slow"], range(40)).count("too-short") >= 19

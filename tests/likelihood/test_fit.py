@@ -212,7 +212,7 @@ def test_a_mode_in_which_one_group_is_full_is_not_overlooked(give_up_after, meth
     y = np.isin(np.arange(len(groups)), [1, *range(0, 210, 35)])
     edges = np.argwhere(np.triu(groups[:, None] == groups, 1))
     with pytest.warns(ConvergenceWarning, match="not settled"):
-        fit(Autologistic(y, edges=edges), method, eps=0.1, chains=2, seed=1)
+        fit(Autologistic(y, edges=edges, sampler="gibbs"), method, eps=0.1, chains=2, seed=1)
 
 
 def test_a_weak_slow_component_is_seen_in_the_halves_of_a_window():
@@ -253,6 +253,15 @@ def test_a_spent_budget_of_draws_is_not_convergence(method, budget):
         result = fit(Autologistic(L3), method, eps=0.005, max_draws=budget, seed=15)
     assert result.stop.reason == "max-draws"
     assert result.stop.draws <= budget
+
+
+def test_a_budget_that_ends_in_the_warm_up_leaves_what_is_known():
+    model = Autologistic(L3)
+    with pytest.warns(ConvergenceWarning, match="still being burnt in"):
+        result = fit(model, "isremc", eps=0.005, max_draws=3000, seed=15)
+    exact = fit(model, "exact")
+    assert (np.abs(result.params - exact.params) < 4 * result.mcse).all()
+    np.testing.assert_allclose(result.bse, exact.bse, rtol=0.2)
 
 
 def test_the_result_reads_like_statsmodels(strip):

@@ -10,30 +10,22 @@ from segment_systems import noisy, small
 from systems import assert_matches
 
 from distmcml import ConvergenceWarning, InputError, segment
+from distmcml.segmentation import inference
 
 
-@pytest.mark.parametrize("noise", [0.1, 1.0])
+@pytest.mark.parametrize("noise", [0.1, 0.35, 1.0])
 def test_a_small_image_has_the_enumerated_posterior(noise):
     image, means, bright = small(noise)
     result = segment(image, eps=0.1, seed=1)
     assert_matches(result, means)
-    assert "so few pixels" in result.warnings[-1]
     np.testing.assert_allclose(result.probabilities[..., 1], bright, atol=0.02)
 
 
-def test_a_small_image_with_a_rare_mode_is_close_and_warns_of_its_errors():
-    """0.08% of this posterior has no classes. Most runs miss it, and so their region is wrong."""
+def test_without_the_weight_a_rare_mode_is_missed(monkeypatch):
+    """0.08% of this posterior has no classes. That moves the variance by several errors."""
+    monkeypatch.setattr(inference, "may_matter", lambda *_: False)
     image, means, _ = small(0.35)
-    result = segment(image, seed=1)
-    assert (np.abs(result.params - means) < 0.1 * result.bse).all()
-    assert "errors may then be too small" in result.warnings[-1]
-
-
-@pytest.mark.xfail(strict=True, reason="most runs miss the mode without classes: coverage is low")
-def test_the_coverage_of_that_image():
-    image, means, _ = small(0.35)
-    covered = [segment(image, seed=seed).mc_region().contains(means) for seed in range(8)]
-    assert sum(covered) >= 6  # a true 95% region fails this 6 times in 1,000
+    assert sum(segment(image, seed=seed).mc_region().contains(means) for seed in range(6)) < 4
 
 
 def test_the_example_of_atchade_et_al():

@@ -1,0 +1,60 @@
+"""The centred model's several maxima, and the pseudo-likelihood's errors."""
+
+import numpy as np
+import pytest
+from field_systems import TWO
+from scipy import optimize, special
+
+from distmcml import Autologistic, InputError, Ising, Potts, fit, simulate
+
+
+def _strip():
+    blank = Autologistic(None, "y ~ col", shape=(6, 60), centred=True)
+    return Autologistic(simulate(blank, [-2, 0.06, 1.5], seed=1).draws[0], "y ~ col", centred=True)
+
+
+def test_the_highest_maximum_is_reported_and_the_others_are_named():
+    model, rng = _strip(), np.random.default_rng(1)
+
+    def loss(theta):
+        found = model.exact_moments(theta)
+        return found.log_constant, found.mean
+
+    starts = rng.normal([0, 0, 1.5], [2, 2, 0.1], (12, 3))
+    heights = np.array([-optimize.minimize(loss, start, jac=True).fun for start in starts])
+    assert np.ptp(heights) > 1
+    exact, found = fit(model, "exact"), fit(model, eps=0.3, seed=1)
+    assert exact.llf >= heights.max() - 1e-4
+    assert (np.abs(found.params - exact.params) < 4 * found.mcse).all()
+    assert all("several maxima" in each.warnings[-1] for each in (exact, found))
+
+
+def test_the_centred_pseudo_likelihood():
+    grid, found = (model := _strip()).observed_map(), fit(_strip(), "mple")
+
+    def loglik(params):
+        trend = params[0] + params[1] * (1 + np.indices(grid.shape)[1])
+        rest = np.pad(grid - special.expit(trend), 1)
+        around = rest[:-2, 1:-1] + rest[2:, 1:-1] + rest[1:-1, :-2] + rest[1:-1, 2:]
+        return special.log_expit((2 * grid - 1) * (trend + params[2] * around)).sum()
+
+    best = optimize.minimize(lambda p: -loglik(p), found.params, method="Nelder-Mead", tol=1e-10)
+    assert (np.abs(found.params - best.x) < 0.02 * found.bse).all()
+    assert found.names == model.names
+    with pytest.raises(InputError, match="not mple"):
+        fit(Autologistic(TWO, unobserved=np.eye(3, 4, dtype=bool)), "mple")
+
+
+@pytest.mark.parametrize(
+    ("kind", "params", "options"), [(Ising, [0, 0.42], {}), (Potts, [0, 0, 0.95], {"classes": 3})]
+)
+def test_sandwich_errors_have_the_spread_of_the_estimates(kind, params, options):
+    """300 maps give that spread to 4%. The naive errors are a quarter too small."""
+    blank = kind(None, shape=(48, 48), sampler="swendsen-wang", **options)
+    models = [kind(grid, **options) for grid in simulate(blank, params, 300, seed=1).draws]
+    fits = [fit(model, "mple") for model in models]
+    spread = np.std([each.params[-1] for each in fits])
+    assert np.mean([each.bse[-1] for each in fits]) == pytest.approx(spread, rel=0.13)
+    scores = models[0].pseudo_scores(models[0].transform.to_working(fits[0].params))
+    assert np.linalg.inv(scores.information)[-1, -1] ** 0.5 < 0.85 * spread
+    assert "sandwich" in fits[0].warnings[0]
