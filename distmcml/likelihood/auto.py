@@ -1,8 +1,8 @@
 """The default method of `fit`: plain Monte Carlo maximum likelihood, or else across phases."""
 
+from contextlib import suppress
 from dataclasses import replace
 
-from distmcml.arrays import Floats
 from distmcml.engine.routine import Routine
 from distmcml.errors import InputError
 from distmcml.likelihood.bridged import BRIDGED
@@ -26,21 +26,19 @@ def _impatient(setup: FitSetup) -> FitSetup:
     return replace(setup, layout=replace(setup.layout, patience=steps))
 
 
-def _across_phases(
-    setup: FitSetup, monitor: Monitor, inits: tuple[int, ...], direction: Floats | None = None
-) -> Routine[Estimate]:
+def _across_phases(setup: FitSetup, monitor: Monitor, inits: tuple[int, ...]) -> Routine[Estimate]:
     """Each further phase lengthens the way, so they are taken in one at a time, as they matter."""
     layout = setup.biased_layout
     assert layout is not None
     while True:
-        yield from sample_across_phases(setup, monitor, monitor.estimate.theta, inits, direction)
+        yield from sample_across_phases(setup, monitor, monitor.estimate.theta, inits)
         phases = Phases(monitor.estimate.sample, monitor.steps * layout.cost * layout.chains)
         try:
             return (yield from finish(setup, monitor, SETTLING_STEPS, phases))
         except HiddenPhaseError as error:
             if error.inits[0] in inits:
                 raise monitor.unsettled(reason=error.reason) from None
-            inits, direction = (*inits, error.inits[0]), None
+            inits = *inits, error.inits[0]
 
 
 def auto(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
@@ -51,12 +49,12 @@ def auto(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
     try:
         return (yield from mcmle(_impatient(setup), monitor))
     except HiddenPhaseError as error:
-        inits, direction = (DATA, error.inits[0]), None
+        inits = DATA, error.inits[0]
     except UnsettledError:
         if setup.has_stronger_sampler:
             raise
-        inits, direction = OVERDISPERSED, monitor.direction_of_phases()
-    return (yield from _across_phases(setup, monitor, inits, direction))
+        inits = OVERDISPERSED
+    return (yield from _across_phases(setup, monitor, inits))
 
 
 def multicanonical(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
@@ -66,12 +64,9 @@ def multicanonical(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
             "Multicanonical sampling is for networks, and for fields whose sampler is 'auto' or "
             "'swendsen-wang'. Use method 'auto'."
         )
-    direction = None
-    try:
+    with suppress(UnsettledError):
         yield from find_psi(_impatient(setup), monitor)
-    except UnsettledError:
-        direction = monitor.direction_of_phases()
-    return (yield from _across_phases(setup, monitor, OVERDISPERSED, direction))
+    return (yield from _across_phases(setup, monitor, OVERDISPERSED))
 
 
 def method_that_ran(outcome: Outcome) -> str:

@@ -18,6 +18,8 @@ from distmcml.models.protocols import ExponentialFamily, MarkovField
 _MOST_STARTS, ROUGH_EPS = 4, 0.5
 # In standard errors: maxima nearer than the first are one, and a search ends within the second.
 _SAME, _ENDED = 1.0, 0.01
+# In typical log-odds.
+_FAR = 1.5
 
 
 def pseudo_maxima(model: object, initial: InitialFit) -> list[QuadraticModel]:
@@ -38,10 +40,17 @@ def pseudo_maxima(model: object, initial: InitialFit) -> list[QuadraticModel]:
 
 
 def rival_starts(model: object, initial: InitialFit) -> list[Floats]:
-    """A start near each maximum that the likelihood may have. Empty if it seems to have one."""
-    if not isinstance(model, MarkovField) or not model.other_starts(initial.guess):
+    """A start near each maximum that the likelihood may have. Empty if it can have only one.
+
+    The pseudo-likelihood's maxima come first. It may lack some, so starts far from them follow.
+    """
+    if not isinstance(model, MarkovField) or not (others := model.other_starts(initial.guess)):
         return []
-    return [each.theta for each in pseudo_maxima(model, initial)[:_MOST_STARTS]]
+    starts = [each.theta for each in pseudo_maxima(model, initial)]
+    for other in others:
+        if all(newton.length(other - start, initial.metric) > _FAR for start in starts):
+            starts.append(other)
+    return starts[:_MOST_STARTS]
 
 
 def describe_others(function: str, others: list[tuple[Floats, float]]) -> str:

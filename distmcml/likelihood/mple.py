@@ -28,9 +28,7 @@ def require_pseudo_likelihood(model: ExponentialFamily) -> None:
 
 def _sandwich(model: object, theta: Floats, inverse: Floats) -> Floats | None:
     variance = model.pseudo_scores(theta).variance if isinstance(model, MarkovField) else None
-    if variance is None or np.linalg.eigvalsh(variance).min() <= 0:
-        return None
-    return inverse @ variance @ inverse
+    return None if variance is None else inverse @ variance @ inverse
 
 
 def pseudo_outcome(model: ExponentialFamily, initial: InitialFit) -> Outcome:
@@ -52,7 +50,7 @@ def pseudo_outcome(model: ExponentialFamily, initial: InitialFit) -> Outcome:
         "dependent observations as independent. Method 'auto' gives the MLE and its errors."
         if covariance is None
         else "These are sandwich standard errors, which allow for the dependence between "
-        "neighbours. The naive ones of a regression on the neighbours would be too small."
+        "neighbours. The naive ones of a regression on the neighbours are often too small."
     ]
     notes += ["There are so many dyads that a sample of them was used."] * initial.is_sample
     if others := [(model.transform.to_user(o.theta), mple.value - o.value) for o in found[1:] if o]:

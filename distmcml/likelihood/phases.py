@@ -11,6 +11,7 @@ is a consistent estimate of Z̃(θ). So errors in W cost time, but bring no bias
 import math
 
 import numpy as np
+from scipy import optimize
 
 from distmcml import thresholds
 from distmcml.arrays import Floats, log_sum_exp
@@ -22,12 +23,11 @@ from distmcml.mcmc.free_energy import FreeEnergy, place_knots
 from distmcml.mcmc.loglik import WeightedDraws
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.multicanonical import LEARNING, BiasedTask, sample_biased, start_in_phases
-from distmcml.mcmc.newton import QuadraticModel
 from distmcml.mcmc.scores import sandwich
 from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
 from distmcml.mcmc.thinned_draws import ThinnedDraws
 from distmcml.models.sampler import DATA, Bias
-from distmcml.precision.matrices import covariance_of, is_singular
+from distmcml.precision.matrices import covariance_of, is_singular, whitener
 from distmcml.precision.rules import minimum_ess
 from distmcml.reasons import StopReason
 
@@ -36,6 +36,8 @@ SETTLING_STEPS = 32
 _ROUND_SHARE, _TIMES = 1 / 8, 64
 # The longest move of ψ in a round, in standard deviations of u at a given s.
 _LONGEST_MOVE = 4.0
+# ψ moves only if the round's draws stand for this share of the mass.
+_COVERED = 0.5
 # Learning is first judged after this share of its budget.
 _TRIAL_SHARE = 1 / 16
 _KEPT_PER_EFFECTIVE = _WARMUP_PER_DRAW = 64
@@ -67,37 +69,56 @@ class _Weights:
         means = (self.energy.means(places, column) for column in np.moveaxis(series, 2, 0))
         return series - np.stack([np.interp(places, numbers, each) for each in means], axis=2)
 
-    def learn(self, series: Floats, steps: int) -> float:
-        """Improve W, and move ψ toward the MLE. Returns the length of that move.
+    def _centre(self) -> None:
+        """Move ψ along d until the learnt distribution of s has the data's mean, 0.
 
-        The move is penalised only by the spread of u at a given s. Along d it is thus nearly free,
-        as it may be: W takes it up, and the chains' distribution stays as it was.
+        That is free: W takes it up, and the chains' distribution stays as it was.
         """
-        places, rows = self.places(series), series.reshape(-1, series.shape[2])
-        log_weights, numbers = -self.bias.at(rows), np.arange(len(self.energy.knots))
-        log_weights += np.interp(places.ravel(), numbers, self.energy.learn(places, steps))
+        knots = self.energy.knots
+        likelihood = newton.sample_likelihood(
+            knots[:, None] / np.ptp(knots), self.energy.log_masses
+        )
+        reach = np.ptp(self.energy.log_masses) / np.diff(knots).min() * np.ptp(knots) + 1e3
+        slope = optimize.brentq(lambda x: likelihood(np.array([x])).gradient[0], -reach, reach)
+        self.energy.log_masses += slope / np.ptp(knots) * knots
+        self.psi = self.psi + slope / np.ptp(knots) * self._direction
+
+    def _step(self, series: Floats, places: Floats) -> float:
+        """Move ψ toward the maximum of the draws' likelihood, if they cover the s that matter.
+
+        Returns the length of the move, in standard deviations of u at a given s.
+        """
+        energy, rows = self.energy, series.reshape(-1, series.shape[2])
+        masses = np.exp(energy.log_masses - log_sum_exp(energy.log_masses))
+        counts, numbers = energy.totals(places), np.arange(len(masses))
+        weights = np.interp(places.ravel(), numbers, masses / (counts + 1)) + 1e-300
+        if weights.sum() < _COVERED:
+            return math.inf
         residuals = self.residuals(series).reshape(rows.shape)
-        weights = np.exp(log_weights - log_sum_exp(log_weights)) + 0.1 / len(rows)
         metric = residuals.T @ (residuals * weights[:, None]) + self._ridge
-        likelihood = newton.sample_likelihood(rows, log_weights)
-
-        def penalised(step: Floats) -> QuadraticModel:
-            _, value, gradient, information = likelihood(step)
-            pull = metric @ step
-            return QuadraticModel(
-                step, value - step @ pull / 2, gradient - pull, information + metric
-            )
-
-        step = newton.maximise(penalised, 0 * self.psi)[0].theta
+        values = rows @ self._direction
+        mean_value = weights @ values / weights.sum()
+        local = newton.sample_likelihood(rows, np.log(weights))(0 * self.psi)
+        # The draws' own mean of s is left out, since gaps in them would push ψ far along d.
+        along = local.information @ self._direction
+        along /= along @ self._direction + 1e-300
+        step = np.linalg.solve(local.information + metric, local.gradient + along * mean_value)
         step = newton.clip_step(step, metric, _LONGEST_MOVE)
-        values, tilts = series @ self._direction, series @ step
-        centred = values - values.mean()
-        slope = (centred * tilts).sum() / ((centred**2).sum() + 1e-300)
-        self.energy.log_masses += slope * self.energy.knots
-        self.energy.log_masses += self.energy.means(places, tilts - slope * values)
+        tilts, centred = rows @ step, values - values.mean()
+        slope = (centred @ tilts) / (centred @ centred + 1e-300)
+        rest = (tilts - slope * values).reshape(places.shape)
+        energy.log_masses += slope * energy.knots + energy.means(places, rest)
         self.psi = self.psi + step
-        self.energy.aim()
         return newton.length(step, metric)
+
+    def learn(self, series: Floats, steps: int) -> float:
+        """Improve W, and move ψ toward the MLE. Returns the length of that move across d."""
+        self.energy.learn(places := self.places(series), steps)
+        self._centre()
+        move = self._step(series, places)
+        self._centre()
+        self.energy.aim()
+        return move
 
 
 def _forecast(layout: ChainLayout, monitor: Monitor, energy: FreeEnergy) -> float:
@@ -208,18 +229,21 @@ class _WeightedRun:
         return Assessed(growth_for_standard_errors(monitor, relative), errors)
 
 
-def _toward_farthest(settled: Floats, inits: Floats, metric: Floats) -> Floats:
-    """The direction that best tells the data's phase from the farthest of the others."""
-    means = settled.mean(axis=1)
-    own = (settled - means[:, None])[inits == DATA]
-    gaps = means - means[inits == DATA].mean(axis=0)
-    directions = np.linalg.solve(covariance_of(own) + 1e-3 * metric, gaps.T).T
-    squares = (directions * gaps).sum(axis=1)
-    return np.asarray(directions[squares.argmax()] / math.sqrt(squares.max() + 1e-300))
+def _slow_direction(settled: Floats, inits: Floats, metric: Floats) -> Floats:
+    """The d along which the two farthest phases are the most steps apart.
+
+    With Σ for the covariance of one step's change in the data's phase, and Δ for the difference of
+    their means, it is Σ⁻¹Δ. It is scaled so that a step changes s by about 1.
+    """
+    white = whitener(covariance_of(np.diff(settled[inits == DATA], axis=1)) + 1e-3 * metric)
+    means = settled.mean(axis=1) @ white.T
+    one = means[np.linalg.norm(means - means[inits == DATA].mean(axis=0), axis=1).argmax()]
+    gap = one - means[np.linalg.norm(means - one, axis=1).argmax()]
+    return np.asarray(gap @ white / (np.linalg.norm(gap) + 1e-300))
 
 
 def sample_across_phases(
-    setup: FitSetup, monitor: Monitor, psi: Floats, inits: tuple[int, ...], direction: Floats | None
+    setup: FitSetup, monitor: Monitor, psi: Floats, inits: tuple[int, ...]
 ) -> Routine[None]:
     """Give the monitor a precise estimate, by multicanonical sampling. Its `sample` is the
     `WeightedDraws`.
@@ -230,12 +254,10 @@ def sample_across_phases(
         Where to begin.
     inits : tuple of int
         Starts that lead to the phases, the first of them `DATA`.
-    direction : ndarray, shape (p,), or None
-        The slow direction d, if it is known.
 
     Notes
     -----
-    1. Let each start settle in its phase. These phases set the range of s.
+    1. Let each start settle in its phase. These phases set d, and the range of s.
     2. In rounds of growing length, learn W and move ψ, until replicas cross that range.
     3. Hold both fixed, and sample until the replicas have crossed it `MIN_TRANSITS` times and the
        stopping rule is met. If the estimate leaves ψ, go back to step 2.
@@ -245,8 +267,7 @@ def sample_across_phases(
     monitor.move_to(psi)
     monitor.begin_phase()
     settled = yield from start_in_phases(layout, psi, inits, SETTLING_STEPS, LEARNING)
-    direction = _toward_farthest(settled, codes, setup.metric) if direction is None else direction
-    weights = _Weights(psi, direction, settled, setup.metric)
+    weights = _Weights(psi, _slow_direction(settled, codes, setup.metric), settled, setup.metric)
     try:
         while True:
             steps = yield from _learn(layout, monitor, weights)

@@ -85,7 +85,7 @@ class FreeEnergy:
             self.transits[replica] += np.count_nonzero(ends[1:] * ends[:-1] < 0)
             self._sides[replica] = ends[-1]
 
-    def learn(self, places: Floats, steps: int) -> Floats:
+    def learn(self, places: Floats, steps: int) -> None:
         """Improve the estimate from a run under the present weight.
 
         Parameters
@@ -93,11 +93,6 @@ class FreeEnergy:
         places : ndarray, shape (replicas, times)
         steps : int
             Those that each replica took.
-
-        Returns
-        -------
-        ndarray, shape (K,)
-            What to add to the log weights of these draws, for not being in equilibrium.
 
         Notes
         -----
@@ -120,7 +115,6 @@ class FreeEnergy:
         self.log_masses[1:] += np.cumsum(slopes * (flows + 1) / (flows + 1 + self._recent))
         self._recent, self._flows = (self._recent + flows) / 2, self._flows + flows
         self._steps += (counts[1:] + counts[:-1]) / 2 * steps / places.shape[1]
-        return np.append(0, np.cumsum(drifts))
 
     @property
     def is_connected(self) -> bool:

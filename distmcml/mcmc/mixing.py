@@ -40,13 +40,11 @@ def exceeds_autocorrelation_time(series: Floats, covariance: Floats) -> bool:
     return bool(shares.max(initial=0) <= thresholds.MAX_SLOW_SHARE)
 
 
-def slowest_direction(series: Floats) -> tuple[float, Floats]:
-    """The greatest share of a variance that the replicas' means keep, and the d of that d·u."""
-    whitener = whiten_span(covariance_of(series))
-    if not len(whitener):
-        return 0.0, np.zeros(series.shape[2])
-    shares, axes = np.linalg.eigh(covariance_of(series.mean(axis=1) @ whitener.T))
-    return float(shares[-1]), axes[:, -1] @ whitener
+def lie_apart(series: Floats) -> bool:
+    """Whether, in some direction, the replicas are far from each other and hardly move."""
+    white = series.mean(axis=1) @ whiten_span(covariance_of(series)).T
+    shares = np.linalg.eigvalsh(scatter(white) / max(1, len(white) - 1))
+    return bool(shares.max(initial=0) > thresholds.FROZEN_SHARE)
 
 
 def halves_correlated(series: Floats) -> bool:

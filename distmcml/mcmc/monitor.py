@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.routine import OutOfTimeError, Routine
 from distmcml.engine.run import RunInfo
@@ -209,7 +208,7 @@ class Monitor:
         if window > max(layout.max_length, FREE_WINDOW):
             raise self.out_of(StopReason.MAX_DRAWS)
         is_due = self.steps > layout.patience and window > SHORTEST_WINDOW
-        if self.steps > layout.max_warmup or (is_due and self.direction_of_phases() is not None):
+        if self.steps > layout.max_warmup or (is_due and mixing.lie_apart(self.observed[1])):
             raise self.unsettled()
 
     @property
@@ -217,11 +216,6 @@ class Monitor:
         """The θ and the series that were last given to `observe`."""
         theta = self._series_theta
         return theta, np.zeros((1, 1, len(theta))) if self._series is None else self._series
-
-    def direction_of_phases(self) -> Floats | None:
-        """That in which the replicas last lay apart, and hardly moved; None if there was none."""
-        share, direction = mixing.slowest_direction(self.observed[1])
-        return direction if share > thresholds.FROZEN_SHARE else None
 
     def unsettled(self, outlook: str = "", reason: StopReason | None = None) -> UnsettledError:
         """The error for a warm-up that failed. The estimate loses its errors."""

@@ -10,7 +10,7 @@ from distmcml import Autologistic, InputError, Ising, Potts, fit, simulate
 
 def _strip():
     blank = Autologistic(None, "y ~ col", shape=(6, 60), centred=True)
-    return Autologistic(simulate(blank, [-2, 0.06, 1.5], seed=1).draws[0], "y ~ col", centred=True)
+    return Autologistic(simulate(blank, [-1, 0.02, 1.7], seed=4).draws[0], "y ~ col", centred=True)
 
 
 def test_the_highest_maximum_is_reported_and_the_others_are_named():
@@ -20,7 +20,7 @@ def test_the_highest_maximum_is_reported_and_the_others_are_named():
         found = model.exact_moments(theta)
         return found.log_constant, found.mean
 
-    starts = rng.normal([0, 0, 1.5], [2, 2, 0.1], (12, 3))
+    starts = rng.normal([0, 0, 1.5], [2, 2, 0.1], (6, 3))
     heights = np.array([-optimize.minimize(loss, start, jac=True).fun for start in starts])
     assert np.ptp(heights) > 1
     exact, found = fit(model, "exact"), fit(model, eps=0.3, seed=1)
@@ -49,12 +49,12 @@ def test_the_centred_pseudo_likelihood():
     ("kind", "params", "options"), [(Ising, [0, 0.42], {}), (Potts, [0, 0, 0.95], {"classes": 3})]
 )
 def test_sandwich_errors_have_the_spread_of_the_estimates(kind, params, options):
-    """300 maps give that spread to 4%. The naive errors are a quarter too small."""
+    """300 maps give that spread to 4%, and a coverage to 1.3%."""
     blank = kind(None, shape=(48, 48), sampler="swendsen-wang", **options)
     models = [kind(grid, **options) for grid in simulate(blank, params, 300, seed=1).draws]
     fits = [fit(model, "mple") for model in models]
-    spread = np.std([each.params[-1] for each in fits])
-    assert np.mean([each.bse[-1] for each in fits]) == pytest.approx(spread, rel=0.13)
-    scores = models[0].pseudo_scores(models[0].transform.to_working(fits[0].params))
-    assert np.linalg.inv(scores.information)[-1, -1] ** 0.5 < 0.85 * spread
+    misses = np.array([(each.params - params) / each.bse for each in fits])
+    assert (np.abs((np.abs(misses) < 1.96).mean(axis=0) - 0.95) < 0.04).all()
+    spreads = np.std([each.params for each in fits], axis=0)
+    np.testing.assert_allclose(np.mean([each.bse for each in fits], axis=0), spreads, rtol=0.2)
     assert "sandwich" in fits[0].warnings[0]

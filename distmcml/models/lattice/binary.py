@@ -182,15 +182,15 @@ class BinaryField(Field):
         degrees = np.abs(
             [graph.neighbour_sums(np.ones(graph.nodes)) for graph in self.region.graphs]
         )
-        is_strong = (np.abs(guess[self.dependence]) @ degrees).max() > 3
+        is_strong = (np.abs(guess[self.dependence]) @ degrees).max() > 4
         if not (self._is_centred and is_strong and self._design.size):
             return []
         level = np.append(self._design.mean(axis=0), np.zeros(len(degrees)))
         slopes = guess * ~self.dependence - level * (level @ guess)
         return [
             guess * self.dependence + height * level + factor * slopes
-            for height in (-2.0, 0.0, 2.0)
-            for factor in ((-1, 0, 1) if slopes.any() else (0,))
+            for factor in ((0, -1, 1) if slopes.any() else (0,))
+            for height in (0.0, -2.0, 2.0)
         ]
 
 

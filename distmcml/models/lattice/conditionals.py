@@ -6,6 +6,7 @@ from distmcml.arrays import Array, Floats
 from distmcml.models.lattice.potentials import Potentials
 from distmcml.models.lattice.region import Region
 from distmcml.models.protocols import PseudoScores
+from distmcml.precision.matrices import is_singular, whitener
 
 # The sum over neighbourhoods needs many that do not overlap.
 _MIN_NEIGHBOURHOODS = 15
@@ -34,11 +35,20 @@ def pseudo_scores(
     slopes = terms[..., 1:] - np.einsum("nk,nkp->np", np.exp(logs), terms[..., 1:])[:, None]
     scores = slopes[np.arange(len(labels)), labels]
     spread = (slopes * np.exp(logs / 2)[..., None]).reshape(-1, len(theta))
-    variance = scores.T @ (scores + (region.graph.matrix() != 0) @ scores)
+    information = spread.T @ spread
     is_local = region.size**2 >= _MIN_NEIGHBOURHOODS * (region.size + 2 * region.graph.pairs)
-    return PseudoScores(
-        float((logs * indicators).sum()),
-        scores.sum(axis=0),
-        spread.T @ spread,
-        variance if is_local else None,
-    )
+    variance = _variance(region, scores, information) if is_local else None
+    return PseudoScores(float((logs * indicators).sum()), scores.sum(axis=0), information, variance)
+
+
+def _variance(region: Region, scores: Floats, information: Floats) -> Floats | None:
+    """Neighbours' scores can nearly cancel, so no eigenvalue of V is put below its own error."""
+    if is_singular(information):
+        return None
+    white = whitener(information)
+    own = scores @ white.T
+    around = own + (region.graph.matrix() != 0) @ own
+    values, axes = np.linalg.eigh(own.T @ around)
+    errors = (2 * len(own)) ** 0.5 * ((own @ axes) * (around @ axes)).std(axis=0)
+    root = np.linalg.solve(white, axes) * np.sqrt(np.maximum(values, errors))
+    return np.asarray(root @ root.T)
