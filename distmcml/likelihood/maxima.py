@@ -9,17 +9,19 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.likelihood.initial_fit import InitialFit
+from distmcml.likelihood.pseudo import pseudo_likelihood
 from distmcml.likelihood.result import FitResult
 from distmcml.mcmc import newton
 from distmcml.mcmc.job import Job
 from distmcml.mcmc.newton import QuadraticModel
-from distmcml.models.protocols import ExponentialFamily, MarkovField
+from distmcml.models.protocols import EstimatesDecays, ExponentialFamily, MarkovField, hessian_of
 
 _MOST_STARTS, ROUGH_EPS = 4, 0.5
 # In standard errors: maxima nearer than the first are one, and a search ends within the second.
 _SAME, _ENDED = 1.0, 0.01
 # In typical log-odds.
 _FAR = 1.5
+_DECAYS = np.array([-0.4, 0, 0.4, 0.9, 1.5, 2.3, 3.5, 6])
 
 
 def pseudo_maxima(model: object, initial: InitialFit) -> list[QuadraticModel]:
@@ -39,11 +41,35 @@ def pseudo_maxima(model: object, initial: InitialFit) -> list[QuadraticModel]:
     return found
 
 
+def _decay_maxima(model: EstimatesDecays, starts: Floats, initial: InitialFit) -> list[Floats]:
+    """The peaks of the pseudo-likelihood's profile in any one decay that has several."""
+    peaks: list[Floats] = []
+    for axis in np.eye(len(starts)):
+        theta, profile = initial.guess[: -len(starts)], []
+        for moves in np.outer(_DECAYS - axis @ starts, axis):
+            top, is_found = newton.maximise(
+                pseudo_likelihood([model.changes_at(starts + moves)]), theta
+            )
+            theta = top.theta if is_found else theta
+            profile.append((top.value if is_found else math.nan, np.append(theta, moves)))
+        own = [
+            point
+            for (low, _), (value, point), (high, _) in zip(
+                profile, profile[1:], profile[2:], strict=False
+            )
+            if low < value > high
+        ]
+        peaks += own * (len(own) > 1)
+    return peaks[:_MOST_STARTS]
+
+
 def rival_starts(model: object, initial: InitialFit) -> list[Floats]:
-    """A start near each maximum that the likelihood may have. Empty if it can have only one.
+    """A start near each maximum that the likelihood may have. Empty if it seems to have one.
 
     The pseudo-likelihood's maxima come first. It may lack some, so starts far from them follow.
     """
+    if isinstance(model, EstimatesDecays) and (hessian := hessian_of(model)) and initial.mple:
+        return _decay_maxima(model, hessian.curvature.starts, initial)
     if not isinstance(model, MarkovField) or not (others := model.other_starts(initial.guess)):
         return []
     starts = [each.theta for each in pseudo_maxima(model, initial)]

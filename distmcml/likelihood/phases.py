@@ -220,7 +220,7 @@ class _WeightedRun:
         monitor.observe(weights.psi, series[:, :: 1 + series.shape[1] // _TIMES])
         monitor.record(precision, sample, SHORT_CHAINS if shortfall > 1 else None)
         if shortfall > 1:
-            return TooShort(int(self.length * np.clip(shortfall, 1.2, 2)))
+            return TooShort(int(self.length * np.clip(shortfall**0.6, 1.15, 2)))
         # A variance's error has a part from that of θ, through the third moments.
         squares, errors = (rows @ precision.cov) ** 2, scores @ precision.cov
         parts = (chances * (squares - np.diag(precision.cov))).reshape(shape).sum(axis=1)

@@ -19,11 +19,12 @@ from distmcml.likelihood.setup import FitSetup, check_decays
 from distmcml.mcmc import mixing, newton
 from distmcml.mcmc.burn_in import WindowTooLongError, burn_in, sample_window
 from distmcml.mcmc.chain import SHORTEST_WINDOW
-from distmcml.mcmc.monitor import Monitor
+from distmcml.mcmc.monitor import Monitor, UnsettledError
 from distmcml.mcmc.newton import QuadraticModel
 from distmcml.models.sampler import DATA
 from distmcml.precision.matrices import covariance_of
 from distmcml.progress import Progress
+from distmcml.reasons import StopReason
 
 # Distances from ψ to the estimate, in standard errors. Beyond the first, reweighting is hopeless;
 # within the second, the search is over.
@@ -35,6 +36,10 @@ _STEPS_PER_LENGTH = 12
 # A burn-in that outgrows the search's window by this factor may be at a poor ψ.
 BURN_IN_GROWTH = 8
 SEARCHING = Progress("searching")
+
+
+class ExtremeStateError(UnsettledError):
+    """The MLE lies where the extreme state has some of the probability."""
 
 
 class MCMLEStep(NamedTuple):
@@ -188,7 +193,7 @@ def _line_search(
             # Chains that keep pressing on the constraint have missed the extreme state. The MLE is
             # then at a jump from configurations like the data to ones like that.
             if (projected := projected + (1 if is_short else 1 / 4)) >= _MAX_PROJECTED_STEPS:
-                raise monitor.unsettled()
+                raise ExtremeStateError(monitor.unsettled().evidence, StopReason.SLOW_MIXING)
         else:
             monitor.move_to(theta)
             projected = 0

@@ -26,7 +26,7 @@ from distmcml.models.sampler import DATA
 from distmcml.progress import Progress
 
 # In the units of `Sampler.cost`. The fine error is pursued for as long as the estimate took, within
-# the first range. The usable one gets so many times that, but past this work only half as long.
+# the first range. The usable one gets so many times that, but past this work a quarter as long.
 _FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
 # A node is burnt in for at most so many of the estimate's windows; if it had none, so many steps.
 _LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**13
@@ -105,7 +105,7 @@ def _aims(setup: LoglikSetup, layout: ChainLayout, eps: float, spent: float) -> 
     if setup.error is not None:
         return [Aim(setup.error / setup.parts**0.5, math.inf)]
     fine = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
-    usable = layout.steps_for(int(min(_MULTIPLE * spent, max(spent / 2, _LONG_WORK))))
+    usable = layout.steps_for(int(min(_MULTIPLE * spent, max(spent / 4, _LONG_WORK))))
     return [
         Aim(thresholds.LOGLIK_AIM * thresholds.USABLE_LOGLIK_ERROR, max(usable, fine)),
         Aim(thresholds.LOGLIK_ERROR_PER_EPS * eps, fine),

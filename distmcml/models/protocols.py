@@ -157,6 +157,14 @@ class MarkovField(Protocol):
         """Points from which a search may find other maxima than from `guess`."""
 
 
+@runtime_checkable
+class EstimatesDecays(Protocol):
+    """A model whose last working parameters may be decays, less their starts."""
+
+    def changes_at(self, decays: Floats) -> ChangeStatistics:
+        """The design of the pseudo-likelihood, with the decays held at these values."""
+
+
 class ReferencePoint(NamedTuple):
     """A θ at which chains mix quickly, with the log-likelihood there (NaN if it is not known), its
     gradient, the information, and the norm of the trust region."""
@@ -265,10 +273,12 @@ class Imputable(MissingData, Protocol):
 
 class ExtremeState(NamedTuple):
     """A configuration that chains may never find though it could outweigh all others, such as the
-    complete graph. Its u(x) and offset bound Z from below."""
+    complete graph. Its u(x) and offset bound Z from below. With `is_reachable`, a multicanonical
+    chain may get there."""
 
     statistics: Floats
     offset: float
+    is_reachable: bool = False
 
     def log_ratio(self, theta: Floats) -> float:
         """Its log-probability less that of the data."""

@@ -5,7 +5,9 @@ import pytest
 from field_systems import TWO
 from scipy import optimize, special
 
-from distmcml import Autologistic, InputError, Ising, Potts, fit, simulate
+from distmcml import ERGM, Autologistic, InputError, Ising, Potts, fit, simulate
+from distmcml.likelihood.initial_fit import initial_fit
+from distmcml.likelihood.maxima import rival_starts
 
 
 def _strip():
@@ -27,6 +29,20 @@ def test_the_highest_maximum_is_reported_and_the_others_are_named():
     assert exact.llf >= heights.max() - 1e-4
     assert (np.abs(found.params - exact.params) < 4 * found.mcse).all()
     assert all("several maxima" in each.warnings[-1] for each in (exact, found))
+
+
+def test_a_decay_with_two_peaks_gets_two_starts():
+    degrees, rng = (
+        np.repeat(np.arange(12), [6, 5, 7, 7, 6, 6, 0, 1, 1, 0, 0, 1]),
+        np.random.default_rng(1),
+    )
+    edges = [
+        (i, (i + 1 + step) % 40) for i, k in enumerate(degrees) for step in rng.permutation(39)[:k]
+    ]
+    model = ERGM(edges, "edges + gwodegree(0.5)", nodes={"id": range(40)}, directed=True)
+    starts = rival_starts(model, initial_fit(model))
+    assert len(starts) == 2
+    assert fit(model).llf >= max(-model.exact_moments(start).log_constant for start in starts)
 
 
 def test_the_centred_pseudo_likelihood():

@@ -78,13 +78,13 @@ def test_a_barrier_is_learnt_before_any_replica_could_cross_it():
 
 
 def _pens():
-    """At the estimate, one herd in a thousand has a full pen."""
-    return pens_with([1, 0, 3, 1, 7, 0, 2, 1, 5, 0], 30)
+    """At the estimate, one herd in 200 has a nearly full pen, behind a barrier of e^-13."""
+    return pens_with([1, 0, 3, 1, 7, 0, 2, 1, 5, 0], 50)
 
 
 def _senders():
-    degrees = np.resize([1, 0, 3, 1, 7, 0, 2, 1, 5, 2], 32)
-    return senders_with(degrees, np.zeros(32, int), np.random.default_rng(1))
+    degrees = np.resize([1, 0, 3, 1, 5, 0, 2, 1, 4, 2], 48)
+    return senders_with(degrees, np.zeros(48, int), np.random.default_rng(1))
 
 
 @pytest.mark.parametrize("system", [_pens, _senders])
@@ -92,6 +92,7 @@ def test_a_local_phase_is_found_and_weighed(system):
     case = system()
     found = fit(sampled(case.model), eps=0.2, seed=1)
     assert found.method == "multicanonical"
+    assert "nothing like yours" in found.warnings[-1]
     assert_matches(found, case.params, case.llf)
     np.testing.assert_allclose(found.bse, case.bse, rtol=0.1)
 
@@ -114,6 +115,16 @@ def test_other_methods_refuse_it(method):
         found = fit(_senders().model, method, eps=0.2, seed=1)
     assert found.stop.reason == "hidden-phase"
     assert np.isnan([*found.bse, found.llf]).all()
+
+
+def test_a_small_network_whose_estimate_rests_on_the_complete_graph():
+    model = ERGM(
+        [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3), (4, 5), (5, 6)], "edges + triangle"
+    )
+    exact = fit(model, "exact")
+    assert_matches(
+        fit(model, "multicanonical", eps=0.1, seed=1), exact.params, exact.llf, exact.bse
+    )
 
 
 def test_a_first_order_transition():

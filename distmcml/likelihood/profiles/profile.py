@@ -124,6 +124,9 @@ def profile(
     )
     if not fitted.converged:
         return job.timed(result)
+    if fitted.method == "multicanonical":
+        message = "The model has several phases, between which a profile's chains would not pass."
+        return job.timed(replace(result, stop=Stop(StopReason.HIDDEN_PHASE, message)))
     with threadpool_limits(1):
         plan = _plan_glmm if isinstance(model, GLMM) else _plan_family
         setup, axis, chain = plan(with_sampler_of(fitted, model), index, fitted, job)

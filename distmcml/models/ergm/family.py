@@ -31,6 +31,9 @@ from distmcml.reasons import StopReason
 
 # Beyond these, the dyads are sampled: for a start, and for the method mple.
 _START_DYADS, _PSEUDO_DYADS = 100_000, 3_000_000
+# With more, the way to the complete graph has a barrier between cliques and evenly spread ties,
+# which no weight on one statistic removes.
+_REACHABLE_DYADS = 300
 _KEPT_ROWS = 4_000_000
 # The most that a step changes a decay is one over the root of this.
 _DECAY_METRIC = 4.0
@@ -164,19 +167,21 @@ class GraphFamily:
         fixed[is_offset] = [*self._given_offsets(), *[-math.inf] * len(self._constraints)]
         return np.clip(fixed, -INFINITE, INFINITE)
 
-    def _changes(self, edges: Integers, pairs: Integers) -> Floats:
+    def _changes(self, edges: Integers, pairs: Integers, decays: Sequence[float] = ()) -> Floats:
         """Those of adding each edge: a column for each free statistic, and then the offsets'
         sum."""
         etas = np.vstack([np.eye(self._compiled.width)[self._free], self._fixed])
-        return self._compiled.log_odds(self._compiled.tables(), etas, edges, pairs)
+        return self._compiled.log_odds(self._compiled.tables(decays), etas, edges, pairs)
 
-    def _observed_changes(self, most: int) -> tuple[Floats, Floats, Array]:
+    def _observed_changes(
+        self, most: int, decays: Sequence[float] = ()
+    ) -> tuple[Floats, Floats, Array]:
         """The distinct changes of toggling dyads of the data, their counts, and which are edges."""
         self._require_data()
         network = self.network
         pairs, counts = dyads.sample_dyads(network, self._compiled.types, most)
         is_edge = np.isin(network.keys(pairs), network.keys(network.edges))
-        rows = self._changes(network.edges, pairs) * np.where(is_edge, -1, 1)[:, None]
+        rows = self._changes(network.edges, pairs, decays) * np.where(is_edge, -1, 1)[:, None]
         if (is_barred := (rows[:, -1] > INFINITE / 1e3) & (not len(network.unknown))).any():
             one, two = (network.names[node] for node in pairs[np.argmax(is_barred)])
             raise InputError(
@@ -256,6 +261,10 @@ class GraphFamily:
             changes[:, :-1] @ self._linear_basis, counts, changes[:, -1], is_sample
         )
 
+    def changes_at(self, decays: Floats) -> ChangeStatistics:
+        changes, counts, _ = self._observed_changes(_START_DYADS // 4, decays.tolist())
+        return ChangeStatistics(changes[:, :-1] @ self._linear_basis, counts, changes[:, -1])
+
     def trust_metric(self, design: ChangeStatistics) -> Floats:
         return np.diag([1.0] * len(self._free) + [_DECAY_METRIC] * len(self._curved))
 
@@ -298,10 +307,11 @@ class GraphFamily:
         if self._curved or len(self.network.unknown) or has_limits or self.is_independent:
             return None
         columns = self._complete_columns()
-        return (
-            None
-            if columns is None
-            else ExtremeState(parameters.loadings @ columns, float(parameters.fixed @ columns))
+        if columns is None:
+            return None
+        is_small = self.network.dyad_count <= _REACHABLE_DYADS
+        return ExtremeState(
+            parameters.loadings @ columns, float(parameters.fixed @ columns), is_small
         )
 
     @cached_property

@@ -49,6 +49,13 @@ def _ranked(network: Network, log_odds: LogOdds, end: int) -> Integers:
     return own[is_open][np.argsort(-means[is_open], kind="stable")]
 
 
+def _is_reciprocated(network: Network, log_odds: LogOdds, row: Integers) -> bool:
+    """Whether filling this row makes the arcs back much likelier."""
+    back = network.dyads_of(row[:, ::-1])[:_PARTNERS]
+    filled = network.dyads_of(np.vstack([network.edges, back[:, ::-1]]))
+    return bool((log_odds(filled, back) - log_odds(network.edges, back)).sum() > len(back) / 2)
+
+
 def _families(network: Network, log_odds: LogOdds) -> Iterator[list[tuple[Integers, int]]]:
     """Lists of growing sets, each with the number of nodes whose choice defines it."""
     nodes, senders = np.arange(network.size), _ranked(network, log_odds, 0)
@@ -57,7 +64,7 @@ def _families(network: Network, log_odds: LogOdds) -> Iterator[list[tuple[Intege
     if network.has_arcs:
         receivers = _ranked(network, log_odds, 1)
         yield [(_pairs(nodes, receivers[:units]), units) for units in RIVAL_UNITS]
-    if network.kind == DIRECTED:
+    if network.kind == DIRECTED and _is_reciprocated(network, log_odds, rows[0][0]):
         yield [(np.vstack([pairs, pairs[:, ::-1]]), units) for pairs, units in rows]
     if len(senders):
         heads = np.setdiff1d(np.flatnonzero(network.heads), senders[:1])

@@ -26,6 +26,8 @@ from distmcml.models.lattice.categorical_kernels import (
 )
 
 _Position = tuple[float, float, int]
+# On a lattice the clusters move s far more than a scan does, so most steps go without one.
+_SCAN_SPACING, _FEW_NEIGHBOURS = 4, 8
 
 
 @inline
@@ -193,7 +195,7 @@ def advance(
     seeds: Array,
     raw: Floats,
 ) -> None:
-    """Swendsen-Wang moves, each followed by a scan, with s = `direction` @ the raw statistics.
+    """Swendsen-Wang moves and scans, with s = `direction` @ the raw statistics.
 
     Those are written to `raw`, of shape (replicas, steps, raw statistics).
     """
@@ -204,6 +206,7 @@ def advance(
     bonded = np.empty((layout.pairs.shape[1] + 1, 2), np.uint32)
     clusters, links = np.empty(sites, np.uint32), np.empty((2, sites), np.int32)
     gains = np.empty((sites, layout.classes))
+    spacing = _SCAN_SPACING if layout.greatest_degree <= _FEW_NEIGHBOURS else 1
     for replica in range(len(fields)):
         labels, random = fields[replica], seeds[replica]
         measure_one(layout, columns, labels, counts, raw[replica, 0])
@@ -217,5 +220,8 @@ def advance(
             position, random = _turn_clusters(
                 layout, slow, table, labels, links, gains[:count], position, random
             )
-            random = _scan(layout, tables, in_logs, slow, table, labels, scratch, position, random)
+            if step % spacing == 0:
+                random = _scan(
+                    layout, tables, in_logs, slow, table, labels, scratch, position, random
+                )
             measure_one(layout, columns, labels, counts, raw[replica, step])
