@@ -106,13 +106,14 @@ def find_suspects(
         if not len(inits := gather(batches, "inits")):
             break
         squares, done = _distances(gather(batches, "means"), covariance, seen), done + steps
+        bounds = gather(batches, "bounds")
+        squares = np.where(np.isnan(bounds[:, 0]), 0, squares)
         is_steady = (squares < _STEADY**2 * before) & (before < _STEADY**2 * squares)
         for init in set(inits.tolist()) - judged:
             is_far = (inits == init) & (squares > 0)
             has_settled = 2 * done >= window and 2 * is_steady[is_far].sum() > is_far.sum()
             if is_far.any() and (has_settled or done >= _LONGEST * window):
-                bounds = gather(batches, "bounds")[is_far].mean(axis=0)
-                suspects[init] = Suspect(init, squares[is_far].mean(), *bounds)
+                suspects[init] = Suspect(init, squares[is_far].mean(), *bounds[is_far].mean(axis=0))
             if init in suspects or not is_far.any():
                 judged.add(init)
         if len(judged) == len(set(inits.tolist())):

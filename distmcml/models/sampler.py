@@ -152,7 +152,8 @@ class RivalSampler(Protocol):
         """Two numbers for each replica that began at a rival: shape (replicas, 2).
 
         Averaged over its phase, they are at least the log of the odds of all such phases against
-        the data's, and the log of their Z̃. Either may be infinite.
+        the data's, and the log of their Z̃. Either may be infinite. Both are NaN if the set has
+        emptied again.
         """
 
     @property

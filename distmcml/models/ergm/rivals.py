@@ -15,8 +15,9 @@ LogOdds = Callable[[Integers, Integers], Floats]
 
 _PARTNERS = 8
 _CLIQUE_SIZES = 6, 12, 24, 48
-# A set whose edges are less likely than this, even when it is full, will not stay so.
-_LEAST_STABILITY = 0.3
+# A set whose edges are less likely than this, even when it is full, will not stay so. One
+# that has fallen to this density has not.
+LEAST_DENSITY = 0.3
 
 
 class GraphRival(NamedTuple):
@@ -87,7 +88,7 @@ def find_rivals(network: Network, log_odds: LogOdds, most_edges: int) -> list[Gr
                 break
             edges = network.dyads_of(np.vstack([network.edges, dyads]))
             logs = log_odds(edges, dyads[:: 1 + len(dyads) // 64])
-            if np.exp(-np.logaddexp(0, -logs)).mean() < _LEAST_STABILITY:
+            if np.exp(-np.logaddexp(0, -logs)).mean() < LEAST_DENSITY:
                 break
             rivals.append(GraphRival(dyads, math.log(math.comb(network.size, chosen))))
     return rivals

@@ -21,7 +21,7 @@ from distmcml.models.ergm.compiled_formula import (
 )
 from distmcml.models.ergm.moves import MOVE_SCALE, GraphBias, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
-from distmcml.models.ergm.rivals import GraphRival, entropy_bound, find_rivals
+from distmcml.models.ergm.rivals import LEAST_DENSITY, GraphRival, entropy_bound, find_rivals
 from distmcml.models.protocols import (
     ExtremeState,
 )
@@ -321,6 +321,9 @@ class GraphSampler(ConditionalSampler):
         for edges, init in zip(state[0], inits, strict=True):
             dyads, log_copies = self._rivals(theta)[init - RIVAL]
             inside = np.isin(network.keys(edges), network.keys(dyads))
+            if inside.sum() < LEAST_DENSITY * len(dyads):
+                bounds.append((np.nan, np.nan))
+                continue
             whole, rest = (self._compiled.trace(tables, x)[0] for x in (edges, edges[~inside]))
             local = eta @ (whole - rest) + entropy_bound(inside.sum(), len(dyads)) + log_copies
             odds = self._compiled.log_odds(tables, eta[None], edges[~inside], dyads)
