@@ -14,7 +14,7 @@ from distmcml.likelihood.search import ExtremeStateError, find_psi
 from distmcml.likelihood.setup import FitSetup
 from distmcml.mcmc.loglik import Phases, WeightedDraws
 from distmcml.mcmc.monitor import Estimate, Monitor, Outcome, UnsettledError
-from distmcml.models.sampler import DATA, EMPTY, FULL, OVERDISPERSED
+from distmcml.models.sampler import DATA, EMPTY, FULL, OVERDISPERSED, THRESHOLDED
 
 # Replicas in different phases end a warm-up after this much work, in the units of `Sampler.cost`.
 _PATIENCE = 2**26
@@ -39,7 +39,19 @@ def _first_starts(setup: FitSetup, error: UnsettledError | None) -> tuple[int, .
         setup.has_stronger_sampler or (is_pressed and extreme and not extreme.is_reachable)
     ):
         raise error
-    return OVERDISPERSED if extreme is None else (DATA, FULL if is_pressed else EMPTY)
+    if is_pressed:
+        return DATA, FULL
+    return (DATA, EMPTY, THRESHOLDED) if extreme and extreme.is_start else OVERDISPERSED
+
+
+def _with_nearest(
+    setup: FitSetup, monitor: Monitor, inits: tuple[int, ...], error: HiddenPhaseError
+) -> tuple[int, ...]:
+    """`inits`, and the start of the nearest phase that was missed. Raises if that cannot help."""
+    nearest, extreme = error.inits[0], setup.extreme_state
+    if nearest in inits or (nearest == FULL and extreme and not extreme.is_reachable):
+        raise monitor.unsettled(reason=None if extreme else error.reason)
+    return *inits, nearest
 
 
 def _warn_of_rare_phase(monitor: Monitor, draws: WeightedDraws) -> None:
@@ -59,16 +71,12 @@ def _across_phases(setup: FitSetup, monitor: Monitor, inits: tuple[int, ...]) ->
     layout = setup.biased_layout
     assert layout is not None
     while True:
-        if FULL in inits and setup.extreme_state and not setup.extreme_state.is_reachable:
-            raise monitor.unsettled()
         yield from sample_across_phases(setup, monitor, monitor.estimate.theta, inits)
         phases = Phases(monitor.estimate.sample, monitor.steps * layout.cost * layout.chains)
         try:
             estimate = yield from finish(setup, monitor, SETTLING_STEPS, phases)
         except HiddenPhaseError as error:
-            if error.inits[0] in inits:
-                raise monitor.unsettled(reason=error.reason) from None
-            inits = *inits, error.inits[0]
+            inits = _with_nearest(setup, monitor, inits, error)
         else:
             _warn_of_rare_phase(monitor, phases.draws)
             return estimate
@@ -78,11 +86,10 @@ def auto(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
     """Run `mcmle`. If its replicas stay apart, or it has missed a phase, sample across phases."""
     if setup.biased_layout is None:
         return (yield from mcmle(setup, monitor))
-    inits: tuple[int, ...]
     try:
         return (yield from mcmle(_impatient(setup), monitor))
     except HiddenPhaseError as error:
-        inits = DATA, error.inits[0]
+        inits = _with_nearest(setup, monitor, (DATA,), error)
     except UnsettledError as error:
         inits = _first_starts(setup, error)
     return (yield from _across_phases(setup, monitor, inits))

@@ -42,7 +42,7 @@ def _add_loglik(
     if error > (wanted or thresholds.USABLE_LOGLIK_ERROR):
         monitor.warn(
             f"The log-likelihood's Monte Carlo error is {error:.2g}, and not the {wanted:g} that "
-            "was asked for. More of it comes from the fit's own draws, so lower eps as well."
+            "was asked for. The chains lag on the way, or else a smaller eps would lower it."
             if wanted
             else f"The log-likelihood's Monte Carlo error is {error:.2g}, which is too large for "
             "close comparisons by AIC. To spend what that takes, give --loglik-error "

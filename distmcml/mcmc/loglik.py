@@ -28,8 +28,9 @@ from distmcml.progress import Progress
 # In the units of `Sampler.cost`. The fine error is pursued for as long as the estimate took, within
 # the first range. The usable one gets so many times that, but past this work a quarter as long.
 _FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
-# A node is burnt in for at most so many of the estimate's windows; if it had none, so many steps.
-_LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**13
+# A node is burnt in for at most so many of the estimate's windows if another route is waiting, and
+# otherwise for so many steps.
+_LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**14
 # A tilt is within reach while doubling it keeps this share of so many effective draws.
 _KEPT_SHARE, _MIN_DRAWS = 0.4, 100
 
@@ -150,7 +151,7 @@ def _by_integration(
     layout: ChainLayout,
     routes: list[_Route],
     aims: list[Aim],
-    longest: int,
+    patience: int,
     report: Callable[[float, float], Progress],
 ) -> Routine[tuple[float, float]]:
     """The next route is taken only if the first aim was far missed, as when the walls between a
@@ -158,6 +159,7 @@ def _by_integration(
     best = math.nan, math.inf
     for route in routes:
         rest = [Aim(max(a.error**2 - route.error**2, a.error**2 / 4) ** 0.5, a.steps) for a in aims]
+        longest = _LONGEST_WINDOW if route is routes[-1] else patience
         show = partial(_report_better, report, route, best)
         found = route.completed(*(yield from integrate(layout, route.path, rest, longest, show)))
         best = min(best, found, key=lambda each: each[1])
@@ -223,8 +225,8 @@ def find_loglik(
                 series = yield from sample_window(layout, theta, 0, window, (), progress)
                 draws = WeightedDraws(series, np.zeros(series.shape[:2]))
             routes = _routes(setup, theta, draws, part, DATA if phases else None)
-            longest = _LONGEST_WINDOW if phases else _LONGEST_BURN_IN * window
-            found = yield from _by_integration(layout, routes, aims, longest, report)
+            patience = _LONGEST_WINDOW if phases else _LONGEST_BURN_IN * window
+            found = yield from _by_integration(layout, routes, aims, patience, report)
         report(*found)
         loglik, variance = -found[0], found[1] ** 2
     return monitor.estimate

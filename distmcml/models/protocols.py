@@ -273,11 +273,12 @@ class Imputable(MissingData, Protocol):
 
 class ExtremeState(NamedTuple):
     """A configuration that chains may never find though it could outweigh all others, such as the
-    complete graph. Its u(x) and offset bound Z from below. With `is_reachable`, a multicanonical
-    chain may get there."""
+    complete graph. Its u(x) and offset bound Z from below. With `is_start`, replicas that start
+    `FULL` may begin there; with `is_reachable`, a multicanonical chain may get there."""
 
     statistics: Floats
     offset: float
+    is_start: bool = False
     is_reachable: bool = False
 
     def log_ratio(self, theta: Floats) -> float:

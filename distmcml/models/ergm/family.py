@@ -18,7 +18,7 @@ from distmcml.models.ergm.factors import GraphFactors, find_factors
 from distmcml.models.ergm.network import Network
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.parts import Statistic
-from distmcml.models.ergm.sampler import GraphSampler
+from distmcml.models.ergm.sampler import SMALL, GraphSampler
 from distmcml.models.hessian import DECAY_RANGE, Curvature, Moments, observed_moments
 from distmcml.models.protocols import (
     ChangeStatistics,
@@ -309,9 +309,9 @@ class GraphFamily:
         columns = self._complete_columns()
         if columns is None:
             return None
-        is_small = self.network.dyad_count <= _REACHABLE_DYADS
+        count, offset = self.network.dyad_count, float(parameters.fixed @ columns)
         return ExtremeState(
-            parameters.loadings @ columns, float(parameters.fixed @ columns), is_small
+            parameters.loadings @ columns, offset, count <= SMALL, count <= _REACHABLE_DYADS
         )
 
     @cached_property

@@ -44,7 +44,7 @@ _REPLICAS, _FEW_REPLICAS, _LONG_STEP = 8, 2, 50_000
 # Replicas with their own θ return after a few steps, so a call needs more of them to be worth it.
 _PER_REPLICA_PROPOSALS = 32_000
 # A replica has exploded at this many times the edges expected, unless the graph is small anyway.
-_EXPLOSION, _SMALL = 6, 5000
+_EXPLOSION, SMALL = 6, 5000
 # Out of MOVE_SCALE. Measured on school networks, where the optimum is broad.
 _EDGE_MOVES, _TRIAD_MOVES, _REVERSE_MOVES = 112, 64, 32
 _UNIFORM_SHARE = 0.05
@@ -87,9 +87,9 @@ class GraphSampler(ConditionalSampler):
                 )
             )
         self.most_edges = int(
-            max(_SMALL, _EXPLOSION * edges)
+            max(SMALL, _EXPLOSION * edges)
             if network.has_data
-            else max(10 * _SMALL, 4 * _EXPLOSION * (edges + network.size))
+            else max(10 * SMALL, 4 * _EXPLOSION * (edges + network.size))
         )
         self.replicas = _REPLICAS if self.proposals[0] < _LONG_STEP else _FEW_REPLICAS
         kinds = [getattr(part, "count", None) for part in compiled.parts]
@@ -253,7 +253,7 @@ class GraphSampler(ConditionalSampler):
     def _dense_start(self, init: int, theta: Floats, rng: np.random.Generator) -> Integers:
         """A graph with more edges than the data: complete, in cliques, or at random."""
         network = self._compiled.network
-        if init == FULL and network.dyad_count <= _SMALL and self._may_fill(theta):
+        if init == FULL and network.dyad_count <= SMALL and self._may_fill(theta):
             return network.all_dyads()
         count = self.proposals[0] // _PROPOSALS_PER_EDGE
         tails = rng.integers(network.size, size=2 * count)
@@ -301,6 +301,9 @@ class GraphSampler(ConditionalSampler):
                 lambda edges, dyads: self._compiled.log_odds(*given, edges, dyads)[:, 0],
                 self.most_edges // 2,
             )
+            network = self._compiled.network
+            if network.dyad_count <= SMALL and self._extreme_state and self._may_fill(theta):
+                rivals.append(GraphRival(network.all_dyads(), 0.0))
             self._last_rivals = theta.tobytes(), rivals
         return rivals
 
