@@ -111,7 +111,9 @@ def find_suspects(
         is_steady = (squares < _STEADY**2 * before) & (before < _STEADY**2 * squares)
         for init in set(inits.tolist()) - judged:
             is_far = (inits == init) & (squares > 0)
-            has_settled = 2 * done >= window and 2 * is_steady[is_far].sum() > is_far.sum()
+            # Against those that were far before: a phase that they are leaving has not settled.
+            were_far = (inits == init) & (before > 0)
+            has_settled = 2 * done >= window and 2 * is_steady[is_far].sum() > were_far.sum()
             if is_far.any() and (has_settled or done >= _LONGEST * window):
                 suspects[init] = Suspect(init, squares[is_far].mean(), *bounds[is_far].mean(axis=0))
             if init in suspects or not is_far.any():

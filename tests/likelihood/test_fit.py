@@ -164,8 +164,7 @@ def test_the_log_likelihood_of_a_field_too_large_for_unbiased_annealing():
 
 def test_sampling_goes_on_until_the_standard_errors_are_smooth():
     """Rare configurations make much of this field's variance, so the rule alone is not enough."""
-    grid = distmcml.simulate(Ising(shape=(12, 24)), [0, 0.45], seed=1).draws[0]
-    model = Ising(grid, sampler="metropolis")
+    model = Ising(distmcml.simulate(Ising(shape=(12, 24)), [0, 0.45], seed=1).draws[0])
     exact, fits = fit(model, "exact"), [fit(model, seed=seed) for seed in range(8)]
     errors = [result.bse / exact.bse - 1 for result in fits]
     assert np.sqrt(np.mean(np.square(errors), axis=0)).max() < 0.025
