@@ -57,7 +57,14 @@ overstated by at most about 1/16. Derived."""
 SE_TOLERANCES = 0.05, 0.1
 """Standard errors are wanted to a relative error of ε, held within this range. Convention."""
 SE_DEVIATIONS = 5
-"""That tolerance must be this many Monte Carlo errors of a standard error. Empirical."""
+"""That tolerance must be this many Monte Carlo errors of a standard error. A long run with control
+variates takes the top of the range, so that its standard errors are good to 2%. Empirical."""
+BATCHES_PER_CONTROL = 40
+"""The coefficients of control variates are fitted to so many batches for each. That adds about one
+part in so many to the variance. Derived."""
+UNSEEN_DRAWS = 2
+"""In a run worth n draws, control variates leave an error of at least this over n standard
+deviations: what so many draws of a state that was too rare to be seen could do. Convention."""
 MAX_PSI_OFFSET = 0.5
 """How far the estimate may lie from ψ, in standard errors, before `auto` moves ψ. Empirical."""
 MIN_FIXED_EFFICIENCY = 0.02

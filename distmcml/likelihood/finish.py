@@ -1,11 +1,13 @@
 """The last steps of every Monte Carlo fit: a search for other phases, and the log-likelihood."""
 
 import math
+from dataclasses import replace
 
 from distmcml import thresholds
 from distmcml.engine.routine import OutOfTimeError, Routine
 from distmcml.likelihood.rivals import find_suspects
 from distmcml.likelihood.setup import FitSetup
+from distmcml.mcmc.controls import Controlled
 from distmcml.mcmc.loglik import Phases, find_loglik
 from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.reasons import NotConvergedError, StopReason
@@ -77,5 +79,13 @@ def finish(
         monitor.revise(loglik=math.nan, loglik_mcse=math.nan)
         remedy = "Simplify the model, or add terms that explain why some groups have so many."
         raise HiddenPhaseError(inits, "Use method 'auto'." if setup.biased_layout else remedy)
+    if (precision := monitor.estimate.precision) and isinstance(
+        monitor.estimate.sample, Controlled
+    ):
+        # Control variates can make the error as small as the shift from a negligible phase.
+        shift = sum(each.chance(highest) * each.square**0.5 for each in suspects)
+        monitor.revise(
+            precision=replace(precision, mc_cov=precision.mc_cov + shift**2 * precision.cov)
+        )
     monitor.distrust(None)
     return monitor.estimate

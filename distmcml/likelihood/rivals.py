@@ -70,9 +70,11 @@ class Suspect(NamedTuple):
     local: float
     absolute: float
 
+    def chance(self, loglik: float) -> float:
+        return math.exp(min(self.local, self.absolute + min(np.nan_to_num(loglik), 0), 0))
+
     def matters(self, loglik: float, eps: float) -> bool:
-        chance = min(self.local, self.absolute + min(np.nan_to_num(loglik), 0))
-        return chance + math.log(self.square) > math.log(min(thresholds.RIVAL_SHARE, eps))
+        return self.chance(loglik) * self.square > min(thresholds.RIVAL_SHARE, eps)
 
 
 def _distances(means: Floats, covariance: Floats, seen: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The main run of MCMLE: draws at one ψ, whose weighted scores give the estimate and its errors."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from distmcml.likelihood.search import BURN_IN_GROWTH, MCMLEStep, WarmChains
 from distmcml.likelihood.setup import FitSetup, assess_scores, check_decays
 from distmcml.mcmc import mixing, newton
 from distmcml.mcmc.chain import assign_inits
+from distmcml.mcmc.controls import Controlled, pays
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.scores import CurvedScoreAccumulator, ScoreAccumulator, ScoreSumsTask
 from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
@@ -20,6 +22,8 @@ from distmcml.reasons import NotConvergedError, StopReason
 
 # A pilot run ends when the precision wanted needs no more than this many times its draws.
 _PILOT_SHORTFALL = 8
+# Standard errors get their finer tolerance for this much work, in the units of `Sampler.cost`.
+_CHEAP_WORK = 2**26
 
 
 class Restart(NamedTuple):
@@ -47,7 +51,8 @@ class _DrawsAtPsi:
 
     The estimate solves Σ w·u(X) = 0 with w = exp((θ - ψ)·u(X)), and so maximises the Monte Carlo
     log-likelihood (Geyer 1991, equations 14 and 15). Geyer keeps the draws and maximises once. Here
-    each round is reduced to sums at the latest θ; see `mcmc.scores`.
+    each round is reduced to sums at the latest θ; see `mcmc.scores`. The sampler's control
+    variates are used for as long as they pay.
 
     Parameters
     ----------
@@ -66,13 +71,22 @@ class _DrawsAtPsi:
         self._theta, self._inverse = psi, np.linalg.inv(information)
         self._scores = ScoreAccumulator(setup.layout.replicas, psi)
         self._forecast: ScoreSumsTask | None = None
+        self._control_cost = setup.control_cost
         # ψ has just moved by a fraction of a standard error, so the first steps are discarded.
         self.length = -(window // 2)
 
     def _task(self, first: int, length: int) -> ScoreSumsTask:
         end = min(length, first + self._setup.layout.steps_per_round)
         block = self._scores.block_for(end)
-        return ScoreSumsTask(self._psi, self._theta, self._inverse, first, end - first, block)
+        return ScoreSumsTask(
+            self._psi,
+            self._theta,
+            self._inverse,
+            first,
+            end - first,
+            block,
+            bool(self._control_cost),
+        )
 
     def extend(self, length: int) -> Routine[None]:
         task = self._task(self.length, length)
@@ -89,18 +103,27 @@ class _DrawsAtPsi:
         if end > 0:
             self._scores.add(batches, end - self._scores.length, task.theta)
 
+    def _assess_scores(self) -> Assessed:
+        cheap = self._setup.layout.steps_for(_CHEAP_WORK) if self._control_cost else math.inf
+        return assess_scores(self._monitor, self._scores, cheap)
+
     def _check_mixing(self) -> TooShort | Restart | None:
         """Record the estimate, and test the run. None if it gives no reason for distrust.
 
         It must restart if the estimate is far from ψ, the replicas' starts or a drift still show,
         or the halves of their runs are correlated.
         """
+        cost, is_due = self._control_cost, self.length >= self._window
+        if cost and is_due and not pays(self._scores.gain, cost):
+            self._scores.drop_controls()
+            self._control_cost = self._forecast = cost = None
         precision = self._scores.precision() if self.length > 0 else None
         if precision is None:
             return TooShort(max(self._window, 2 * self.length))
         series, is_short = self._scores.series(), self.length < self._window
         is_long = mixing.exceeds_autocorrelation_time(series, self._scores.information)
-        self._monitor.record(precision, doubt=SHORT_CHAINS if is_short or not is_long else None)
+        doubt = SHORT_CHAINS if is_short or not is_long else None
+        self._monitor.record(precision, Controlled(cost) if cost else None, doubt)
         if is_short:
             return TooShort(max(self._window, 2 * self.length))
         self._theta, starts = precision.mean, assign_inits(OVERDISPERSED, 0, len(series))
@@ -121,7 +144,23 @@ class ScoreRun(_DrawsAtPsi):
     """The `Accumulator` of MCMLE, for a ψ near the estimate."""
 
     def assess(self) -> Assessed | TooShort | Restart:
-        return self._check_mixing() or assess_scores(self._monitor, self._scores)
+        return self._check_mixing() or self._assess_scores()
+
+    def extend(self, length: int) -> Routine[None]:
+        if self._control_cost and -self._setup.layout.steps_per_round <= self.length < 0:
+            yield from self._pilot()
+        yield from super().extend(length)
+
+    def _pilot(self) -> Routine[None]:
+        """Let the steps that are discarded bring θ nearer. With control variates, the error of the
+        information times a long Newton step would be much of the estimate's error."""
+        scores, steps = ScoreAccumulator(self._setup.layout.replicas, self._psi), -self.length
+        scores.make_room(steps)
+        task = ScoreSumsTask(self._psi, self._psi, self._inverse, 0, steps, scores.block, True)
+        scores.add((yield Round(task, self._monitor.progress())), steps, self._psi)
+        if (found := scores.precision()) and scores.gain > 4 and not self._has_left_psi(found):
+            self._theta = found.mean
+        self.length = 0
 
 
 def psi_too_far() -> NotConvergedError:
@@ -142,6 +181,7 @@ class FixedPsiRun(ScoreRun):
             raise psi_too_far()
         monitor.move_to(step.maximum)
         self._theta, self.length = step.maximum, 0
+        self._control_cost = None  # as published
         self._scores = ScoreAccumulator(setup.layout.replicas, step.maximum)
 
     def _has_left_psi(self, precision: Precision) -> bool:
@@ -176,7 +216,7 @@ class _OneStepRun(_DrawsAtPsi):
         if verdict:
             return verdict
         assert precision is not None
-        return self._nearer_psi(precision) or assess_scores(self._monitor, self._scores)
+        return self._nearer_psi(precision) or self._assess_scores()
 
     def _nearer_psi(self, precision: Precision) -> _Recentre | None:
         """A new ψ, if the step from this one is biased or longer than noise, or a pilot is over."""

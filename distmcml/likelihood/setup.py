@@ -60,6 +60,8 @@ class FitSetup:
         Whether cluster moves are still to be tried, if these chains do not settle.
     keeps_start : bool
         Whether the search must climb from `start`, since there may be several maxima.
+    control_cost : float or None
+        That of a `ControlledSampler`.
     """
 
     layout: ChainLayout
@@ -79,6 +81,7 @@ class FitSetup:
     loglik_error: float | None = None
     has_stronger_sampler: bool = False
     keeps_start: bool = False
+    control_cost: float | None = None
 
     @classmethod
     def of(
@@ -106,6 +109,7 @@ class FitSetup:
             field.lattice_order() if field else None,
             keeps_start=initial.local_start is not None,
             has_stronger_sampler=bool(fallback and fallback.after),
+            control_cost=getattr(sampler, "control_cost", None),
         )
 
     @property
@@ -134,17 +138,22 @@ def check_decays(setup: FitSetup, monitor: Monitor, theta: Floats) -> None:
         raise NotConvergedError(StopReason.NO_FINITE_ESTIMATE, message)
 
 
-def assess_scores(monitor: Monitor, scores: ScoreAccumulator) -> Assessed:
-    """The draws that the standard errors need, and the contributions to the estimate."""
-    growth = growth_for_standard_errors(monitor, scores.se_relative_error())
+def assess_scores(monitor: Monitor, scores: ScoreAccumulator, cheap: float = math.inf) -> Assessed:
+    """The draws that the standard errors need, and the contributions to the estimate.
+
+    Past the `cheap` length, the standard errors are wanted only to the loosest tolerance.
+    """
+    error = scores.se_relative_error()
+    least = (thresholds.SE_DEVIATIONS * error / max(thresholds.SE_TOLERANCES)) ** 2
+    growth = max(least, min(growth_for_standard_errors(monitor, error), cheap / scores.length))
     return Assessed(growth, scores.contributions())
 
 
 def growth_for_standard_errors(monitor: Monitor, relative_error: float) -> float:
     """How many times its draws a run needs, if its standard errors have this Monte Carlo error.
 
-    The rule alone nearly always makes the standard errors good enough, but not where rare
-    configurations make much of the variance.
+    The rule alone does not make them good enough where rare configurations make much of the
+    variance, or where control variates have spared the estimate most of its draws.
     """
     tolerance = float(np.clip(monitor.rule.eps, *thresholds.SE_TOLERANCES))
     return (thresholds.SE_DEVIATIONS * relative_error / tolerance) ** 2

@@ -23,7 +23,15 @@ class _Sums(NamedTuple):
 
 
 @kernel
-def _accumulate(sums: _Sums, row: int, values: Floats, tilt: Floats, inverse: Floats) -> None:
+def _accumulate(
+    sums: _Sums,
+    row: int,
+    values: Floats,
+    tilt: Floats,
+    inverse: Floats,
+    controls: Floats,
+    control_sums: Floats,
+) -> None:
     """Replicas are the inner loop and have their own sums, so that it runs in vector registers."""
     steps, parameters, replicas = values.shape
     weights, mixed = np.empty(replicas), np.empty(replicas)
@@ -37,6 +45,9 @@ def _accumulate(sums: _Sums, row: int, values: Floats, tilt: Floats, inverse: Fl
             weights[k] = math.exp(weights[k])
             sums.weight[row, k] += weights[k]
             weight_square[k] += weights[k] * weights[k]
+        for i in range(len(control_sums)):
+            for k in range(replicas):
+                control_sums[i, k] += weights[k] * controls[step, i, k]
         for i in range(parameters):
             mixed[:] = 0
             for j in range(parameters):
@@ -85,17 +96,29 @@ class BlockSums:
             square=np.zeros((rows, parameters, parameters)),
             weight_square=np.zeros(rows),
         )
+        self._controls: Floats = np.zeros((rows, 0, replicas))
 
-    def add(self, times: Integers, values: Floats, tilt: Floats) -> None:
-        """Add consecutive steps, whose u have shape (steps, p, replicas). `tilt` is θ - ψ."""
+    def add(
+        self, times: Integers, values: Floats, tilt: Floats, controls: Floats | None = None
+    ) -> None:
+        """Add consecutive steps, whose u have shape (steps, p, replicas). `tilt` is θ - ψ.
+
+        Any `controls` c have the same axes, and give Σw·c.
+        """
         first, block = int(times[0]), self._block
+        controls = np.zeros((len(values), 0, values.shape[2])) if controls is None else controls
+        if controls.shape[1] > self._controls.shape[1]:
+            self._controls = np.zeros((len(self._controls), *controls.shape[1:]))
         for number in range(first // block, int(times[-1]) // block + 1):
-            part = values[max(number * block - first, 0) : (number + 1) * block - first]
-            _accumulate(self._sums, number - self._first_block, part, tilt, self._inverse)
+            part = slice(max(number * block - first, 0), (number + 1) * block - first)
+            own, row = np.ascontiguousarray(controls[part]), number - self._first_block
+            given = values[part], tilt, self._inverse, own, self._controls[row]
+            _accumulate(self._sums, row, *given)
 
     def batch(self, **more: Floats) -> pa.RecordBatch:
         rows = len(self._sums.weight)
         repeated = {name: np.repeat(value[None], rows, axis=0) for name, value in more.items()}
+        repeated |= {"controls": self._controls} if self._controls.size else {}
         return to_batch(**self._sums._asdict(), **repeated)
 
 

@@ -1,7 +1,8 @@
 """The absolute log-likelihood at an estimate: which way to take, and how much to spend on it.
 
-Annealing is the quicker where it can be unbiased, which is in small models. Otherwise the slope of
-log Z̃ is integrated, from the independence fit or, for an ordered field, from its frozen end.
+Annealing is the quicker in small models, where it can be unbiased, unless control variates pay.
+Otherwise the slope of log Z̃ is integrated, from the independence fit or, for an ordered field, from
+its frozen end.
 """
 
 import math
@@ -18,9 +19,11 @@ from distmcml.mcmc import mixing
 from distmcml.mcmc.ais import AISPath, anneal
 from distmcml.mcmc.burn_in import sample_window
 from distmcml.mcmc.chain import ChainLayout
+from distmcml.mcmc.controls import Controlled
 from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.mcmc.newton import QuadraticModel
-from distmcml.mcmc.path_sampling import Aim, Path, integrate
+from distmcml.mcmc.path_nodes import Path
+from distmcml.mcmc.path_sampling import Aim, integrate
 from distmcml.models.protocols import FrozenEnd
 from distmcml.models.sampler import DATA
 from distmcml.progress import Progress
@@ -28,6 +31,8 @@ from distmcml.progress import Progress
 # In the units of `Sampler.cost`. The fine error is pursued for as long as the estimate took, within
 # the first range. The usable one gets so many times that, but past this work a quarter as long.
 _FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
+# Where control variates pay, annealing is only for what it can finish in this much work.
+_ANNEALING_WORK = 2**22
 # A node is burnt in for at most so many of the estimate's windows if another route is waiting, and
 # otherwise for so many steps.
 _LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**14
@@ -153,6 +158,7 @@ def _by_integration(
     aims: list[Aim],
     patience: int,
     report: Callable[[float, float], Progress],
+    control_cost: float | None,
 ) -> Routine[tuple[float, float]]:
     """The next route is taken only if the first aim was far missed, as when the walls between a
     map's patches are pinned on the way to the frozen end."""
@@ -161,8 +167,8 @@ def _by_integration(
         rest = [Aim(max(a.error**2 - route.error**2, a.error**2 / 4) ** 0.5, a.steps) for a in aims]
         longest = _LONGEST_WINDOW if route is routes[-1] else patience
         show = partial(_report_better, report, route, best)
-        found = route.completed(*(yield from integrate(layout, route.path, rest, longest, show)))
-        best = min(best, found, key=lambda each: each[1])
+        found = yield from integrate(layout, route.path, rest, longest, show, control_cost)
+        best = min(best, route.completed(*found), key=lambda each: each[1])
         if best[1] <= 2 * max(aims[0].error, route.error):
             break
     return best
@@ -176,6 +182,16 @@ def _report_better(
     error: float,
 ) -> Progress:
     return report(*min(best, route.completed(value, error), key=lambda each: each[1]))
+
+
+def _annealing_work(
+    setup: LoglikSetup, layout: ChainLayout, found: Estimate, error: float
+) -> float:
+    """About what annealing needs for this `error`, from the variance of one draw's slope."""
+    assert found.covariance is not None
+    change = found.theta - setup.reference.theta
+    draws = change @ np.linalg.solve(found.covariance, change) / error**2
+    return float(draws * layout.cost / layout.replicas_per_chain)
 
 
 def find_loglik(
@@ -203,6 +219,11 @@ def find_loglik(
     aims, loglik, variance = _aims(setup, layout, monitor.rule.eps, spent), 0.0, 0.0
     progress = Progress("log-likelihood", monitor.estimate.draws, monitor.estimate.achieved)
 
+    cost = mark.cost if isinstance(mark := monitor.estimate.sample, Controlled) else None
+    may_anneal = not phases and not (
+        cost and _annealing_work(setup, layout, monitor.estimate, aims[-1].error) > _ANNEALING_WORK
+    )
+
     def report(log_z: float, error: float) -> Progress:
         """Each part's log Z̃ is counted from -ℓ at the reference."""
         if part == setup.parts - 1 and math.isfinite(log_z):
@@ -212,7 +233,7 @@ def find_loglik(
 
     for part in range(setup.parts):
         found = None
-        if not phases:
+        if may_anneal:
             path = AISPath(layout, reference.theta, theta, part, burn)
             free = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
             found = yield from anneal(
@@ -226,7 +247,7 @@ def find_loglik(
                 draws = WeightedDraws(series, np.zeros(series.shape[:2]))
             routes = _routes(setup, theta, draws, part, DATA if phases else None)
             patience = _LONGEST_WINDOW if phases else _LONGEST_BURN_IN * window
-            found = yield from _by_integration(layout, routes, aims, patience, report)
+            found = yield from _by_integration(layout, routes, aims, patience, report, cost)
         report(*found)
         loglik, variance = -found[0], found[1] ** 2
     return monitor.estimate

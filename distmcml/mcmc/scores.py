@@ -8,20 +8,22 @@ The paper keeps all draws. Here the rounds' quadratic expansions are added, and 
 Newton step. The terms left out are of order 1/ESS, against a Monte Carlo error of order 1/√ESS.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distmcml import thresholds
-from distmcml.arrays import Floats
+from distmcml.arrays import Array, Floats, Integers
 from distmcml.engine.batches import column, gather
 from distmcml.mcmc import mixing
-from distmcml.mcmc.chain import Batch, Rng, State, stream
+from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, Rng, State, spans, stream
+from distmcml.mcmc.controls import explained, retained_share
 from distmcml.models.hessian import Hessian
 from distmcml.models.sampler import Sampler
 from distmcml.precision import batching
-from distmcml.precision.matrices import is_singular
+from distmcml.precision.matrices import covariance_of, generalised_variance, is_singular
 from distmcml.precision.summary import Precision
 
 _CELLS = 4096
@@ -53,7 +55,7 @@ class ScoreSumsTask(NamedTuple):
     """A round of `steps` steps at ψ, whose scores are weighted to θ and summed in `BlockSums`.
 
     If the sampler has more columns than parameters, as for a `Hessian`, their first two moments are
-    summed as well.
+    summed as well. So are its control variates at θ, if `is_controlled`.
     """
 
     psi: Floats
@@ -62,17 +64,29 @@ class ScoreSumsTask(NamedTuple):
     first: int
     steps: int
     block: int
+    is_controlled: bool = False
+
+    def _pieces(
+        self, sampler: Any, field: Array, rng: Rng
+    ) -> Iterator[tuple[Integers, Floats, Floats | None]]:
+        end = self.first + self.steps
+        plain = (min(end, 0) if self.is_controlled else end) - self.first
+        for times, values in stream(sampler, field, self.psi, self.first, plain, rng):
+            yield times, values, None
+        for first, steps in spans(self.first + max(plain, 0), end, STEPS_PER_CALL):
+            values, controls = sampler.advance_controlled(field, self.psi, self.theta, steps, rng)
+            yield np.arange(first, first + steps), values, controls
 
     def run(self, sampler: Sampler, index: int, state: State, rng: Rng) -> Batch:
         from distmcml.mcmc.block_sums import BlockSums  # spares the coordinator Numba
 
         sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
         moments = np.zeros(())
-        for times, values in stream(sampler, state["field"], self.psi, self.first, self.steps, rng):
+        for times, values, controls in self._pieces(sampler, state["field"], rng):
             if values.shape[1] > len(self.psi):
                 rows = np.insert(values.transpose(0, 2, 1).reshape(-1, values.shape[1]), 0, 1, 1)
                 moments, values = moments + rows.T @ rows, values[:, : len(self.psi)].copy()
-            sums.add(times, values, self.theta - self.psi)
+            sums.add(times, values, self.theta - self.psi, controls)
         return sums.batch(moments=moments) if moments.ndim else sums.batch()
 
 
@@ -85,7 +99,8 @@ class ScoreAccumulator:
     """The weights and scores of a run, summed for each replica and block of time.
 
     Each round's Σw·u is carried to the `anchor` to first order, so that rounds at different θ can
-    be added. Blocks merge in pairs as the run grows.
+    be added. Blocks merge in pairs as the run grows. If every round has control variates, the
+    scores are less what those explain; see `controls`.
 
     Attributes
     ----------
@@ -102,6 +117,8 @@ class ScoreAccumulator:
         self._variances: Floats = np.zeros((replicas, blocks, len(anchor)))
         self._square = np.zeros((len(anchor), len(anchor)))
         self._weight_square = 0.0
+        self._controls: Floats = np.zeros((replicas, blocks, 0))
+        self._explained: Floats | float = 0.0
 
     def block_for(self, length: int) -> int:
         """The length of block at which `length` steps in all will fit."""
@@ -114,7 +131,8 @@ class ScoreAccumulator:
         """Merge blocks until `length` steps fit."""
         while self.block < self.block_for(length):
             self._cells, self._variances = _merge_pairs(self._cells), _merge_pairs(self._variances)
-            self.block *= 2
+            self._controls, self.block = _merge_pairs(self._controls), 2 * self.block
+            self._fit_controls()
 
     def add(self, batches: list[Batch], steps: int, theta: Floats) -> None:
         """Take in `steps` steps that were reduced at `theta`."""
@@ -130,7 +148,43 @@ class ScoreAccumulator:
         cells[..., 1:] += score + weight[..., None] * to_anchor
         self._square += square
         self._weight_square += float(gather(batches, "weight_square").sum())
+        if "controls" in batches[0].schema.names:
+            own = gather(batches, "controls", axis=2).transpose(2, 0, 1)
+            if not self.length:
+                self._controls = np.zeros((*self._cells.shape[:2], own.shape[2]))
+            self._controls[:, touched] += own
         self.length += steps
+        self._fit_controls()
+
+    def _fit_controls(self) -> None:
+        self._explained, complete = 0.0, self.length // self.block
+        if self._controls.size and complete and not is_singular(self.information):
+            plain = self._centred(self._cells[..., 1:])
+            share = retained_share(self._effective_draws(plain))
+            self._explained = share * explained(plain, self._controls, complete)
+
+    def drop_controls(self) -> None:
+        self._controls, self._explained = self._controls[..., :0], 0.0
+
+    def _effective_draws(self, residuals: Floats) -> float:
+        """Roughly, from the spread of the stretches' means."""
+        rows = mixing.independent_means(residuals[:, : self.length // self.block]) / self.block
+        spread = generalised_variance(covariance_of(rows)) / len(rows)
+        return generalised_variance(self.information) / (spread + 1e-300)
+
+    @property
+    def gain(self) -> float:
+        """How many times the control variates divide the variance of the scores' mean."""
+        plain = self._effective_draws(self._centred(self._cells[..., 1:]))
+        return self._effective_draws(self._centred(self._scores)) / plain
+
+    @property
+    def _scores(self) -> Floats:
+        return self._cells[..., 1:] - self._explained
+
+    def _centred(self, scores: Floats) -> Floats:
+        weights = self._cells[..., :1]
+        return scores - weights * scores.sum(axis=(0, 1)) / weights.sum()
 
     @property
     def draws(self) -> int:
@@ -157,9 +211,7 @@ class ScoreAccumulator:
 
     def _residuals(self) -> Floats:
         """Each cell's score at the solution, with weights that average 1."""
-        total = self._cells.sum(axis=(0, 1))
-        centred = self._cells[..., 1:] - self._cells[..., :1] * total[1:] / total[0]
-        return centred * self.draws / total[0]
+        return self._centred(self._scores) * self.draws / self._cells[..., 0].sum()
 
     def series(self) -> Floats:
         """Mean scores over the complete blocks: shape (replicas, blocks, p)."""
@@ -178,7 +230,7 @@ class ScoreAccumulator:
         """
         if is_singular(self.information):
             return None
-        theta = self._anchor - np.linalg.solve(self._square, self._cells.sum(axis=(0, 1))[1:])
+        theta = self._anchor - np.linalg.solve(self._square, self._scores.sum(axis=(0, 1)))
         residuals = self._residuals()
         if len(residuals) >= max(
             thresholds.STRETCHES, thresholds.BATCHES_PER_PARAMETER * len(theta)

@@ -72,13 +72,23 @@ def choose(_: Any, lanes: Any, inside: Any, outside: Any) -> Any:
     return outside(types.uint64, inside, outside), emit
 
 
-@intrinsic
-def widen(_: Any, vector: Any) -> Any:
-    """Unsigned integers as float64."""
-    kind = _Vector(types.float64, vector.count)
-    return kind(vector), lambda context, builder, _, args: builder.uitofp(
+def _conversion(vector: _Vector, dtype: Any) -> Any:
+    kind, name = _Vector(dtype, vector.count), "fpext" if vector.dtype.name[0] == "f" else "uitofp"
+    return kind(vector), lambda context, builder, _, args: getattr(builder, name)(
         args[0], context.get_value_type(kind)
     )
+
+
+@intrinsic
+def widen(_: Any, vector: Any) -> Any:
+    """Unsigned integers or float32, as float64."""
+    return _conversion(vector, types.float64)
+
+
+@intrinsic
+def narrow(_: Any, vector: Any) -> Any:
+    """Unsigned integers as float32."""
+    return _conversion(vector, types.float32)
 
 
 @intrinsic
@@ -93,13 +103,23 @@ def store(_: Any, array: Any, vector: Any) -> Any:
     return (types.void(array, vector), emit) if fits else None
 
 
-@intrinsic
-def load(_: Any, array: Any) -> Any:
-    """The first 64 bytes of a contiguous array: a byte for each lane, or the generators' words."""
-    kind = _Vector(array.dtype, LANES * 8 // array.dtype.bitwidth)
+def _loading(array: Any, count: int) -> Any:
+    kind = _Vector(array.dtype, count)
     return kind(array), lambda context, builder, _, args: builder.load(
         _address(context, builder, args[0], array, kind), align=8
     )
+
+
+@intrinsic
+def load(_: Any, array: Any) -> Any:
+    """The first 64 bytes of a contiguous array: a byte for each lane, or the generators' words."""
+    return _loading(array, LANES * 8 // array.dtype.bitwidth)
+
+
+@intrinsic
+def load_lanes(_: Any, array: Any) -> Any:
+    """The first numbers of a contiguous array, one for each lane."""
+    return _loading(array, LANES)
 
 
 @intrinsic

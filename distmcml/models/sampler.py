@@ -215,6 +215,39 @@ class PathSegment(NamedTuple):
         return self.bottom + np.outer(self.fractions, self.top - self.bottom)
 
 
+class PathNode(NamedTuple):
+    """The point θ = bottom + fraction·(top - bottom) of a path. `part` is as in `PathSegment`."""
+
+    bottom: Floats
+    top: Floats
+    fraction: float
+    part: int
+
+    @property
+    def theta(self) -> Floats:
+        return self.bottom + self.fraction * (self.top - self.bottom)
+
+
+class ControlledSampler(Protocol):
+    """A sampler with control variates: q functions of the state whose means are known to be 0."""
+
+    @property
+    def control_cost(self) -> float | None:
+        """How many times as much a step costs with them. None if this model has none."""
+
+    def advance_controlled(
+        self, state: Array, psi: Floats, theta: Floats, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """What `advance` gives at ψ; and control variates of shape (steps, q, replicas), whose mean
+        is 0 under θ. For a model with a `Hessian`, θ must be ψ."""
+
+    def controlled_slopes(
+        self, state: Array, node: PathNode, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Move a state from `ais_init` at the node. Gives the slope of the log density in the
+        fraction, of shape (steps, replicas), and control variates whose mean is 0 there."""
+
+
 def ais_init(
     sampler: ModelSampler, state: Array, bottom: Floats, part: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:

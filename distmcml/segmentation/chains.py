@@ -102,7 +102,7 @@ class HiddenPotts:
             fields[index % 2 :: 2] = 0
             state["prior"] = fields
         given = self._layouts[1], self._prior, knots[:, None, None], state["prior"]
-        return categorical_sampler.run(*given, steps, True, rng)[..., 0].T
+        return categorical_sampler.run(*given, steps, True, rng)[0][..., 0].T
 
     def _start_hidden(
         self, state: dict[str, Array], grid: Floats, rng: np.random.Generator
@@ -137,7 +137,7 @@ class HiddenPotts:
         levels = (levels[:, 1:] - levels[:, :1]).reshape(len(means), -1)
         naturals = np.column_stack([levels, state["coupling"]])[:, None]
         given = self._layouts[0], self._hidden, naturals, state["hidden"]
-        raw = categorical_sampler.run(*given, 1, False, rng)[:, 0]
+        raw = categorical_sampler.run(*given, 1, False, rng)[0][:, 0]
         counts, sums = (
             np.column_stack([total - part.sum(axis=1), part])
             for total, part in ((size, raw[:, :-1:2]), (0.0, raw[:, 1:-1:2]))

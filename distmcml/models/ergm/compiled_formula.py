@@ -143,6 +143,11 @@ class CompiledFormula:
         """Those that cost time at every proposal."""
         return [*self._unclassed, *self._incremental, *self._histogram_parts]
 
+    @property
+    def varying_columns(self) -> Integers:
+        """Those whose change statistic is not fixed by a dyad's class."""
+        return np.unique(self._owners[self._rows.shape[1] :])
+
     def _list_offsets(self, count: str) -> Integers:
         inward = self.network.size * self.network.has_arcs
         paths = [PATHS[path] for kind, path in self._counts if kind == count]
@@ -253,11 +258,9 @@ class CompiledFormula:
 
     def log_odds(self, tables: Tables, etas: Floats, edges: Integers, pairs: Integers) -> Floats:
         """Shape (pairs, θ). With unit vectors for `etas`, these are the change statistics."""
-        out = np.empty((len(pairs), len(etas)))
-        kernels.log_odds(
-            self.arrays, self.weights(tables, etas), as_pairs(edges), as_pairs(pairs), out
-        )
-        return out
+        out, pairs = np.empty((len(pairs), len(etas) + 1)), np.array(pairs, np.int32, order="C")
+        kernels.log_odds(self.arrays, self.weights(tables, etas), as_pairs(edges), pairs, out)
+        return out[:, :-1]
 
 
 def as_pairs(pairs: Integers) -> Integers:

@@ -15,7 +15,6 @@ from distmcml.models.ergm.changes import (
     Weights,
     dyad_class,
     dyadic_value,
-    edge_odds,
     prepare_toggle,
     toggle,
 )
@@ -28,8 +27,9 @@ from distmcml.models.ergm.lists import (
     length,
     u,
 )
-from distmcml.models.ergm.moves import GraphBias, Moves, shift, take_step, weights_at
+from distmcml.models.ergm.moves import GraphBias, Moves, shift, take_step
 from distmcml.models.ergm.parts import CUSTOM
+from distmcml.models.ergm.residuals import Probe, Visits, evaluate, sum_residuals
 
 # Up to this many nodes, every pair's shared partners are cached.
 DENSE_NODES = 1024
@@ -180,12 +180,16 @@ def advance(
     seeds: Any,
     is_per_replica: bool,
     out: Floats,
+    probe: Probe,
+    visits: Visits,
+    controls: Floats,
     bias: GraphBias | None,
 ) -> tuple[list[Integers], int]:
     """Take steps, and return each replica's new edges and the number of dyads evaluated.
 
     `out` has the shape (replicas, steps, measures). `weights` has one row for all; or one for each
-    step or, with `is_per_replica`, for each replica.
+    step or, with `is_per_replica`, for each replica. If `controls` has columns, the `probe`'s sums
+    are added to them.
     """
     graphs, evaluated, class_counts = [], 0, np.zeros(len(scales.rows), np.int64)
     for replica in range(len(seeds)):
@@ -205,6 +209,9 @@ def advance(
                 state, count = take_step(arrays, lists, caches, moves, weights, row, state, bias)
                 evaluated, has_exploded = evaluated + count, lists.totals[EDGES] > moves.most_edges
             _measure(arrays, lists, caches, scales, class_counts, out[replica, step])
+            if bias is None and controls.shape[2] and not has_exploded:
+                given = arrays, lists, caches, moves, probe, visits
+                state = sum_residuals(*given, state, controls[replica, step])
         graphs.append(_edges_of(lists))
     return graphs, evaluated
 
@@ -221,33 +228,13 @@ def trace(
         _toggle_all(arrays, lists, caches, pairs[row : row + 1])
 
 
-@noalloc
-def _log_odds(
-    arrays: TermArrays,
-    lists: AdjacencyLists,
-    caches: Caches,
-    weights: Weights,
-    pairs: Integers,
-    out: Floats,
-) -> None:
-    for row in range(len(pairs)):
-        tail, head = np.int64(pairs[row, 0]), np.int64(pairs[row, 1])
-        present = np.int64(edge_id(lists, tail, head) >= 0)
-        shared, _ = prepare_toggle(arrays, lists, caches, tail, head, present)
-        for column in range(out.shape[1]):
-            now = weights_at(weights, column)
-            out[row, column] = edge_odds(
-                arrays, lists, caches, now, tail, head, present, shared, False
-            )
-
-
 @kernel
 def log_odds(
     arrays: TermArrays, weights: Weights, edges: Integers, pairs: Integers, out: Floats
 ) -> None:
-    """Those of an edge at each of `pairs`, given the rest of the graph: a column for each θ."""
+    """Those of an edge at each of `pairs`, given the rest of the graph; see `evaluate`."""
     lists, caches = _build(arrays, edges, 0)
-    _log_odds(arrays, lists, caches, weights, pairs, out)
+    evaluate(arrays, lists, caches, weights, pairs, out)
 
 
 @kernel

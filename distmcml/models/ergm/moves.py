@@ -103,7 +103,7 @@ def _below(bits: Any, count: int) -> int:
 
 
 @inline
-def _from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
+def from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
     own = u(_below(first, len(moves.cuts)))
     # By arithmetic: a branch here would be guessed wrong too often.
     is_alias = np.int64(moves.cuts[own] - np.int64(first >> u(32)) - 1) >> 63
@@ -222,7 +222,7 @@ def _propose_all(
         else:
             if move < block_moves:
                 state, more = quick_bits(state)
-                tail, head = _from_block(moves, bits, more)
+                tail, head = from_block(moves, bits, more)
             else:
                 if count == 0:
                     continue

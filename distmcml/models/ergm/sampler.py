@@ -21,6 +21,8 @@ from distmcml.models.ergm.compiled_formula import (
 )
 from distmcml.models.ergm.moves import MOVE_SCALE, GraphBias, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
+from distmcml.models.ergm.probes import ProbePlan, no_probe
+from distmcml.models.ergm.residuals import empty_visits
 from distmcml.models.ergm.rivals import LEAST_DENSITY, GraphRival, entropy_bound, find_rivals
 from distmcml.models.protocols import (
     ExtremeState,
@@ -33,6 +35,7 @@ from distmcml.models.sampler import (
     Bias,
     ChainSize,
     ConditionalSampler,
+    PathNode,
     PathSegment,
     WarmupBudget,
 )
@@ -50,6 +53,8 @@ _EDGE_MOVES, _TRIAD_MOVES, _REVERSE_MOVES = 112, 64, 32
 _UNIFORM_SHARE = 0.05
 _WEIGHTS_AT_ONCE, _STEPS_PER_TABLE = 1 << 20, 128
 _LARGEST_PROPOSAL = 50_000
+# The half-width of the difference that gives the slope of a path's coefficients.
+_NUDGE = 2.0**-20
 
 
 class GraphSampler(ConditionalSampler):
@@ -191,7 +196,24 @@ class GraphSampler(ConditionalSampler):
         rng: np.random.Generator,
         bias: GraphBias | None = None,
     ) -> Floats:
+        return self._probed(graphs, part, tables, weights, steps, is_per_replica, rng, bias)[0]
+
+    def _probed(
+        self,
+        graphs: Array,
+        part: int,
+        tables: Tables,
+        weights: Weights,
+        steps: int,
+        is_per_replica: bool,
+        rng: np.random.Generator,
+        bias: GraphBias | None = None,
+        target: Floats | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The columns and, if they have coefficients for a `target`, the control variates."""
         out = self._compiled.empty_measures(len(graphs), steps)
+        probe, constant = no_probe(weights) if target is None else self._plan.at(tables, target)
+        controls = np.tile(constant, (len(graphs), steps, 1))
         moved, self.evaluated = kernels.advance(
             self._compiled.arrays,
             self._moves(part, weights.logs[len(weights.logs) // 2]),
@@ -202,10 +224,53 @@ class GraphSampler(ConditionalSampler):
             rng.bit_generator.random_raw(len(graphs)),
             is_per_replica,
             out,
+            probe,
+            empty_visits(self._compiled.network.size * len(constant[:1]), probe),
+            controls,
             bias,
         )
         graphs[:] = as_objects(moved)
-        return self._compiled.to_columns(out)
+        return self._compiled.to_columns(out), controls.transpose(1, 2, 0)
+
+    @cached_property
+    def _plan(self) -> ProbePlan:
+        is_barrier = np.abs(self._parameters.fixed) == INFINITE
+        return ProbePlan(self._compiled, self._blocks[0], is_barrier, self.proposals[0])
+
+    @property
+    def control_cost(self) -> float | None:
+        return self._plan.cost
+
+    def _run_controlled(
+        self,
+        graphs: Array,
+        part: int,
+        theta: Floats,
+        etas: Floats,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> tuple[Floats, Floats]:
+        """As `_run` at the first of two `etas`, with control variates for the second. The chain
+        that keeps to the observed dyads has none."""
+        tables, observed = self.tables_at(theta)
+        given = graphs, part, tables, self._compiled.weights(tables, etas[:1]), steps, False, rng
+        columns, controls = self._probed(*given, target=None if part else etas[1])
+        return columns - observed, controls
+
+    def advance_controlled(
+        self, state: Array, psi: Floats, theta: Floats, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        etas = self._parameters.etas(np.array([psi, theta]))
+        runs = [self._run_controlled(x, k, psi, etas, steps, rng) for k, x in enumerate(state)]
+        return self._joined(psi, [columns for columns, _ in runs]), runs[0][1]
+
+    def controlled_slopes(
+        self, state: Array, node: PathNode, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        fractions = node.fraction + np.array([0, 0, -_NUDGE, _NUDGE])
+        etas = self._parameters.path(node.bottom, node.top, fractions)
+        columns, controls = self._run_controlled(state, node.part, node.top, etas, steps, rng)
+        return (columns @ (etas[3] - etas[2])).T / (2 * _NUDGE), controls
 
     @cached_property
     def per_replica(self) -> ChainSize:
@@ -241,11 +306,13 @@ class GraphSampler(ConditionalSampler):
         return log_ratios
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
-        parameters, theta = self._parameters, thetas[0]
-        runs = [
-            self._run(graphs, part, theta, parameters.etas(thetas), steps, rng)
-            for part, graphs in enumerate(state)
-        ]
+        etas = self._parameters.etas(thetas)
+        runs = [self._run(x, part, thetas[0], etas, steps, rng) for part, x in enumerate(state)]
+        return self._joined(thetas[0], runs)
+
+    def _joined(self, theta: Floats, runs: list[Floats]) -> Floats:
+        """The sampler's columns, from those of each part."""
+        parameters = self._parameters
         found = [*parameters.scores(theta, runs[0] - sum(runs[1:]))]
         found += [parameters.scores(theta, run)[0] for run in runs[1:]]
         return np.ascontiguousarray(np.concatenate(found, axis=2).transpose(1, 2, 0))

@@ -280,6 +280,46 @@ def measure_one(
         raw[index] += agreeing * layout.sort_weights[sort]
 
 
+@inline
+def _sum_residuals(
+    layout: CategoricalLayout,
+    columns: Floats,
+    tables: Tables,
+    labels: Array,
+    chances: Floats,
+    out: Floats,
+) -> None:
+    """Add each raw statistic less its mean given all but one site, summed over the free sites."""
+    starts, neighbours, sorts = layout.starts, layout.neighbours, layout.sorts
+    width, classes = columns.shape[1], len(chances)
+    for site in layout.free:
+        kind, entries, total = layout.kinds[site], (starts[site], starts[site + np.uint32(1)]), 0.0
+        for label in range(classes):
+            keep_rolled()
+            chances[label] = tables.odds[kind, label]
+        for entry in range(entries[0], entries[1]):
+            keep_rolled()
+            chances[labels[neighbours[entry]]] *= tables.factors[sorts[entry], 1]
+        for label in range(classes):
+            keep_rolled()
+            total += chances[label]
+        own, scale, agreeing = labels[site], 1 / total, 0.0
+        for label in range(1, classes * (width > 0)):
+            residual = (label == own) - scale * chances[label]
+            for column in range(width):
+                keep_rolled()
+                out[np.uint64((label - 1) * width + column)] += residual * columns[kind, column]
+        for entry in range(entries[0], entries[1]):
+            keep_rolled()
+            other, sort = labels[neighbours[entry]], sorts[entry]
+            residual = layout.sort_weights[sort] * ((other == own) - scale * chances[other])
+            if len(out) - (classes - 1) * width == 1:  # one graph, whose sum stays in a register
+                agreeing += residual
+            else:
+                out[(classes - 1) * width + layout.sort_graphs[sort]] += residual
+        out[np.uint64(len(out) - 1)] += agreeing
+
+
 @kernel
 def measure(layout: CategoricalLayout, columns: Floats, fields: Array, raw: Floats) -> None:
     """Fills a row of `raw` for each of the `fields`."""
@@ -297,11 +337,14 @@ def advance(
     in_clusters: bool,
     seeds: Array,
     raw: Floats,
+    target: Floats,
+    controls: Floats,
 ) -> None:
     """Scans, each after a Swendsen-Wang move if `in_clusters`. `raw` gets the statistics.
 
     It and `naturals` have the shape (replicas, steps, raw statistics), but in `naturals` either of
-    the first two may be 1.
+    the first two may be 1. Unless `target` is empty, `controls` has that shape too, and gets the
+    score of the pseudo-likelihood at those natural parameters, or nothing if their odds overflow.
     """
     classes, sorts, sites = layout.classes, len(layout.sort_weights), fields.shape[1]
     shape = len(columns), classes
@@ -311,6 +354,8 @@ def advance(
     bonded = np.empty((in_clusters * layout.pairs.shape[1] + 1, 2), np.uint32)
     clusters, gains = np.empty(sites, np.uint32), np.empty((in_clusters * sites, classes))
     turns, is_even = np.empty(sites, np.uint8), columns.shape[1] == len(layout.held) == 0
+    at_target = empty_tables(layout, columns[: len(columns) * (len(target) > 0)], np.int64(0))
+    is_controlled = len(target) > 0 and not tabulate(layout, columns, target, at_target)
     for replica in range(len(fields)):
         labels, random = fields[replica], seeds[replica]
         own = naturals[min(replica, len(naturals) - 1)]
@@ -331,3 +376,5 @@ def advance(
             else:
                 random = _scan(layout, tables, in_logs, labels, scratch, random)
             measure_one(layout, columns, labels, counts, raw[replica, step])
+            if is_controlled:
+                _sum_residuals(layout, columns, at_target, labels, scratch, controls[replica, step])

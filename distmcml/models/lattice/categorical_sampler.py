@@ -25,6 +25,7 @@ from distmcml.models.sampler import (
     Bias,
     ChainSize,
     ConditionalSampler,
+    PathNode,
     PathSegment,
     compile_by_running,
 )
@@ -74,15 +75,18 @@ def run(
     steps: int,
     in_clusters: bool,
     rng: np.random.Generator,
-) -> Floats:
-    """The raw statistics after each step: shape (replicas, steps, raw statistics)."""
+    target: Floats | None = None,
+) -> tuple[Floats, Floats]:
+    """The raw statistics after each step, of shape (replicas, steps, raw statistics); and likewise
+    their control variates, if those have natural parameters for a `target`."""
     raw = np.empty((len(fields), steps, naturals.shape[2]))
+    target = np.array([] if target is None else target)
     seeds, naturals = rng.bit_generator.random_raw(len(fields)), np.array(naturals, order="C")
-    layout = with_frozen_parts(layout)
+    given = with_frozen_parts(layout), _columns(potentials), naturals, fields, in_clusters, seeds
     categorical_kernels.advance(
-        layout, _columns(potentials), naturals, fields, in_clusters, seeds, raw
+        *given, raw, target, controls := np.zeros(raw[..., : len(target)].shape)
     )
-    return raw
+    return raw, controls
 
 
 def measure(layout: CategoricalLayout, potentials: Potentials, fields: Array) -> Floats:
@@ -165,7 +169,22 @@ class CategoricalSampler(ConditionalSampler):
         rng: np.random.Generator,
     ) -> Floats:
         layout, naturals = self._layouts[part], potentials.natural(thetas)
-        return run(layout, potentials, naturals, fields, steps, self._in_clusters, rng)
+        return run(layout, potentials, naturals, fields, steps, self._in_clusters, rng)[0]
+
+    def _run_controlled(
+        self,
+        fields: Array,
+        part: int,
+        potentials: Potentials,
+        thetas: tuple[Floats, Floats],
+        steps: int,
+        rng: np.random.Generator,
+    ) -> tuple[Floats, Floats]:
+        """At the first of the `thetas`, with the pseudo-likelihood's score at the second."""
+        natural, target = potentials.natural(np.array(thetas))
+        given = self._layouts[part], potentials, natural[None, None], fields, steps
+        raw, controls = run(*given, self._in_clusters, rng, target)
+        return raw, (controls @ potentials.readout[: len(thetas[0])].T).transpose(1, 2, 0)
 
     def _hold(self, fields: Array, part: int) -> Array:
         held = self._layouts[part].held
@@ -198,13 +217,42 @@ class CategoricalSampler(ConditionalSampler):
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
         potentials = self._family.at(thetas[0])
-        found, *held = (
-            self._read(potentials, self._run(fields, part, potentials, thetas[None], steps, rng))
+        raws = [
+            self._run(fields, part, potentials, thetas[None], steps, rng)
             for part, fields in enumerate(state)
-        )
+        ]
+        return self._joined(potentials, raws)
+
+    def _joined(self, potentials: Potentials, raws: Sequence[Floats]) -> Floats:
+        """The sampler's columns, from each part's raw statistics."""
+        found, *held = (self._read(potentials, raw) for raw in raws)
         if held:
-            found = np.concatenate([found - held[0], held[0][..., : thetas.shape[1]]], axis=2)
+            own = held[0][..., : len(potentials.recode)]
+            found = np.concatenate([found - held[0], own], axis=2)
         return np.ascontiguousarray(found.transpose(1, 2, 0))
+
+    @property
+    def control_cost(self) -> float:
+        return 1.4 if self._in_clusters else 2.2
+
+    def advance_controlled(
+        self, state: Array, psi: Floats, theta: Floats, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        potentials = self._family.at(psi)
+        runs = [
+            self._run_controlled(fields, part, potentials, (psi, theta), steps, rng)
+            for part, fields in enumerate(state)
+        ]
+        raws, controls = zip(*runs, strict=True)
+        return self._joined(potentials, raws), np.concatenate(controls, axis=1)
+
+    def controlled_slopes(
+        self, state: Array, node: PathNode, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        potentials, thetas = self._family.at(node.top), (node.theta, node.theta)
+        raw, controls = self._run_controlled(state, node.part, potentials, thetas, steps, rng)
+        direction = (node.top - node.bottom) @ potentials.recode
+        return ((raw - self._raw_of_data(potentials)) @ direction).T, controls
 
     def _with_moves(self, *, in_clusters: bool) -> "CategoricalSampler":
         other = copy.copy(self)

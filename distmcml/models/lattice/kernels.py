@@ -13,6 +13,7 @@ import numpy as np
 from distmcml.arrays import Array, Floats
 from distmcml.compiled import inline, kernel
 from distmcml.models.lanes import LANES, choose, draw, load_random, save_random, splat, store, widen
+from distmcml.models.lattice.residuals import SITES_AT_ONCE, ResidualWeights, sum_residuals
 
 # Neighbours are counted, and statistics summed, in lanes of one byte.
 MAX_COUNT = 255
@@ -288,15 +289,22 @@ def _swap(
 
 @kernel
 def advance(
-    layout: BinaryLayout, naturals: Floats, field: Array, seeds: Array, out: Floats
+    layout: BinaryLayout,
+    naturals: Floats,
+    field: Array,
+    seeds: Array,
+    out: Floats,
+    weights: ResidualWeights,
+    controls: Floats,
 ) -> None:
     """Scan once per row of `out`, which gets the model's statistics: (scans, parameters, LANES).
 
-    `naturals` has one row for all scans, or one for each. `field` and `seeds` change in place.
+    `naturals` has one row for all scans, or one for each. `field` and `seeds` change in place. If
+    `controls` has rows, the `weights`' residuals are added to them.
     """
     covariates = len(layout.columns) - 1
     raw = np.empty((covariates + 2, LANES))
-    scratch = np.empty((3, LANES))
+    scratch, residuals = np.empty((3, LANES)), np.empty((SITES_AT_ONCE, LANES), np.float32)
     table = np.empty((_BYTES, 2, np.int64(layout.kind_starts[-1])), np.uint8)
     for scan in range(len(out)):
         natural = naturals[min(scan, len(naturals) - 1)]
@@ -315,6 +323,8 @@ def advance(
                 sum_where_one(field, layout.columns[column], raw[column])
         if layout.swap:
             _swap(layout, natural, field, seeds, raw, scratch)
+        if len(controls):
+            sum_residuals(layout, weights, field, residuals, controls[scan])
         for row in range(len(layout.recode)):
             out[scan, row] = layout.shift[row]
             for column in range(len(raw)):

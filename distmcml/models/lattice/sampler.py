@@ -12,6 +12,8 @@ from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels, per_replica_gibbs
 from distmcml.models.lattice.coding import Coding
+from distmcml.models.lattice.packed_controls import NO_RESIDUALS, PackedControls
+from distmcml.models.lattice.residuals import ResidualWeights
 from distmcml.models.lattice.rivals import FieldRival, FieldRivals
 from distmcml.models.sampler import (
     DATA,
@@ -22,6 +24,7 @@ from distmcml.models.sampler import (
     THRESHOLDS,
     BiasedSampler,
     ChainSize,
+    PathNode,
     compile_by_running,
 )
 
@@ -29,7 +32,7 @@ _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
-_PER_REPLICA_COST = 3
+_PER_REPLICA_COST, _CONTROL_COST = 3, 1.7
 # Coupling from the past gives up after this much work, some ten seconds, or within these scans.
 _COUPLING_WORK, _COUPLING_SCANS = 2**28, (2**10, 2**17)
 
@@ -111,6 +114,21 @@ def _seeds(rng: np.random.Generator) -> Array:
     return rng.bit_generator.random_raw((2, 4, GENERATORS))
 
 
+def _scans(
+    layout: kernels.BinaryLayout,
+    naturals: Floats,
+    state: Array,
+    steps: int,
+    rng: np.random.Generator,
+    weights: ResidualWeights = NO_RESIDUALS,
+) -> tuple[Floats, Floats]:
+    """The statistics after each scan, and the control variates if they have `weights`."""
+    out = np.empty((steps, len(layout.recode), LANES))
+    controls = np.zeros((steps * (weights is not NO_RESIDUALS), len(weights.columns) + 1, LANES))
+    kernels.advance(layout, naturals, state, _seeds(rng), out, weights, controls)
+    return out, controls
+
+
 class BinarySampler:
     """64 replicas of a binary field. One step is a scan of all sites and a symmetry swap.
 
@@ -185,9 +203,8 @@ class BinarySampler:
         return len(self._rivals(theta))
 
     def relax(self, state: Array, theta: Floats, steps: int, rng: np.random.Generator) -> Floats:
-        out, layout = np.empty((steps, len(theta), LANES)), self._layout._replace(swap=False)
-        kernels.advance(layout, self._natural(theta[None]), state, _seeds(rng), out)
-        return out
+        layout = self._layout._replace(swap=False)
+        return _scans(layout, self._natural(theta[None]), state, steps, rng)[0]
 
     def rival_bounds(self, state: Array, inits: Integers, theta: Floats) -> Floats:
         """As `CategoricalSampler.rival_bounds`."""
@@ -208,9 +225,28 @@ class BinarySampler:
         return self._general.make()
 
     def advance(self, state: Array, thetas: Floats, steps: int, rng: np.random.Generator) -> Floats:
-        out = np.empty((steps, len(self._layout.recode), LANES))
-        kernels.advance(self._layout, self._natural(thetas), state, _seeds(rng), out)
-        return out
+        return _scans(self._layout, self._natural(thetas), state, steps, rng)[0]
+
+    @property
+    def control_cost(self) -> float:
+        return _CONTROL_COST
+
+    def advance_controlled(
+        self, state: Array, psi: Floats, theta: Floats, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        weights = self._controls.at(self._natural(theta), self._natural(psi))
+        return _scans(self._layout, self._natural(psi[None]), state, steps, rng, weights)
+
+    def controlled_slopes(
+        self, state: Array, node: PathNode, steps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        weights = self._controls.at(natural := self._natural(node.theta))
+        found, controls = _scans(self._layout, natural[None], state, steps, rng, weights)
+        return (node.top - node.bottom) @ found, controls
+
+    @cached_property
+    def _controls(self) -> PackedControls:
+        return PackedControls(self._layout, self._data)
 
     @property
     def per_replica(self) -> ChainSize:

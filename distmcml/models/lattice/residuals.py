@@ -1,0 +1,84 @@
+"""Control variates of a packed binary field: sums of weighted residuals, in 64 replicas at once.
+
+With p_i = P(y_i = 1 | rest), Σ g_i·(y_i - p_i) has mean zero for any g_i that does not depend on
+y_i. Here g is each of some fixed columns, and then the site's neighbour sum.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distmcml.arrays import Array, Floats
+from distmcml.compiled import inline, noalloc
+from distmcml.models.lanes import LANES, choose, load_lanes, narrow, splat, store, widen
+
+# So many sites' residuals are held at once, in the first cache, and summed in single precision.
+SITES_AT_ONCE = 64
+
+
+class ResidualWeights(NamedTuple):
+    """What the residuals need of the θ at which they have mean zero.
+
+    Attributes
+    ----------
+    chances : ndarray of float32
+        p for each kind of site and count of neighbours, laid out as the thresholds are. If pairs
+        have weights, it is each site's log-odds among empty neighbours.
+    columns : ndarray of float32, shape (q - 1, sites)
+    """
+
+    chances: Array
+    columns: Array
+    dependence: float
+
+
+@inline
+def _counted(layout: Any, chances: Array, field: Array, site: Any, degree: int) -> Any:
+    """Each lane's neighbour sum, and p."""
+    entry, start = np.uint64(layout.bounds[2 * site]), np.uint64(layout.site_starts[site])
+    count, chance = splat(np.uint8(0)), splat(chances[start])
+    for k in range(degree):
+        count = choose(field[layout.neighbours[entry + np.uint64(k)]], count + 1, count)
+    for k in range(1, degree + 1):
+        chance = choose(count == k, chances[start + np.uint64(k)], chance)
+    return narrow(count), chance
+
+
+@inline
+def _weighted(layout: Any, given: ResidualWeights, field: Array, site: Any, row: Array) -> Any:
+    total = splat(np.float32(0))
+    for entry in range(layout.bounds[2 * site], layout.bounds[2 * site + 2]):
+        total = choose(field[layout.neighbours[entry]], total + layout.weights[entry], total)
+    store(row, total)
+    for lane in range(LANES):
+        row[lane] = 1 / (1 + math.exp(-given.chances[site] - given.dependence * row[lane]))
+    return total, load_lanes(row)
+
+
+@noalloc
+def sum_residuals(
+    layout: Any, given: ResidualWeights, field: Array, scratch: Array, out: Floats
+) -> None:
+    """Add to `out`, of shape (q, LANES). `scratch` has a row of float32 for `SITES_AT_ONCE`."""
+    last = len(given.columns)
+    for first in range(0, len(field), SITES_AT_ONCE):
+        count, total = min(SITES_AT_ONCE, len(field) - first), splat(np.float32(0))
+        for index in range(count):
+            site, row = np.uint32(first + index), scratch[np.uint64(index)]
+            degree = np.int64(layout.bounds[2 * site + 2] - layout.bounds[2 * site])
+            if len(layout.weights):
+                around, chance = _weighted(layout, given, field, site, row)
+            elif degree == 4:
+                around, chance = _counted(layout, given.chances, field, site, 4)
+            else:
+                around, chance = _counted(layout, given.chances, field, site, degree)
+            residual = choose(field[site], chance + -1, chance)
+            store(row, residual)
+            total = total + residual * around
+        store(out[last], load_lanes(out[last]) + widen(total))
+        for column in range(last):
+            total, weights = splat(np.float32(0)), given.columns[column, first:]
+            for index in range(np.uint64(count)):
+                total = total + load_lanes(scratch[index]) * weights[index]
+            store(out[column], load_lanes(out[column]) + widen(total))
