@@ -5,7 +5,7 @@ import pytest
 from field_systems import TWO
 from scipy import optimize, special
 
-from distmcml import ERGM, Autologistic, InputError, Ising, Potts, fit, simulate
+from distmcml import ERGM, Autologistic, InputError, Ising, Potts, bayes, fit, simulate
 from distmcml.likelihood.initial_fit import initial_fit
 from distmcml.likelihood.maxima import rival_starts
 
@@ -29,6 +29,12 @@ def test_the_highest_maximum_is_reported_and_the_others_are_named():
     assert exact.llf >= heights.max() - 1e-4
     assert (np.abs(found.params - exact.params) < 4 * found.mcse).all()
     assert all("several maxima" in each.warnings[-1] for each in (exact, found))
+
+
+def test_a_posterior_begins_at_the_highest_maximum_and_is_told_of_the_others():
+    found, exact = bayes(_strip(), prior="normal(0,3)", eps=0.5, seed=1), fit(_strip(), "exact")
+    assert (np.abs(found.params - exact.params) < 3 * found.bse).all()
+    assert any("several maxima" in note for note in found.warnings)
 
 
 def test_a_decay_with_two_peaks_gets_two_starts():

@@ -22,7 +22,7 @@ def _field_p_value(model, truth, told):
     theta, direction = rng.normal(0, 0.3, (2, len(model.names)))
     logs, tilts = (truth.log_probabilities(model.transform.to_user(t)) for t in (theta, direction))
     logs = logs + np.interp(tilts - tilts[truth.fits], KNOTS, HEIGHTS)
-    state = sampler.start(np.full(20_000, DATA), theta)
+    state = sampler.start(np.full(40_000, DATA), theta)
     sampler.advance_biased(state, theta, Bias(direction, KNOTS, told * HEIGHTS), 30, rng)
     return pearson(truth.index(state[0]), special.log_softmax(logs))
 
@@ -112,7 +112,7 @@ def test_without_the_search_that_fit_is_wrong(monkeypatch):
 @pytest.mark.parametrize("method", ["geyer", "younes", "isremc"])
 def test_other_methods_refuse_it(method):
     with pytest.warns(ConvergenceWarning, match="another phase.*'auto'"):
-        found = fit(_senders().model, method, eps=0.2, seed=1)
+        found = fit(_pens().model, method, eps=0.2, seed=1)
     assert found.stop.reason == "hidden-phase"
     assert np.isnan([*found.bse, found.llf]).all()
 

@@ -12,7 +12,6 @@ from scipy import optimize, special, stats
 
 from distmcml import (
     ERGM,
-    Autologistic,
     ConvergenceWarning,
     InputError,
     Ising,
@@ -214,12 +213,6 @@ def test_there_is_no_surface_to_save(tmp_path):
     result = bayes(Ising(FIELD), "score-regression", prior="normal(0,0.5)", eps=0.3, seed=1)
     with pytest.raises(InputError, match="score-regression"):
         result.save_surface(tmp_path / "surface")
-
-
-def test_a_strongly_dependent_centred_model_is_told_of_other_modes():
-    model = Autologistic(np.kron([[1, 0], [0, 0]], np.ones((3, 3))), centred=True)
-    result = bayes(model, prior="normal(0,1),normal(1.3,0.1)", eps=0.3, seed=1)
-    assert any("several maxima" in note for note in result.warnings)
 
 
 def test_mesa_with_an_estimated_decay_lies_about_its_mle(shared):

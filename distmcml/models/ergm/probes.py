@@ -12,7 +12,7 @@ from distmcml.models.ergm.residuals import EVERYWHERE, MORE_CONTROLS, ONE_STEP, 
 # may be followed to find them, and the far dyads that are sampled.
 _NEAR, _TWO_PATHS, _FAR = 1.5, 40, 0.5
 # What a two-path and an evaluated dyad cost, in proposals.
-_PATH_COST, _DYAD_COST = 0.05, 0.8
+_PATH_COST, _DYAD_COST = 0.05, 1.2
 
 
 def no_probe(weights: Weights) -> tuple[Probe, Floats]:

@@ -233,7 +233,7 @@ class CategoricalSampler(ConditionalSampler):
 
     @property
     def control_cost(self) -> float:
-        return 1.4 if self._in_clusters else 2.2
+        return 1.6 if self._in_clusters else 2.8
 
     def advance_controlled(
         self, state: Array, psi: Floats, theta: Floats, steps: int, rng: np.random.Generator

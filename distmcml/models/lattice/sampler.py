@@ -32,7 +32,7 @@ _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
-_PER_REPLICA_COST, _CONTROL_COST = 3, 1.7
+_PER_REPLICA_COST, _CONTROL_COST = 3, 2.2
 # Coupling from the past gives up after this much work, some ten seconds, or within these scans.
 _COUPLING_WORK, _COUPLING_SCANS = 2**28, (2**10, 2**17)
 
