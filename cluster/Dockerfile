@@ -15,5 +15,7 @@ COPY --chown=1000 cluster/install checkout/cluster/
 COPY --chown=1000 distmcml checkout/distmcml
 # KubeRay starts Ray in a login shell, which sets PATH anew.
 RUN PIP_NO_CACHE_DIR=1 bash checkout/cluster/install && echo "export PATH=$PATH" >>.profile
+# The kernels serve nodes with the processor that built the image. Others compile their own.
+RUN distmcml compile
 
 CMD ["distmcml", "doctor"]

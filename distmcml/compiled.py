@@ -12,6 +12,11 @@ import numba
 from numba.core import event
 
 from distmcml.kernel_cache import KernelCache, source_key
+from distmcml.kernel_helpers import HelperCompiler, with_quick_compilation
+
+_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": HelperCompiler}
+# For an `overload` that is to be as `inline`.
+INLINE_OPTIONS = {"forceinline": True, **_HELPER}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -19,46 +24,50 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     function.__qualname__ += f"_{source_key(function.__module__)}"
     # Left unsaid, `_nrt` would be inherited from whichever caller is compiled first.
     options = {"nogil": True, "error_model": "numpy", "_nrt": True, **options}
-    compiled = numba.njit(function, **options)
+    compiled = with_quick_compilation(numba.njit(function, no_cfunc_wrapper=True, **options))
     with suppress(RuntimeError):  # no writable cache folder
         compiled._cache = KernelCache(function)
     return compiled
 
 
+def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """A function that only kernels call, and that is compiled and cached as part of them."""
+    function.__qualname__ += f"_{source_key(function.__module__)}"
+    options = {"error_model": "numpy", "_nrt": True, **_HELPER, **options}
+    return with_quick_compilation(numba.njit(function, **options))
+
+
 def noalloc(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A large helper that is compiled once for all its callers. Like `inline`, it cannot
-    allocate."""
-    return kernel(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A helper that becomes part of the kernels that call it. It cannot allocate.
+    """A `helper` that cannot allocate.
 
     Without Numba's runtime it counts no references, which would cost more than most helpers do. So
     it must not return an array to a `kernel`, which would release it once too often.
     """
-    # The wrappers for calls from Python would take longer to compile than the helper.
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, forceinline=True, error_model="numpy", _nrt=False, **options)
+    return helper(function, _nrt=False)
 
 
-class _FirstCompilation(event.Listener):
-    """A Numba listener that calls `callback` when the first compilation starts."""
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `noalloc`, and copied into each place that calls it."""
+    return helper(function, _nrt=False, forceinline=True)
 
-    def __init__(self, callback: Callable[[], None]) -> None:
-        self._callback: Callable[[], None] | None = callback
 
-    def on_start(self, _: event.Event) -> None:
-        callback, self._callback = self._callback, None
-        if callback:
-            callback()
+class _Compilations(event.Listener):
+    """A Numba listener that tells `callback` the module of each function that is compiled."""
+
+    def __init__(self, callback: Callable[[str], None]) -> None:
+        self._callback, self._depth = callback, 0
+
+    def on_start(self, started: event.Event) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._callback(started.data["dispatcher"].py_func.__module__ or "")
 
     def on_end(self, _: event.Event) -> None:
-        pass
+        self._depth -= 1
 
 
 @contextmanager
-def on_first_compilation(callback: Callable[[], None]) -> Iterator[None]:
-    """Call `callback` once, if a kernel turns out not to be in the cache."""
-    with event.install_listener("numba:compile", _FirstCompilation(callback)):
+def on_compilation(callback: Callable[[str], None]) -> Iterator[None]:
+    """Call `callback` with the module of each kernel that turns out not to be in the cache."""
+    with event.install_listener("numba:compile", _Compilations(callback)):
         yield

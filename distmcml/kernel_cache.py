@@ -6,6 +6,7 @@ import pickle
 import re
 import sys
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -14,8 +15,8 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _IMPORT = re.compile(r"^from (distmcml[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-# Their overloads look like plain functions, and the options of compilation are in the last.
-_ALWAYS = "intrinsics.py", "models/lanes.py", "compiled.py"
+# Their overloads look like plain functions, and the options of compilation are in the last two.
+_ALWAYS = "intrinsics.py", "models/lanes.py", "compiled.py", "kernel_helpers.py"
 _PACKAGE = Path(__file__).parent
 _SEAL = b"crc32"
 
@@ -111,12 +112,19 @@ class KernelCache(FunctionCache):
     What cannot be read is compiled again, and what cannot be written is not kept.
     """
 
+    before_loading: Callable[[], object] | None = None
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
+    def is_empty(self) -> bool:
+        return not self._cache_file._load_index()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if self.before_loading:
+            self.before_loading()
         with suppress(Exception):
             return super().load_overload(signature, context)
         return None

@@ -6,10 +6,12 @@ that only kernels call. Numba has no options for this, so some of its own method
 release without them compiles in its usual way.
 """
 
+import gc
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler, registry, types
+from numba.core import codegen, compiler
+from numba.core.types import containers, scalars
 
 _NEEDED = "_optimize_final_module", "_get_module_for_linking"
 
@@ -39,14 +41,30 @@ class HelperCompiler(compiler.Compiler):
         return super().compile_extra(function)
 
 
-def without_literals(dispatcher: registry.CPUDispatcher) -> Any:
-    """Let a constant argument have its plain type. LLVM folds it once the helper is inlined."""
-    template = dispatcher.get_call_template
+def with_quick_compilation(dispatcher: Any) -> Any:
+    """Give each constant argument its plain type; LLVM folds it once the helper is inlined. And
+    collect no garbage meanwhile, which would go through the compiler's objects again and again."""
+    template, compile_one = dispatcher.get_call_template, dispatcher.compile
+
+    def compile_uninterrupted(signature: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_one(signature)
+        finally:
+            if was_enabled:
+                gc.enable()
+
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(_plain, args)), kws)
+    dispatcher.compile = compile_uninterrupted
     return dispatcher
 
 
 def _plain(kind: Any) -> Any:
-    if isinstance(kind, types.Tuple):
-        return types.Tuple([_plain(each) for each in kind])
-    return kind.literal_type if isinstance(kind, types.IntegerLiteral | types.BooleanLiteral) else kind
+    if isinstance(kind, containers.Tuple):
+        return containers.Tuple([_plain(each) for each in kind])
+    return (
+        kind.literal_type
+        if isinstance(kind, scalars.IntegerLiteral | scalars.BooleanLiteral)
+        else kind
+    )

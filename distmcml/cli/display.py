@@ -4,13 +4,23 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import click
 
-from distmcml.compiled import on_first_compilation
+from distmcml.compiled import on_compilation
 from distmcml.progress import Progress, ProgressCallback, duration
 
-_COMPILING = "Compiling the kernels for this machine. This takes 10 to 30 seconds, once."
+# What is said of a kernel whose module has these words, by the first that fits.
+_KERNELS = {
+    "biased": "the multicanonical sampler",
+    "models.ergm": "the sampler of networks",
+    "models.lattice": "the sampler of fields",
+    "models.glmm": "the sampler of mixed models",
+    "distmcml.walks": "the walkers",
+    "graphs.adjacency": "the sampler of fields",
+    "distmcml.graphs": "the reader of graphs",
+}
 _LOG_SECONDS = 15.0
 
 
@@ -58,12 +68,22 @@ class ProgressLog:
             click.echo(f"[{duration(seconds)}] {text}", sys.stderr)
 
 
+def announce_compilation(said: set[str], module: str) -> None:
+    """Name each part once. Small kernels are named only if they come first."""
+    known = (subject for words, subject in _KERNELS.items() if words in module)
+    subject = next(known, "" if said else "the kernels")
+    if subject and subject not in said:
+        once = "" if said else " That is done once for each machine, and takes 5 to 30 seconds."
+        # sys.stderr is looked up late, because the live line redirects it.
+        click.echo(f"Compiling {subject}.{once}", sys.stderr)
+        said.add(subject)
+
+
 @contextmanager
 def showing_progress(quiet: bool, eps: float | None = None) -> Iterator[ProgressCallback | None]:
     with ExitStack() as stack:
         if not quiet:
-            # sys.stderr is looked up late, because the live line redirects it.
-            stack.enter_context(on_first_compilation(lambda: click.echo(_COMPILING, sys.stderr)))
+            stack.enter_context(on_compilation(partial(announce_compilation, set())))
         if quiet or not sys.stderr.isatty():
             log = ProgressLog(eps, time.monotonic())
             yield None if quiet else lambda progress: log.write(progress, time.monotonic())

@@ -9,6 +9,7 @@ from contextlib import suppress
 import click
 
 import distmcml
+from distmcml.cli import compile as compiling
 from distmcml.cli import diagnose, doctor, jobs, models, networks, report, segment
 from distmcml.cli.output import BAD_INPUT, INTERRUPTED, showing_notices
 from distmcml.errors import ConvergenceWarning, InputError, printable
@@ -28,7 +29,7 @@ def cli() -> None:
 
 for _command in (*models.COMMANDS, *networks.COMMANDS):
     cli.add_command(_command)
-for _module in (segment, diagnose, jobs, report, doctor):
+for _module in (segment, diagnose, jobs, report, doctor, compiling):
     cli.add_command(_module.COMMAND)
 
 

@@ -5,8 +5,8 @@ import socket
 from typing import Any
 
 from distmcml import kernel_cache
+from distmcml.cores import usable_cores
 from distmcml.engine import identity
-from distmcml.engine.options import usable_cores
 from distmcml.graphs.copies import cache_folder
 
 _VECTOR_INSTRUCTIONS = "sse4.2", "avx2", "fma", "avx512f", "avx512bw", "neon", "sve"

@@ -15,12 +15,6 @@ DEFAULT_CHAINS = 8
 MAX_CHAINS = 1 << 14
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def round_length_factor(chains: int) -> int:
     """How many times longer rounds are with many chains, since Ray takes 1 ms to send each."""
     return max(1, chains // 32)

@@ -13,10 +13,11 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from threadpoolctl import threadpool_limits
 
+from distmcml.cores import usable_cores
 from distmcml.engine import identity
 from distmcml.engine.callback import DriverCallback
 from distmcml.engine.chains import Chain
-from distmcml.engine.options import RunOptions, usable_cores
+from distmcml.engine.options import RunOptions
 from distmcml.engine.ray_connection import connect
 from distmcml.engine.ray_workers import DEATHS, RayWorkers, last_line, root_cause, seconds_to_wait
 from distmcml.engine.routine import Coordinator

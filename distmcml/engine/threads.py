@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
+from distmcml.cores import usable_cores
 from distmcml.engine.callback import DriverCallback, ThreadChannel
 from distmcml.engine.chains import Chain, ChainOutput, RoundRequest, State, advance_chain
-from distmcml.engine.options import RunOptions, usable_cores
+from distmcml.engine.options import RunOptions
 from distmcml.engine.routine import Coordinator
 from distmcml.engine.scheduler import Scheduler
 from distmcml.engine.session import Session, WorkerStatus

@@ -64,6 +64,8 @@ class _DrawsAtPsi:
         The steps of the burn-in's last window. No shorter run is trusted.
     """
 
+    _mark: Controlled | None
+
     def __init__(
         self, setup: FitSetup, monitor: Monitor, psi: Floats, information: Floats, window: int
     ) -> None:
@@ -71,7 +73,7 @@ class _DrawsAtPsi:
         self._theta, self._inverse = psi, np.linalg.inv(information)
         self._scores = ScoreAccumulator(setup.layout.replicas, psi)
         self._forecast: ScoreSumsTask | None = None
-        self._control_cost = setup.control_cost
+        self._control_cost, self._mark = setup.control_cost, None
         # ψ has just moved by a fraction of a standard error, so the first steps are discarded.
         self.length = -(window // 2)
 
@@ -104,8 +106,21 @@ class _DrawsAtPsi:
             self._scores.add(batches, end - self._scores.length, task.theta)
 
     def _assess_scores(self) -> Assessed:
-        cheap = self._setup.layout.steps_for(_CHEAP_WORK) if self._control_cost else math.inf
+        cheap = self._setup.layout.steps_for(_CHEAP_WORK) if self._mark else math.inf
         return assess_scores(self._monitor, self._scores, cheap)
+
+    def _review_controls(self) -> None:
+        """Give them up if the rest of the run would be quicker without, as it is where the standard
+        errors need more draws than the estimate. The log-likelihood may still gain by them."""
+        cost, scores = self._control_cost, self._scores
+        if not cost or self.length < self._window or not (precision := scores.precision()):
+            return
+        self._mark = Controlled(cost) if pays(gain := scores.gain, cost) else None
+        shortfall = min(self._monitor.rule.achieved(precision) / self._monitor.rule.eps, 1e50) ** 2
+        least = max(self._assess_scores().growth, 1)
+        if not self._mark or cost * (max(shortfall, least) - 1) > max(gain * shortfall, least) - 1:
+            scores.drop_controls()
+            self._control_cost = self._forecast = None
 
     def _check_mixing(self) -> TooShort | Restart | None:
         """Record the estimate, and test the run. None if it gives no reason for distrust.
@@ -113,17 +128,14 @@ class _DrawsAtPsi:
         It must restart if the estimate is far from ψ, the replicas' starts or a drift still show,
         or the halves of their runs are correlated.
         """
-        cost, is_due = self._control_cost, self.length >= self._window
-        if cost and is_due and not pays(self._scores.gain, cost):
-            self._scores.drop_controls()
-            self._control_cost = self._forecast = cost = None
+        self._review_controls()
         precision = self._scores.precision() if self.length > 0 else None
         if precision is None:
             return TooShort(max(self._window, 2 * self.length))
         series, is_short = self._scores.series(), self.length < self._window
         is_long = mixing.exceeds_autocorrelation_time(series, self._scores.information)
         doubt = SHORT_CHAINS if is_short or not is_long else None
-        self._monitor.record(precision, Controlled(cost) if cost else None, doubt)
+        self._monitor.record(precision, self._mark, doubt)
         if is_short:
             return TooShort(max(self._window, 2 * self.length))
         self._theta, starts = precision.mean, assign_inits(OVERDISPERSED, 0, len(series))

@@ -126,5 +126,5 @@ class ScoreChain(ModelChain):
     """A `ModelChain` that also compiles the kernel of `BlockSums` in advance."""
 
     def prepare(self) -> None:
-        super().prepare()
         BlockSums(0, 1, 1, np.eye(1), 1).add(np.arange(1), np.zeros((1, 1, 1)), np.zeros(1))
+        super().prepare()  # last, since another process may be compiling the sampler

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from distmcml.compiled import inline
+from distmcml.compiled import INLINE_OPTIONS, inline
 
 LANES = 64
 # Eight 64-bit generators give a random byte to each lane.
@@ -141,7 +141,7 @@ def _define(symbol: Any, instruction: Callable[..., Any], compares: bool = False
 
         return (types.uint64 if compares else left)(left, right), emit
 
-    @overload(symbol, strict=False, jit_options={"forceinline": True})
+    @overload(symbol, strict=False, jit_options=INLINE_OPTIONS)
     def _(left: Any, right: Any) -> Any:
         return (lambda left, right: apply(left, right)) if isinstance(left, _Vector) else None
 

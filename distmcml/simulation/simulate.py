@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, frozen
+from distmcml.cores import usable_cores
 from distmcml.engine.batches import column, gather, to_batch
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions, usable_cores
+from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.routine import Round, Routine
 from distmcml.errors import InputError, require_budget, require_count
 from distmcml.mcmc.burn_in import burn_in

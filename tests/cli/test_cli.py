@@ -133,15 +133,24 @@ def test_a_terminal_shows_progress_and_ctrl_c_exits_130():
     assert b"target 1e-05" in seen
 
 
-def test_the_first_compilation_is_announced_once():
+def test_each_part_that_is_compiled_is_announced_once(capsys):
     from numba import njit
 
-    from distmcml.compiled import on_first_compilation
+    from distmcml.cli.display import showing_progress
 
-    told = []
-    with on_first_compilation(lambda: told.append(1)):
-        assert njit(lambda x: x + 1)(1) == njit(lambda x: x * 2)(1)
-    assert told == [1]
+    def compile_in(module):
+        def function(x):
+            return x + 1
+
+        function.__module__ = f"distmcml.{module}"
+        return njit(function)(1)
+
+    with showing_progress(quiet=False):
+        modules = "graphs.names", "graphs.sorting", "mcmc.kernels", "models.ergm.kernels"
+        assert [compile_in(module) for module in modules] == [2] * 4
+    first, second = capsys.readouterr().err.splitlines()
+    assert first.startswith("Compiling the reader of graphs. That is done once")
+    assert second == "Compiling the sampler of networks."
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
-from distmcml.compiled import inline, kernel
+from distmcml.compiled import inline, kernel, noalloc
 from distmcml.errors import InputError
 from distmcml.files.values import WORDS
 from distmcml.graphs.names import LabelBatch
@@ -105,7 +105,7 @@ def _digits(data: Array, position: int, end: int, value: float) -> tuple[int, fl
     return position, value
 
 
-@kernel
+@noalloc
 def _to_float(data: Array, begin: int, end: int, delimiter: int) -> float:
     """Exact for up to 15 digits, and NaN for what is not a number."""
     sign = -1.0 if data[begin] == _MINUS else 1.0
@@ -133,7 +133,7 @@ def _to_float(data: Array, begin: int, end: int, delimiter: int) -> float:
     return sign * (value * 10.0**power if power >= 0 else value / 10.0**-power)
 
 
-@kernel
+@noalloc
 def _to_indicator(data: Array, begin: int, end: int, delimiter: int) -> float:
     """A number, or 1 and 0 for the words that `values.to_level` knows."""
     word = 0

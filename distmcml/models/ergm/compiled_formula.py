@@ -228,7 +228,9 @@ class CompiledFormula:
         last = first + len(self._unclassed) + len(self._incremental)
         logs, others = by_measure[:, :first] @ self._rows.T, by_measure[:, first:last]
         count = len(self._counts) + len(self.arrays.edgewise)
-        mixed, odds = kernels.mix_tables(by_measure, last, tables.values, tables.routes, count)
+        mixed, odds = kernels.mix_tables(
+            np.array(by_measure, order="C"), last, tables.values, tables.routes, count
+        )
         with np.errstate(over="ignore"):
             return read_only(Weights(logs, np.exp(logs), mixed, odds, others))
 
@@ -258,13 +260,14 @@ class CompiledFormula:
 
     def log_odds(self, tables: Tables, etas: Floats, edges: Integers, pairs: Integers) -> Floats:
         """Shape (pairs, θ). With unit vectors for `etas`, these are the change statistics."""
-        out, pairs = np.empty((len(pairs), len(etas) + 1)), np.array(pairs, np.int32, order="C")
+        out, pairs = np.empty((len(pairs), len(etas) + 1)), as_pairs(pairs)
         kernels.log_odds(self.arrays, self.weights(tables, etas), as_pairs(edges), pairs, out)
         return out[:, :-1]
 
 
 def as_pairs(pairs: Integers) -> Integers:
-    return frozen(np.array(pairs, np.int32, order="C"))
+    """Of the one type that the kernels take and make."""
+    return np.array(pairs, np.int32, order="C")
 
 
 def _padded(rows: Sequence[Floats]) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel, noalloc
+from distmcml.compiled import helper, inline, kernel, noalloc
 from distmcml.intrinsics import quick_bits, to_uniform
 from distmcml.models.ergm.changes import (
     DEGREE_TABLES,
@@ -80,7 +80,7 @@ def _toggle_all(arrays: TermArrays, lists: AdjacencyLists, caches: Caches, pairs
         toggle(arrays, lists, caches, tail, head, identity, shared)
 
 
-@kernel
+@helper
 def _build(arrays: TermArrays, edges: Integers, more: int) -> tuple[AdjacencyLists, Caches]:
     nodes, counts, room = arrays.nodes, len(arrays.edgewise), 2 * (len(edges) + more) + 8
     pairs = len(arrays.dyadwise) * nodes * nodes * (nodes <= DENSE_NODES)
@@ -103,7 +103,7 @@ def _build(arrays: TermArrays, edges: Integers, more: int) -> tuple[AdjacencyLis
     return lists, caches
 
 
-@kernel
+@helper
 def _edges_of(lists: AdjacencyLists) -> Integers:
     edges = np.empty((lists.totals[EDGES], 2), np.int32)
     for index in range(len(edges)):

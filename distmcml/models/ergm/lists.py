@@ -14,7 +14,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import inline, kernel
+from distmcml.compiled import helper, inline
 from distmcml.intrinsics import prefetch
 
 u = np.uint64
@@ -101,7 +101,7 @@ def _lowest(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-@kernel
+@helper
 def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> AdjacencyLists:
     """An empty graph with space for `room` edges. Pages that are never used take no memory."""
     count = nodes + inward

@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distmcml.compile_ahead import compile_ahead
 from distmcml.errors import InputError, join_names
 from distmcml.files.calls import records_arguments
-from distmcml.models.ergm import dyads
+from distmcml.models.ergm import dyads, kernels
 from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.compiled_formula import CompiledFormula
 from distmcml.models.ergm.custom import Term
 from distmcml.models.ergm.family import GraphFamily
 from distmcml.models.ergm.loading import load_network
-from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.network import UNDIRECTED, Network
+from distmcml.models.ergm.parameters import Parameters
 from distmcml.models.ergm.parts import Statistic, UserTerm
+from distmcml.models.ergm.sampler import GraphSampler
 from distmcml.models.ergm.terms import constraints_of, statistics_of
 
 
@@ -102,6 +105,7 @@ class ERGM(GraphFamily):
                     f"{name} must be a mapping from names, not a {type(given).__name__}."
                 )
         reading = {"node_id": node_id, "directed": directed, "header": header, "weight": weight}
+        compile_ahead(kernels.advance, _take_a_step)
         network = load_network(graph, nodes, bipartite, unknown, reading)
         statistics = statistics_of(formula, network, edgecov or {}, terms or {})
         for each in statistics:
@@ -116,6 +120,16 @@ class ERGM(GraphFamily):
     def nodes(self) -> tuple[str, ...]:
         """The nodes' names, in the order of matrices and of simulated edges."""
         return tuple(self.network.names)
+
+
+def _take_a_step() -> None:
+    """In any model, by a way that needs few other kernels."""
+    network = Network(source="", kind=UNDIRECTED, names="abc", is_second=np.zeros(3, bool))
+    compiled = CompiledFormula(network, statistics_of("edges", network, {}, {}))
+    parameters = Parameters(
+        np.eye(1), np.zeros(1), np.zeros(1, bool), np.zeros(0, int), np.zeros(0)
+    )
+    GraphSampler(compiled, parameters, 0, None, False).step_from_empty(np.zeros(1))
 
 
 def _read_offsets(statistics: Sequence[Statistic], given: Any) -> Any:

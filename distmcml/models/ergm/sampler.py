@@ -480,14 +480,18 @@ class GraphSampler(ConditionalSampler):
         return graphs[None], self._measured(graphs, theta), log_density
 
     def prepare(self, parameters: int) -> None:
-        rng, theta = np.random.default_rng(0), np.zeros(parameters)
+        self.tables_at(np.zeros(parameters))
+        self.step_from_empty(np.zeros(parameters))
+
+    def step_from_empty(self, theta: Floats) -> None:
+        """Compiles the kernels that sample, and not those that measure the data."""
+        rng = np.random.default_rng(0)
         empty = as_objects([self._compiled.network.edges[:0]])
-        weights = self._compiled.weights(
-            self.tables_at(theta)[0], self._parameters.etas(theta)[None]
-        )
+        tables = self._compiled.tables(self._parameters.decays(theta))
+        weights = self._compiled.weights(tables, self._parameters.etas(theta)[None])
         moves = self._moves(0, weights.logs[0])._replace(most_edges=0)
         kernels.draw_independent(self._compiled.arrays, moves, weights, 0.0, np.uint64(0))
-        self._run(empty, 0, theta, self._parameters.etas(theta)[None], 1, rng)
+        self._call(empty, 0, tables, weights, 1, False, rng)
 
     def export(self, state: Array, replicas: int) -> Array:
         """Sorted keys of the edges, padded with -1."""

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distmcml.arrays import Array, Floats, distinct_rows
+from distmcml.compile_ahead import compile_ahead
 from distmcml.errors import InputError, require_choice
 from distmcml.files.calls import records_arguments
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Curvature
-from distmcml.models.lattice import responses
+from distmcml.models.lattice import kernels, responses
 from distmcml.models.lattice.categorical_sampler import CategoricalSampler, step_cost
 from distmcml.models.lattice.coding import PLUS_MINUS, ZERO_ONE, Coding
 from distmcml.models.lattice.field import GIBBS, METROPOLIS, Field
@@ -22,7 +23,7 @@ from distmcml.models.lattice.potentials import (
 )
 from distmcml.models.lattice.region import NeighbourhoodSpec
 from distmcml.models.lattice.rivals import FieldRivals
-from distmcml.models.lattice.sampler import BinarySampler, GeneralSampler
+from distmcml.models.lattice.sampler import BinarySampler, GeneralSampler, scan_a_pair
 from distmcml.models.protocols import (
     ChangeStatistics,
 )
@@ -68,6 +69,8 @@ class BinaryField(Field):
         self._set_up(table, parsed, neighbourhood, mask, None if data is None else is_one, sampler)
         self._has_fast_scans = len(self.region.graphs) == 1 and self._is_plain
         self._choose_sampler()
+        if self._is_packed:
+            compile_ahead(kernels.advance, scan_a_pair)
 
     @property
     def classes(self) -> tuple[str, ...]:

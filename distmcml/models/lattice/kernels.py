@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.compiled import inline, kernel
+from distmcml.compiled import helper, inline, kernel
 from distmcml.models.lanes import LANES, choose, draw, load_random, save_random, splat, store, widen
 from distmcml.models.lattice.residuals import SITES_AT_ONCE, ResidualWeights, sum_residuals
 
@@ -69,7 +69,7 @@ def _byte_of(threshold: Any, byte: int) -> Any:
     return np.uint8((threshold >> (24 - 8 * byte)) & 0xFF)
 
 
-@kernel
+@helper
 def _tabulate(layout: BinaryLayout, natural: Floats, table: Array) -> None:
     """Fill table[byte, old value, kind's start + neighbours at 1] with 32-bit thresholds."""
     kinds, starts = layout.kinds, layout.kind_starts
@@ -104,7 +104,7 @@ def uniforms(seeds: Array, out: Floats) -> None:
     save_random(seeds, random)
 
 
-@kernel
+@helper
 def _break_ties(
     neighbours: Array, table: Array, field: Array, tied: Any, old: Any, seeds: Array
 ) -> Any:
@@ -183,7 +183,7 @@ def _scan_run(
     return ones, pairs
 
 
-@kernel
+@helper
 def _scan(layout: BinaryLayout, table: Array, field: Array, seeds: Array, sums: Floats) -> None:
     """Update every site once. `sums` gets Σ y, Σ degree·y and Σ y·y of the new field."""
     bounds, cuts, metropolis = layout.bounds, layout.cuts, layout.metropolis
@@ -211,7 +211,7 @@ def _scan(layout: BinaryLayout, table: Array, field: Array, seeds: Array, sums: 
     store(sums[2], all_pairs)
 
 
-@kernel
+@helper
 def _scan_weighted(layout: BinaryLayout, natural: Floats, field: Array, seeds: Array) -> None:
     """Update every site once, where a neighbour sum can be any number and no table can serve."""
     bounds, neighbours, weights = layout.bounds, layout.neighbours, layout.weights
@@ -258,7 +258,7 @@ def measure(layout: BinaryLayout, field: Array, raw: Floats) -> None:
     store(raw[len(raw) - 1], pairs)
 
 
-@kernel
+@helper
 def _swap(
     layout: BinaryLayout, natural: Floats, field: Array, seeds: Array, raw: Floats, scratch: Floats
 ) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.compiled import inline, kernel
+from distmcml.compiled import helper, inline, kernel
 from distmcml.intrinsics import random_bits
 from distmcml.models.lanes import LANES, choose, draw, load, load_random, save_random, splat
 from distmcml.models.lattice.kernels import BinaryLayout, uniforms
@@ -54,7 +54,7 @@ def _update(layout: BinaryLayout, table: Array, field: Array, site: Any, variate
     return new, (variates[0] == high) & (variates[1] == low)
 
 
-@kernel
+@helper
 def _break_ties(
     layout: BinaryLayout, table: Array, field: Array, site: int, tied: Any, key: Any
 ) -> Any:
@@ -72,7 +72,7 @@ def _break_ties(
     return won
 
 
-@kernel
+@helper
 def _scan_tabulated(layout: BinaryLayout, table: Array, fields: Array, seeds: Array) -> None:
     key, random = seeds[0, 0, 0] ^ seeds[0, 3, 1], load_random(seeds[0])
     for site in range(fields.shape[1]):
@@ -88,7 +88,7 @@ def _scan_tabulated(layout: BinaryLayout, table: Array, fields: Array, seeds: Ar
     save_random(seeds[0], random)
 
 
-@kernel
+@helper
 def _scan_any(layout: BinaryLayout, naturals: Floats, fields: Array, seeds: Array) -> None:
     bounds, weights, variates = layout.bounds, layout.weights, np.empty(LANES)
     for site in range(fields.shape[1]):

@@ -11,7 +11,7 @@ from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen, with
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels, per_replica_gibbs
-from distmcml.models.lattice.coding import Coding
+from distmcml.models.lattice.coding import ZERO_ONE, Coding
 from distmcml.models.lattice.packed_controls import NO_RESIDUALS, PackedControls
 from distmcml.models.lattice.residuals import ResidualWeights
 from distmcml.models.lattice.rivals import FieldRival, FieldRivals
@@ -127,6 +127,13 @@ def _scans(
     controls = np.zeros((steps * (weights is not NO_RESIDUALS), len(weights.columns) + 1, LANES))
     kernels.advance(layout, naturals, state, _seeds(rng), out, weights, controls)
     return out, controls
+
+
+def scan_a_pair() -> None:
+    """Compiles the scan, and no other kernel."""
+    graph = Adjacency.from_pairs(2, np.array([0]), np.array([1]))
+    layout = _lay_out(graph, np.ones((2, 1)), ZERO_ONE, np.zeros(2), False, False)
+    _scans(layout, np.zeros((1, 3)), np.zeros(2, np.uint64), 1, np.random.default_rng(0))
 
 
 class BinarySampler:
