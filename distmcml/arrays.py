@@ -12,6 +12,8 @@ Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Array = NDArray[Any]
 
+_SAMPLED_ROWS = 2**13
+
 _A = TypeVar("_A", bound=Array)
 _T = TypeVar("_T", bound=tuple[Any, ...])
 
@@ -68,6 +70,15 @@ def distinct_rows(matrix: Floats) -> tuple[Floats, Integers]:
     which = np.empty(len(matrix), np.int64)
     which[order] = np.cumsum(is_new) - 1
     return ordered[is_new], which
+
+
+def merged_rows(matrix: Floats) -> tuple[Floats, Integers]:
+    """As `distinct_rows`, but a long matrix with few repeats is left as it is. Merging those would
+    take a sort, and make later passes jump about in memory."""
+    sample = matrix[:: 1 + len(matrix) // _SAMPLED_ROWS]
+    if len(matrix) > 8 * _SAMPLED_ROWS and len(distinct_rows(sample)[0]) > 0.9 * len(sample):
+        return matrix, np.arange(len(matrix))
+    return distinct_rows(matrix)
 
 
 def require_grid(grid: ArrayLike, *, allow_rows: bool = False) -> Floats:

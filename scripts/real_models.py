@@ -23,6 +23,13 @@ def real_model(case, data):
     if case in MESA:
         edges, nodes = (data / f"networks/faux.mesa.high.{part}.csv" for part in ("edges", "nodes"))
         return distmcml.ERGM(edges, MESA[case], nodes=nodes)
+    if case == "magnolia":
+        edges, nodes = (data / f"networks/faux.magnolia.high.{p}.csv" for p in ("edges", "nodes"))
+        return distmcml.ERGM(edges, f"edges + {MATCHES} + {GWESP}", nodes=nodes)
+    if case == "hopkins":
+        return distmcml.Autologistic("example:hopkins")
+    if case == "florentine":
+        return distmcml.ERGM("example:flomarriage", f"edges + {GWESP}")
     if case in VEGETATION:
         grid = np.genfromtxt(data / "lattices/gorillas_vegetation.grid.csv", delimiter=",")
         return distmcml.Ising(np.where(np.isnan(grid), np.nan, grid == VEGETATION[case]))

@@ -93,7 +93,11 @@ placement = together(
 )
 running = together(
     click.option("--seed", type=int, help="[default: random, and reported]"),
-    click.option("--chains", type=int, help="Each holds many replicas or walkers.  [default: 8]"),
+    click.option(
+        "--chains",
+        type=int,
+        help="Each holds many replicas or walkers.  [default: 8; 2 to fit a very large field]",
+    ),
     placement,
     click.option("--out", metavar="RUN", help="A new folder for checkpoints and the result."),
     as_json,

@@ -49,7 +49,7 @@ def fit(
     rule: str = "volume",
     loglik_error: float | None = None,
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,
@@ -80,7 +80,8 @@ def fit(
         0.4·ε where that is cheap, and otherwise under 0.5 if that takes at most ten times as long
         as the estimate. For a GLMM it follows from ε.
     seed, chains : int
-        With the data and the arguments above, these fix the result.
+        With the data and the arguments above, these fix the result. There are 8 chains by default,
+        and 2 for a binary field of 250,000 sites or more, whose 128 replicas are then enough.
     workers : int, optional
         How many threads or Ray actors to use.
     engine : {"auto", "threads", "ray"}
@@ -118,6 +119,7 @@ def fit(
     of the estimated score (Miasojedow et al. 2016, theorem 4).
     """
     name, settings = choose_method(method, FIT_METHODS, kind_of(model))
+    chains = getattr(model, "default_chains", None) or DEFAULT_CHAINS if chains is None else chains
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     job = Job(options, progress, max_draws, rule_named(rule, eps, alpha))
     if loglik_error is not None:

@@ -11,7 +11,6 @@ is a consistent estimate of Z̃(θ). So errors in W cost time, but bring no bias
 import math
 
 import numpy as np
-from scipy import optimize
 
 from distmcml import thresholds
 from distmcml.arrays import Floats, log_sum_exp
@@ -74,6 +73,8 @@ class _Weights:
 
         That is free: W takes it up, and the chains' distribution stays as it was.
         """
+        from scipy import optimize  # it would add a tenth to the time of an easy fit
+
         knots = self.energy.knots
         likelihood = newton.sample_likelihood(
             knots[:, None] / np.ptp(knots), self.energy.log_masses

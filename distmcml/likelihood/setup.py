@@ -25,6 +25,9 @@ from distmcml.models.sampler import ConditionalSampler, Sampler
 from distmcml.progress import Progress
 from distmcml.reasons import NotConvergedError, StopReason
 
+# That of a binary field of 30,000 sites, in the units of `Sampler.cost`.
+_COSTLY_STEP = 2**15
+
 
 @dataclass(frozen=True)
 class FitSetup:
@@ -62,6 +65,8 @@ class FitSetup:
         Whether the search must climb from `start`, since there may be several maxima.
     control_cost : float or None
         That of a `ControlledSampler`.
+    is_packed : bool
+        Whether a state has 64 replicas, whose step costs the same however few are needed.
     """
 
     layout: ChainLayout
@@ -82,6 +87,7 @@ class FitSetup:
     has_stronger_sampler: bool = False
     keeps_start: bool = False
     control_cost: float | None = None
+    is_packed: bool = False
 
     @classmethod
     def of(
@@ -110,11 +116,15 @@ class FitSetup:
             keeps_start=initial.local_start is not None,
             has_stronger_sampler=bool(fallback and fallback.after),
             control_cost=getattr(sampler, "control_cost", None),
+            is_packed=getattr(sampler, "is_packed", False),
         )
 
     @property
     def loglik(self) -> LoglikSetup:
-        return LoglikSetup(self.reference, self.parts, self.frozen_end, self.loglik_error)
+        shares_states = self.is_packed and self.layout.cost > _COSTLY_STEP
+        return LoglikSetup(
+            self.reference, self.parts, self.frozen_end, self.loglik_error, shares_states
+        )
 
     def may_have_rivals(self, theta: Floats) -> bool:
         """A lattice has only one phase well below its critical point."""

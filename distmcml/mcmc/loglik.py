@@ -31,8 +31,9 @@ from distmcml.progress import Progress
 # In the units of `Sampler.cost`. The fine error is pursued for as long as the estimate took, within
 # the first range. The usable one gets so many times that, but past this work a quarter as long.
 _FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
-# Where control variates pay, annealing is only for what it can finish in this much work.
-_ANNEALING_WORK = 2**22
+# Where control variates pay, annealing is only for what it can finish in the first of these. Work
+# beyond the estimate's own, up to the second, is spent only on the way to this error.
+_ANNEALING_WORK, _CONTROLLED_WORK, _AMPLE_ERROR = 2**22, 2**26, 0.02
 # A node is burnt in for at most so many of the estimate's windows if another route is waiting, and
 # otherwise for so many steps.
 _LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**14
@@ -51,12 +52,15 @@ class LoglikSetup(NamedTuple):
         2 if there is a second chain, conditional on the observed data; else 1.
     error : float or None
         The user's target, which has no budget but the job's.
+    shares_states : bool
+        Whether a state has so many costly replicas that it should serve both ends of a path.
     """
 
     reference: QuadraticModel
     parts: int
     frozen_end: FrozenEnd | None = None
     error: float | None = None
+    shares_states: bool = False
 
 
 class WeightedDraws(NamedTuple):
@@ -106,16 +110,21 @@ def _furthest_tilt(draws: WeightedDraws, direction: Floats, longest: float) -> _
     return _Tilt(length, totals[1] - totals[0], float(error), float(distance))
 
 
-def _aims(setup: LoglikSetup, layout: ChainLayout, eps: float, spent: float) -> list[Aim]:
+def _aims(
+    setup: LoglikSetup, layout: ChainLayout, eps: float, spent: float, is_controlled: bool
+) -> list[Aim]:
     """`spent` is the work of the estimate."""
     if setup.error is not None:
         return [Aim(setup.error / setup.parts**0.5, math.inf)]
     fine = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
     usable = layout.steps_for(int(min(_MULTIPLE * spent, max(spent / 4, _LONG_WORK))))
-    return [
-        Aim(thresholds.LOGLIK_AIM * thresholds.USABLE_LOGLIK_ERROR, max(usable, fine)),
-        Aim(thresholds.LOGLIK_ERROR_PER_EPS * eps, fine),
-    ]
+    first = Aim(thresholds.LOGLIK_AIM * thresholds.USABLE_LOGLIK_ERROR, max(usable, fine))
+    last = Aim(thresholds.LOGLIK_ERROR_PER_EPS * eps, fine)
+    if not is_controlled:
+        return [first, last]
+    # Such an estimate may take a hundredth of the least fine work, however small its ε.
+    ample = Aim(max(last.error, _AMPLE_ERROR), layout.steps_for(_CONTROLLED_WORK))
+    return [first, ample, last._replace(steps=layout.steps_for(int(min(spent, _FINE_WORK[1]))))]
 
 
 class _Route(NamedTuple):
@@ -138,7 +147,9 @@ def _routes(
     if draws is not None:
         hot = _furthest_tilt(draws, back, 0.5)
         cold = hot if frozen is None else _furthest_tilt(draws, frozen.direction, 1.0)
-    line = Path(reference.theta, theta + hot.length * back, part, near=near)
+    line = Path(
+        reference.theta, theta + hot.length * back, part, near=near, is_shared=setup.shares_states
+    )
     warm = _Route(line, -reference.value - hot.value, hot.error)
     # Replicas that start at the data must be able to reach the phase that the path favours.
     is_barred = near is not None and hot.distance > 2 * cold.distance + 3
@@ -146,7 +157,9 @@ def _routes(
         return [warm]
     start = theta + cold.length * frozen.direction
     limit = float(frozen.state.statistics @ frozen.direction)
-    ray = Path(start, start + frozen.direction, part, True, limit, frozen.init, near)
+    ray = Path(
+        start, start + frozen.direction, part, True, limit, frozen.init, near, setup.shares_states
+    )
     known = frozen.state.log_ratio(start) + frozen.log_count - cold.value
     routes = [_Route(ray, known, cold.error), warm]
     return routes[::-1] if near is not None and cold.distance > 2 * hot.distance + 3 else routes
@@ -216,10 +229,10 @@ def find_loglik(
     """
     theta, reference, burn = monitor.estimate.theta, setup.reference, max(1, window // 2)
     spent = phases.work if phases else monitor.steps * layout.cost * layout.chains
-    aims, loglik, variance = _aims(setup, layout, monitor.rule.eps, spent), 0.0, 0.0
+    cost = mark.cost if isinstance(mark := monitor.estimate.sample, Controlled) else None
+    aims, loglik, variance = _aims(setup, layout, monitor.rule.eps, spent, bool(cost)), 0.0, 0.0
     progress = Progress("log-likelihood", monitor.estimate.draws, monitor.estimate.achieved)
 
-    cost = mark.cost if isinstance(mark := monitor.estimate.sample, Controlled) else None
     may_anneal = not phases and not (
         cost and _annealing_work(setup, layout, monitor.estimate, aims[-1].error) > _ANNEALING_WORK
     )
@@ -236,8 +249,9 @@ def find_loglik(
         if may_anneal:
             path = AISPath(layout, reference.theta, theta, part, burn)
             free = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
+            aim = aims[-1]._replace(steps=max(aims[-1].steps, free))
             found = yield from anneal(
-                path, monitor, aims[-1], free, lambda a, b: report(a - reference.value, b)
+                path, monitor, aim, free, lambda a, b: report(a - reference.value, b)
             )
             found = found and (found[0] - reference.value, found[1])
         if found is None:

@@ -37,6 +37,8 @@ class Path(NamedTuple):
     far, near : int or None
         The starts of replicas, from the end where Z̃ is known and from the other. None stands for
         independent draws at the first, and for the chains' own states at the second.
+    is_shared : bool
+        Whether each end has half of one state's replicas, and not a state of its own.
     """
 
     bottom: Floats
@@ -46,14 +48,18 @@ class Path(NamedTuple):
     limit: float = 0.0
     far: int | None = None
     near: int | None = None
+    is_shared: bool = False
 
-    def starts(self, sampler: ModelSampler, own: Array, rng: Rng) -> list[Array]:
+    def starts(self, sampler: Any, own: Array, rng: Rng) -> list[Array]:
         known = self.bottom + self.is_ray * _FROZEN * (self.top - self.bottom)
         states = list(ais_init(sampler, own, known, self.part, rng))
         for side, init in enumerate((self.far, self.near)):
             if init is not None:
                 state = sampler.start(np.full(sampler.replicas, init), self.top)
                 states[side] = ais_init(sampler, state, known, self.part, rng)[1]
+        if self.is_shared:
+            is_near = 2 * np.arange(sampler.replicas) >= sampler.replicas
+            sampler.copy_replicas(states.pop(), is_near, states[0])
         return states
 
 
@@ -108,11 +114,13 @@ class SlopesTask(NamedTuple):
 
     def run(self, sampler: ModelSampler, index: int, state: State, rng: Rng) -> Batch:
         held = {name: state.pop(name) for name in list(state) if name.startswith("node ")}
-        slots, found = [], []
+        slots, found, starts = [], [], list[Array]()
         for slot, _, fraction, steps, is_controlled in self.work[self.work[:, 1] == index]:
-            names = [f"node {slot:.0f} {side}" for side in ("far", "near")]
+            names = [f"node {slot:.0f} {side}" for side in range(2 - self.path.is_shared)]
             if self.is_first or names[0] not in held:
-                held |= zip(names, self.path.starts(sampler, state["field"], rng), strict=True)
+                # The burn-in at each node forgets that they had one start.
+                starts = starts or self.path.starts(sampler, state["field"], rng)
+                held |= {name: start.copy() for name, start in zip(names, starts, strict=True)}
             advance = self._controlled if is_controlled else self._plain
             for name in names:
                 state[name] = held[name]

@@ -55,6 +55,7 @@ class _Integral:
         self._control_cost = control_cost
         self._layout, self._path, self._slots = layout, path, count()
         self._copies = max(layout.chains // _NODES, -(-_MIN_REPLICAS // layout.replicas_per_chain))
+        self._states = 2 - path.is_shared
         self.panels, self.steps = [self._panel(0, 1)], 0
 
     def _panel(self, low: float, high: float) -> _Panel:
@@ -82,7 +83,7 @@ class _Integral:
     def cost(self, lengths: list[int]) -> int:
         """In steps of every chain."""
         steps = np.dot(lengths, [node.step_cost for node in self.nodes])
-        return math.ceil(2 * self._copies * steps / self._layout.chains)
+        return math.ceil(self._states * self._copies * steps / self._layout.chains)
 
     def sample(self, lengths: list[int], progress: Progress) -> Routine[None]:
         """Advance each node by its length."""
@@ -92,13 +93,15 @@ class _Integral:
             (n.fraction, length, n.is_controlled) for n, length in zip(nodes, lengths, strict=True)
         ]
         places, wanted, is_controlled = np.repeat(given, self._copies, axis=0).T
-        replicas, totals = 2 * self._copies * layout.replicas_per_chain, dict[int, Floats]()
-        longest = max(1, layout.steps_per_round // 2 // -(-len(slots) // layout.chains))
+        replicas, totals = self._states * layout.replicas_per_chain, dict[int, Floats]()
+        longest = max(1, layout.steps_per_round // self._states // -(-len(slots) // layout.chains))
         for first in range(0, max(lengths), longest):
             steps = np.clip(wanted - first, 0, longest)
             work = np.column_stack([slots, slots % layout.chains, places, steps, is_controlled])
-            each = 2 * int(steps.sum()) // layout.chains
-            task = SlopesTask(self._path, work, each, not self.steps + first, replicas)
+            each = self._states * int(steps.sum()) // layout.chains
+            task = SlopesTask(
+                self._path, work, each, not self.steps + first, self._copies * replicas
+            )
             batches = yield Round(task, progress)
             owners, values = gather(batches, "slots"), gather(batches, "values")
             cuts = np.flatnonzero(np.diff(owners, prepend=-1))
@@ -107,9 +110,7 @@ class _Integral:
         self.steps += self.cost(lengths)
         for node, length in zip(nodes, lengths, strict=True):
             if length:
-                rows = [
-                    np.reshape(totals[s], (2, layout.replicas_per_chain, -1)) for s in node.slots
-                ]
+                rows = [np.reshape(totals[s], (2, replicas // 2, -1)) for s in node.slots]
                 node.add(np.concatenate(rows, axis=1), length)
 
     @property
@@ -133,13 +134,28 @@ class _Integral:
         return True
 
     def burn_in_lengths(self, tolerance: float, longest: int) -> list[int]:
-        """A doubled window for each node that is not warm, unless its lag is negligible."""
+        """A doubled window for each node that is not warm, unless its lag is negligible.
+
+        Where the ends share a state, steps are costly, and the windows are as short as can be.
+        """
+        spare = self._path.is_shared
         return [
-            max(_FIRST_WINDOW, 2 * node.length)
+            max(
+                _FIRST_WINDOW >> spare,
+                (2 - (spare and node.has_agreed and not node.lag)) * node.length,
+            )
             * (not node.is_warm and (node.has_agreed or node.length < longest))
             * (not node.length or node.has_agreed or weight * node.lag > tolerance / 100)
             for node, weight in zip(self.nodes, self.weights, strict=True)
         ]
+
+    def reopen_lagging(self, tolerance: float, longest: int) -> None:
+        """Control variates can show a lag that the burn-in could not. Such a node's draws so far
+        then count as burn-in."""
+        for node, weight in zip(self.nodes, self.weights, strict=True):
+            if node.is_controlled and node.length < longest and weight * node.lag > tolerance / 4:
+                node.is_warm = False
+                node.has_agreed = True
 
     def sampling_lengths(self, target: float) -> list[int]:
         """Neyman's allocation toward that error, with no node growing more than fourfold."""
@@ -175,6 +191,8 @@ def integrate(
     progress, best = report(math.nan, math.nan), (math.nan, math.inf)
     for target, most in aims:
         while True:
+            if integral.is_measured and integral.steps < most / 2:
+                integral.reopen_lagging(target, longest)
             lengths = integral.burn_in_lengths(target, longest)
             if not any(lengths):
                 if best[1] <= target or integral.lag > 2 * target:

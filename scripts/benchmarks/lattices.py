@@ -117,8 +117,8 @@ def latency(folder, given):
     row("First run, with compilation", judged(f"{cold:.0f}", cold < 60), f"{cold / imports:.0f}")
 
 
-def memory(folder, _given):
-    side = 1000
+def large_fields(folder, side):
+    """The arguments that fit a simulated grid, and a table with a covariate."""
     rows, cols = np.indices((side, side)).reshape(2, -1)
     data = {"row": rows, "col": cols, "x": np.random.default_rng(1).normal(size=side * side)}
     model = distmcml.Autologistic({**data, "y": np.zeros(side * side)}, "y ~ x")
@@ -127,8 +127,11 @@ def memory(folder, _given):
     np.savetxt(
         path, np.column_stack([*data.values()]), "%g", ",", header="row,col,x,y", comments=""
     )
-    jobs = {"grid": [save_grid(folder, side)], "table, `y ~ x`": [path, "--formula", "y ~ x"]}
+    return {"grid": [save_grid(folder, side)], "table, `y ~ x`": [path, "--formula", "y ~ x"]}
 
+
+def memory(folder, _given):
+    jobs = large_fields(folder, side := 1000)
     title = f"A whole fit of a {side}×{side} lattice on two workers"
     table(title, "Data", "Engine", "Seconds", "Main process, MB", "A worker's process, MB")
     for (name, job), engine in itertools.product(jobs.items(), ("threads", "ray")):

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, distinct_rows
+from distmcml.arrays import Array, Floats, merged_rows
 from distmcml.compile_ahead import compile_ahead
 from distmcml.errors import InputError, require_choice
 from distmcml.files.calls import records_arguments
@@ -30,6 +30,8 @@ from distmcml.models.protocols import (
 from distmcml.models.sampler import (
     ModelSampler,
 )
+
+_MANY_SITES, _FEW_CHAINS = 250_000, 2
 
 
 class BinaryField(Field):
@@ -130,7 +132,7 @@ class BinaryField(Field):
         direction = np.where(is_one, -self._coding.span, self._coding.span)
         offsets = [] if self._offset is None else [self._offset]
         changes = np.column_stack([self._design, *neighbour_sums, *offsets]) * direction[:, None]
-        changes, which = distinct_rows(changes[seen])
+        changes, which = merged_rows(changes[seen])
         counts = np.bincount(which).astype(float)
         return (
             ChangeStatistics(changes[:, :-1], counts, changes[:, -1])
@@ -141,6 +143,11 @@ class BinaryField(Field):
     @property
     def _is_packed(self) -> bool:
         return self._has_fast_scans and self._moves in (GIBBS, METROPOLIS)
+
+    @property
+    def default_chains(self) -> int | None:
+        """Every replica pays its own warm-up, which is most of a very large field's fit."""
+        return _FEW_CHAINS if self._is_packed and self.region.size >= _MANY_SITES else None
 
     def sampler(self) -> ModelSampler:
         if not self._is_packed:

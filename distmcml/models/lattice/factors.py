@@ -90,6 +90,16 @@ def _clique_work(kinds: Integers, classes: int, has_held: bool) -> float:
     return math.inf if states > _MAX_TABLE / 64 else len(kinds) * (states * classes / 2 + 1000)
 
 
+def may_be_quick(region: Region) -> bool:
+    """False for a large lattice that fills its box, without the work of finding its components."""
+    cells = region.cells
+    return (
+        cells is None
+        or region.size < max(math.prod(cells.shape), 1000)
+        or max(cells.shape) == region.size
+    )
+
+
 class Factors:
     """The components of a field's graph, sorted by how each can be summed.
 

@@ -19,7 +19,7 @@ from distmcml.models.hessian import Moments, observed_moments
 from distmcml.models.lattice import transfer
 from distmcml.models.lattice.categorical_sampler import CategoricalSampler
 from distmcml.models.lattice.conditionals import pseudo_scores
-from distmcml.models.lattice.factors import Factors
+from distmcml.models.lattice.factors import Factors, may_be_quick
 from distmcml.models.lattice.potentials import PotentialFamily, Potentials
 from distmcml.models.lattice.region import NeighbourhoodSpec, Region
 from distmcml.models.lattice.responses import SiteMask, require_data
@@ -389,7 +389,7 @@ class Field(ABC):
 
     @cached_property
     def factorises(self) -> bool:
-        return self._asked == "auto" and self._factors.is_quick
+        return self._asked == "auto" and may_be_quick(self.region) and self._factors.is_quick
 
     def _summed(
         self, theta: Floats, is_held: Array, on_progress: Callable[[float], None]

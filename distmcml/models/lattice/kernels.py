@@ -13,7 +13,12 @@ import numpy as np
 from distmcml.arrays import Array, Floats
 from distmcml.compiled import helper, inline, kernel
 from distmcml.models.lanes import LANES, choose, draw, load_random, save_random, splat, store, widen
-from distmcml.models.lattice.residuals import SITES_AT_ONCE, ResidualWeights, sum_residuals
+from distmcml.models.lattice.residuals import (
+    SITES_AT_ONCE,
+    ResidualWeights,
+    sum_residuals,
+    tabulate_chances,
+)
 
 # Neighbours are counted, and statistics summed, in lanes of one byte.
 MAX_COUNT = 255
@@ -304,8 +309,12 @@ def advance(
     """
     covariates = len(layout.columns) - 1
     raw = np.empty((covariates + 2, LANES))
-    scratch, residuals = np.empty((3, LANES)), np.empty((SITES_AT_ONCE, LANES), np.float32)
+    scratch, spare = np.empty((3, LANES)), np.empty((1, (SITES_AT_ONCE + 1) * LANES), np.float32)
+    residuals = spare[0, (-np.int64(spare.ctypes.data) & 63) // 4 :]  # on whole cache lines
     table = np.empty((_BYTES, 2, np.int64(layout.kind_starts[-1])), np.uint8)
+    chances = np.empty((1, table.shape[2] * min(len(controls), 1)), np.float32)[0]
+    if len(controls):
+        tabulate_chances(layout, weights.natural, chances)
     for scan in range(len(out)):
         natural = naturals[min(scan, len(naturals) - 1)]
         if len(layout.weights):
@@ -324,7 +333,7 @@ def advance(
         if layout.swap:
             _swap(layout, natural, field, seeds, raw, scratch)
         if len(controls):
-            sum_residuals(layout, weights, field, residuals, controls[scan])
+            sum_residuals(layout, weights, chances, field, residuals, controls[scan])
         for row in range(len(layout.recode)):
             out[scan, row] = layout.shift[row]
             for column in range(len(raw)):

@@ -7,9 +7,7 @@ from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lattice.kernels import BinaryLayout
 from distmcml.models.lattice.residuals import ResidualWeights
 
-NO_RESIDUALS = ResidualWeights(
-    frozen(np.zeros(0, np.float32)), frozen(np.zeros((0, 0), np.float32)), 0.0
-)
+NO_RESIDUALS = ResidualWeights(np.zeros(0), frozen(np.zeros((0, 0), np.float32)))
 _MEAN_FIELD_STEPS, _MAX_MEAN_FIELD_SITES = 24, 2**17
 
 
@@ -50,13 +48,6 @@ class PackedControls:
 
     def at(self, natural: Floats, sampled: Floats | None = None) -> ResidualWeights:
         """For these natural parameters, with the responses at those that are `sampled`, if any."""
-        layout, columns = self._layout, self._columns
         if self._has_responses and sampled is not None:
-            columns = self._with_responses(sampled)
-        chances: Floats = natural[:-1] @ layout.columns
-        if not len(layout.weights):
-            sizes = np.diff(layout.kind_starts)
-            counts = np.arange(sizes.sum()) - np.repeat(layout.kind_starts[:-1], sizes)
-            levels = np.repeat(layout.kinds @ natural[:-1], sizes)
-            chances = _logistic(levels + natural[-1] * counts)
-        return ResidualWeights(frozen(chances.astype(np.float32)), columns, float(natural[-1]))
+            return ResidualWeights(natural, self._with_responses(sampled))
+        return ResidualWeights(natural, self._columns)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from distmcml.arrays import Floats, Integers, distinct_rows
+from distmcml.arrays import Floats, Integers, merged_rows
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.hessian import Curvature
 from distmcml.models.lattice.coding import ZERO_ONE, Coding
@@ -71,7 +71,7 @@ class PotentialFamily(Protocol):
 def _grouped(columns: Floats) -> tuple[Floats, Integers]:
     if not columns.size:
         return columns[:1], np.zeros(len(columns), np.int64)
-    return distinct_rows(columns)
+    return merged_rows(columns)
 
 
 def potts_potentials(classes: int, design: Floats, graphs: int) -> Potentials:

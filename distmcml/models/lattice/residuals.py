@@ -22,15 +22,29 @@ class ResidualWeights(NamedTuple):
 
     Attributes
     ----------
-    chances : ndarray of float32
-        p for each kind of site and count of neighbours, laid out as the thresholds are. If pairs
-        have weights, it is each site's log-odds among empty neighbours.
+    natural : ndarray
+        The coefficients of the raw statistics.
     columns : ndarray of float32, shape (q - 1, sites)
     """
 
-    chances: Array
+    natural: Floats
     columns: Array
-    dependence: float
+
+
+@noalloc
+def tabulate_chances(layout: Any, natural: Floats, chances: Array) -> None:
+    """p for each kind of site and count of neighbours, laid out as the thresholds are."""
+    kinds, starts, factor = layout.kinds, layout.kind_starts, math.exp(-natural[-1])
+    for kind in range(len(kinds)):
+        level, first = 0.0, np.int64(starts[kind])
+        for column in range(kinds.shape[1]):
+            level += kinds[kind, column] * natural[column]
+        against, counts = math.exp(-level), np.int64(starts[kind + 1]) - first
+        may_overflow = abs(level) + abs(natural[-1]) * counts > 600
+        for count in range(counts):
+            if may_overflow:
+                against = math.exp(-level - natural[-1] * count)
+            chances[first + count], against = 1 / (1 + against), against * factor
 
 
 @inline
@@ -47,32 +61,34 @@ def _counted(layout: Any, chances: Array, field: Array, site: Any, degree: int) 
 
 @inline
 def _weighted(layout: Any, given: ResidualWeights, field: Array, site: Any, row: Array) -> Any:
-    total = splat(np.float32(0))
+    total, level = splat(np.float32(0)), 0.0
+    for column in range(len(layout.columns)):
+        level += layout.columns[column, site] * given.natural[column]
     for entry in range(layout.bounds[2 * site], layout.bounds[2 * site + 2]):
         total = choose(field[layout.neighbours[entry]], total + layout.weights[entry], total)
     store(row, total)
     for lane in range(LANES):
-        row[lane] = 1 / (1 + math.exp(-given.chances[site] - given.dependence * row[lane]))
+        row[lane] = 1 / (1 + math.exp(-level - given.natural[-1] * row[lane]))
     return total, load_lanes(row)
 
 
 @noalloc
 def sum_residuals(
-    layout: Any, given: ResidualWeights, field: Array, scratch: Array, out: Floats
+    layout: Any, given: ResidualWeights, chances: Array, field: Array, scratch: Array, out: Floats
 ) -> None:
-    """Add to `out`, of shape (q, LANES). `scratch` has a row of float32 for `SITES_AT_ONCE`."""
+    """Add to `out`, of shape (q, LANES). `scratch` has float32 for `SITES_AT_ONCE` sites."""
     last = len(given.columns)
     for first in range(0, len(field), SITES_AT_ONCE):
         count, total = min(SITES_AT_ONCE, len(field) - first), splat(np.float32(0))
         for index in range(count):
-            site, row = np.uint32(first + index), scratch[np.uint64(index)]
+            site, row = np.uint32(first + index), scratch[np.uint64(LANES * index) :]
             degree = np.int64(layout.bounds[2 * site + 2] - layout.bounds[2 * site])
             if len(layout.weights):
                 around, chance = _weighted(layout, given, field, site, row)
             elif degree == 4:
-                around, chance = _counted(layout, given.chances, field, site, 4)
+                around, chance = _counted(layout, chances, field, site, 4)
             else:
-                around, chance = _counted(layout, given.chances, field, site, degree)
+                around, chance = _counted(layout, chances, field, site, degree)
             residual = choose(field[site], chance + -1, chance)
             store(row, residual)
             total = total + residual * around
@@ -80,5 +96,5 @@ def sum_residuals(
         for column in range(last):
             total, weights = splat(np.float32(0)), given.columns[column, first:]
             for index in range(np.uint64(count)):
-                total = total + load_lanes(scratch[index]) * weights[index]
+                total = total + load_lanes(scratch[np.uint64(LANES) * index :]) * weights[index]
             store(out[column], load_lanes(out[column]) + widen(total))

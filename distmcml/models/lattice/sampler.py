@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen, with_frozen_parts
+from distmcml.arrays import Array, Floats, Integers, frozen, merged_rows, with_frozen_parts
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels, per_replica_gibbs
@@ -32,7 +32,7 @@ _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
-_PER_REPLICA_COST, _CONTROL_COST = 3, 2.2
+_PER_REPLICA_COST, _CONTROL_COST = 3, 2.5
 # Coupling from the past gives up after this much work, some ten seconds, or within these scans.
 _COUPLING_WORK, _COUPLING_SCANS = 2**28, (2**10, 2**17)
 
@@ -57,9 +57,11 @@ def _cut_into_runs(earlier: Integers, degrees: Integers) -> Integers:
 
 def _kinds_in_scan_order(site_rows: Floats) -> tuple[Floats, Integers]:
     """So that the table is read in order where a continuous covariate makes each site a kind."""
-    _, firsts, site_kinds = np.unique(distinct_rows(site_rows)[1], True, True)
-    order = np.argsort(firsts)
-    return site_rows[firsts[order]], np.argsort(order)[site_kinds]
+    kinds, site_kinds = merged_rows(site_rows)
+    firsts = np.empty(len(kinds), np.int64)
+    firsts[site_kinds[::-1]] = np.arange(len(site_kinds))[::-1]
+    order = np.argsort(firsts, kind="stable")
+    return kinds[order], np.argsort(order, kind="stable")[site_kinds]
 
 
 def _lay_out(
@@ -142,7 +144,7 @@ class BinarySampler:
     `general` is the same field for the general kernels, which find its rivals and cross to them.
     """
 
-    replicas, warmup = LANES, DEFAULT_WARMUP
+    replicas, warmup, is_packed = LANES, DEFAULT_WARMUP, True
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from distmcml.files.header import find_header, first_header, is_comment
 from distmcml.files.image import is_image, read_image
 from distmcml.files.keys import is_like_an_id, is_row_numbers
 from distmcml.files.matrix import is_numbered
+from distmcml.files.plain_numbers import plain_table
 from distmcml.files.raster import is_tiff, read_raster
 from distmcml.files.read_table import (
     columns_of,
@@ -101,6 +102,9 @@ def _table_of_text(source: str, own_graph: bool) -> Table:
     notes: list[str] = []
     if is_esri(text := read_text(source, notes)):
         return _grid_as_table(read_esri(source, text, notes))
+    plain = None if own_graph else plain_table(text, source, notes)
+    if plain and axis_pairs(plain.columns):
+        return plain
     cells = cells_of(text, source, notes)
     if own_graph:
         if (header := first_header(cells, min(2, sum(map(bool, cells.rows[-1]))))) is None:
