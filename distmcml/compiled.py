@@ -32,7 +32,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A function that only kernels call, and that is compiled and cached as part of them."""
-    function.__qualname__ += f"_{source_key(function.__module__)}"
+    if (function.__module__ or "").startswith("distmcml."):  # a user's may have no file
+        function.__qualname__ += f"_{source_key(function.__module__)}"
     options = {"error_model": "numpy", "_nrt": True, **_HELPER, **options}
     return with_quick_compilation(numba.njit(function, **options))
 

@@ -1,5 +1,6 @@
 """What kernels need and Numba lacks: quick random bits, sums in a fixed order, and hints."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from distmcml.compiled import inline
+
+_MADV_HUGEPAGE, _LARGEST_PAGE = 14, 2**16
+_QUICK_STRIDE = np.uint64(0xA0761D6478BD642F)
 
 
 @inline
@@ -32,8 +36,14 @@ def _folded_product(_: Any, one: Any, two: Any) -> Any:
 @inline
 def quick_bits(state: Any) -> tuple[Any, Any]:
     """Wang Yi's wyrand: as `random_bits`, in a third of the instructions."""
-    state += np.uint64(0xA0761D6478BD642F)
+    state += _QUICK_STRIDE
     return state, _folded_product(state, state ^ np.uint64(0xE7037ED1A0B428DB))
+
+
+@inline
+def later_bits(state: Any, calls: int) -> Any:
+    """What `quick_bits` will give after so many more calls."""
+    return quick_bits(state + np.uint64(calls) * _QUICK_STRIDE)[1]
 
 
 @inline
@@ -106,6 +116,26 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), emit
+
+
+@intrinsic
+def use_huge_pages(_: Any, array: Any) -> Any:
+    """Ask Linux for them, as NumPy does for its own large arrays and Numba does not. Random access
+    then misses the table of pages far less often."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if sys.platform == "linux":
+            made, long = context.make_array(array)(context, builder, args[0]), ir.IntType(64)
+            start = builder.and_(builder.ptrtoint(made.data, long), long(-_LARGEST_PAGE))
+            start = builder.add(start, long(_LARGEST_PAGE))
+            size = builder.sub(builder.mul(made.nitems, made.itemsize), long(2 * _LARGEST_PAGE))
+            with builder.if_then(builder.icmp_signed(">", size, long(2**22))):
+                kind = ir.FunctionType(ir.IntType(32), [long, long, ir.IntType(32)])
+                function = cgutils.get_or_insert_function(builder.module, kind, "madvise")
+                builder.call(function, [start, size, ir.IntType(32)(_MADV_HUGEPAGE)])
+        return context.get_dummy_value()
+
+    return types.void(array), emit
 
 
 @intrinsic

@@ -116,6 +116,14 @@ _graph = options.together(
     ),
     click.option("--offset-coef", type=options.Numbers(), help="The offsets' coefficients."),
     click.option("--constraints", metavar="TEXT", help='Bounds on degree, as "bd(maxout=5)".'),
+    click.option(
+        "--taper",
+        type=float,
+        is_flag=False,
+        flag_value=2.0,
+        metavar="[R]",
+        help="A tapered model, for when the plain one is degenerate. By itself, R is 2.",
+    ),
 )
 
 

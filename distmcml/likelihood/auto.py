@@ -8,6 +8,7 @@ from distmcml.engine.routine import Routine
 from distmcml.errors import InputError
 from distmcml.likelihood.bridged import BRIDGED
 from distmcml.likelihood.finish import HiddenPhaseError, finish
+from distmcml.likelihood.large_networks import large_mcmle
 from distmcml.likelihood.mcmle import mcmle
 from distmcml.likelihood.phases import SETTLING_STEPS, sample_across_phases
 from distmcml.likelihood.search import ExtremeStateError, find_psi
@@ -84,6 +85,8 @@ def _across_phases(setup: FitSetup, monitor: Monitor, inits: tuple[int, ...]) ->
 
 def auto(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
     """Run `mcmle`. If its replicas stay apart, or it has missed a phase, sample across phases."""
+    if setup.is_large and not setup.hessian:
+        return (yield from large_mcmle(setup, monitor))
     if setup.biased_layout is None:
         return (yield from mcmle(setup, monitor))
     try:

@@ -22,6 +22,7 @@ from distmcml.likelihood.missing import impute_sites
 from distmcml.likelihood.mple import no_estimate, pseudo_outcome, require_pseudo_likelihood
 from distmcml.likelihood.result import FitResult
 from distmcml.likelihood.setup import FitSetup
+from distmcml.likelihood.tapered import TaperedRule, with_tapered_errors
 from distmcml.mcmc.block_sums import ScoreChain
 from distmcml.mcmc.job import Job, kind_of, with_sampler_of
 from distmcml.mcmc.reporting import estimate_fields, model_fields, statistic_traces
@@ -32,6 +33,8 @@ from distmcml.models.protocols import (
     ExponentialFamily,
     PseudoLikelihood,
     is_quick_to_sum,
+    require_untapered,
+    taper_of,
 )
 from distmcml.precision.rules import rule_named
 from distmcml.progress import ProgressCallback
@@ -127,6 +130,10 @@ def fit(
     if isinstance(model, GLMM):
         return job.timed(_with_loglik_note(fit_glmm(model, start, job), loglik_error))
     theta = None if start is None else model.transform.to_working(start, "start")
+    if name not in ("auto", "exact"):
+        require_untapered(model, f"method {name}")
+    if (taper := taper_of(model)) is not None:
+        job = replace(job, rule=TaperedRule(eps, alpha, job.rule, taper, model.transform.basis))
     if name == "mple":
         require_pseudo_likelihood(model)
     with threadpool_limits(1):
@@ -205,6 +212,8 @@ def _attempt(
         body = partial(with_best_effort, setup, method.bind(setup, settings))
         outcome = job.run(ScoreChain(sampler, len(start)), body, start).explained_by(model)
         name = method_that_ran(outcome) if name == "auto" else name
+    if (taper := taper_of(model)) is not None:
+        outcome = with_tapered_errors(outcome, taper, model.transform.basis)
     loglik, error = float(outcome.estimate.loglik), float(outcome.estimate.loglik_mcse)
     if not initial.is_absolute and math.isfinite(loglik):
         outcome = outcome.with_warnings(

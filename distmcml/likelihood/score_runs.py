@@ -11,8 +11,9 @@ from distmcml.engine.routine import Round, Routine
 from distmcml.likelihood.search import BURN_IN_GROWTH, MCMLEStep, WarmChains
 from distmcml.likelihood.setup import FitSetup, assess_scores, check_decays
 from distmcml.mcmc import mixing, newton
-from distmcml.mcmc.chain import assign_inits
+from distmcml.mcmc.chain import SHORTEST_WINDOW, assign_inits
 from distmcml.mcmc.controls import Controlled, pays
+from distmcml.mcmc.information import InformationAccumulator
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.scores import CurvedScoreAccumulator, ScoreAccumulator, ScoreSumsTask
 from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
@@ -71,7 +72,8 @@ class _DrawsAtPsi:
     ) -> None:
         self._setup, self._monitor, self._psi, self._window = setup, monitor, psi, window
         self._theta, self._inverse = psi, np.linalg.inv(information)
-        self._scores = ScoreAccumulator(setup.layout.replicas, psi)
+        accumulator = InformationAccumulator if setup.is_large else ScoreAccumulator
+        self._scores = accumulator(setup.layout.replicas, psi)
         self._forecast: ScoreSumsTask | None = None
         self._control_cost, self._mark = setup.control_cost, None
         # ψ has just moved by a fraction of a standard error, so the first steps are discarded.
@@ -88,6 +90,7 @@ class _DrawsAtPsi:
             end - first,
             block,
             bool(self._control_cost),
+            isinstance(self._scores, InformationAccumulator),
         )
 
     def extend(self, length: int) -> Routine[None]:
@@ -159,8 +162,12 @@ class ScoreRun(_DrawsAtPsi):
         return self._check_mixing() or self._assess_scores()
 
     def extend(self, length: int) -> Routine[None]:
-        if self._control_cost and -self._setup.layout.steps_per_round <= self.length < 0:
-            yield from self._pilot()
+        if self._control_cost and self.length < 0:
+            longest = max(
+                self._setup.layout.steps_per_round, self._setup.is_large * SHORTEST_WINDOW
+            )
+            if -self.length <= longest:
+                yield from self._pilot()
         yield from super().extend(length)
 
     def _pilot(self) -> Routine[None]:

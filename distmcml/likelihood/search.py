@@ -135,7 +135,7 @@ def find_psi(setup: FitSetup, monitor: Monitor) -> Routine[tuple[Floats, int]]:
         base = step.local
         step = yield from _step_at(setup, monitor, setup.start, length, (DATA,))
         if _is_further(step.local, base):
-            step = yield from _step_at(setup, monitor, _newton(setup, base), length, (DATA,))
+            step = yield from _step_at(setup, monitor, newton_step(setup, base), length, (DATA,))
     return (yield from _line_search(setup, monitor, step, base, length))
 
 
@@ -186,7 +186,7 @@ def _line_search(
             step = yield from _step_at(setup, monitor, _backtrack(local, base), length, (DATA,))
             continue
         base, backtracks, steps = local, 0, steps + 1
-        theta = _newton(setup, local) if step.maximum is None else step.maximum
+        theta = newton_step(setup, local) if step.maximum is None else step.maximum
         if setup.constraint_violation(theta) > 0:
             theta, is_short = _projected_newton(setup, local)
             monitor.move_to(theta)
@@ -221,7 +221,8 @@ def _ridged(setup: FitSetup, local: QuadraticModel) -> Floats:
     return local.information + 1e-6 * setup.metric
 
 
-def _newton(setup: FitSetup, local: QuadraticModel) -> Floats:
+def newton_step(setup: FitSetup, local: QuadraticModel) -> Floats:
+    """Where it leads, within the trust region."""
     step = np.linalg.solve(_ridged(setup, local), local.gradient)
     return local.theta + newton.clip_step(step, setup.metric)
 

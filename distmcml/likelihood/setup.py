@@ -27,6 +27,8 @@ from distmcml.reasons import NotConvergedError, StopReason
 
 # That of a binary field of 30,000 sites, in the units of `Sampler.cost`.
 _COSTLY_STEP = 2**15
+# A large network's path begins with so many nodes, since each has to be burnt in.
+_FEW_NODES = 8
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class FitSetup:
         The best fit without dependence, whose log-likelihood is known.
     metric : ndarray, shape (p, p)
         The norm of the trust region: a step of length 1 changes a typical log-odds by 1.
+    pseudo_information : ndarray, shape (p, p)
+        The information that the variables would give if they were independent.
     parts : int
         2 if each replica has a second chain, conditional on the observed data; else 1.
     hessian : Hessian or None
@@ -67,12 +71,17 @@ class FitSetup:
         That of a `ControlledSampler`.
     is_packed : bool
         Whether a state has 64 replicas, whose step costs the same however few are needed.
+    is_large : bool
+        That of a `RestrainedSampler`.
+    taper : ndarray, shape (p, p), or None
+        The K of a tapered model.
     """
 
     layout: ChainLayout
     start: Floats
     reference: QuadraticModel
     metric: Floats
+    pseudo_information: Floats
     max_draws: int | None
     parts: int
     hessian: Hessian | None
@@ -88,6 +97,8 @@ class FitSetup:
     keeps_start: bool = False
     control_cost: float | None = None
     is_packed: bool = False
+    is_large: bool = False
+    taper: Floats | None = None
 
     @classmethod
     def of(
@@ -97,18 +108,23 @@ class FitSetup:
         field = model if isinstance(model, protocols.PhaseTransition) else None
         layout, inner = job.layout(sampler, fallback=fallback), getattr(sampler, "inner", sampler)
         may_cross = field is None or field.may_change_sampler
+        taper = protocols.taper_of(model)
+        can_resample = hasattr(sampler, "copy_replica") and not isinstance(
+            sampler, ParallelTempering
+        )
         cost = getattr(sampler, "biased_cost", None) if may_cross else None
         return cls(
             layout,
             field.search_start(start) if field else start,
             initial.reference,
             initial.metric,
+            (initial.mple or initial.reference).information,
             job.max_draws,
             sampler.parts if isinstance(sampler, ConditionalSampler) else 1,
             protocols.hessian_of(model),
             model.extreme_state() if isinstance(model, protocols.Degenerate) else None,
             getattr(sampler, "can_propose", True),
-            hasattr(sampler, "copy_replica") and not isinstance(sampler, ParallelTempering),
+            can_resample and taper is None,
             hasattr(inner, "count_rivals"),
             biased_layout(layout, cost, sampler.warmup, len(start)) if cost else None,
             field.frozen_end() if field else None,
@@ -117,14 +133,16 @@ class FitSetup:
             has_stronger_sampler=bool(fallback and fallback.after),
             control_cost=getattr(sampler, "control_cost", None),
             is_packed=getattr(sampler, "is_packed", False),
+            is_large=getattr(sampler, "is_large", False),
+            taper=taper,
         )
 
     @property
     def loglik(self) -> LoglikSetup:
-        shares_states = self.is_packed and self.layout.cost > _COSTLY_STEP
-        return LoglikSetup(
-            self.reference, self.parts, self.frozen_end, self.loglik_error, shares_states
-        )
+        shares_states = self.is_large or (self.is_packed and self.layout.cost > _COSTLY_STEP)
+        known = self.reference, self.parts, self.frozen_end
+        found = LoglikSetup(*known, self.loglik_error, shares_states)
+        return found._replace(nodes=_FEW_NODES) if self.is_large else found
 
     def may_have_rivals(self, theta: Floats) -> bool:
         """A lattice has only one phase well below its critical point."""

@@ -68,6 +68,8 @@ class ChainLayout:
         Whether the user set a budget, to which the usual limits give way.
     patience : float
         A replica's steps, after which a warm-up ends if the replicas lie in different phases.
+    least_round : int
+        The fewest steps that are worth a call of the sampler.
     """
 
     chains: int
@@ -77,6 +79,7 @@ class ChainLayout:
     max_length: float
     has_budget: bool
     patience: float = math.inf
+    least_round: int = 1
 
     @property
     def replicas(self) -> int:
@@ -84,7 +87,9 @@ class ChainLayout:
 
     @property
     def steps_per_round(self) -> int:
-        return max(1, _WORK_PER_ROUND * round_length_factor(self.chains) // self.cost)
+        return max(
+            self.least_round, _WORK_PER_ROUND * round_length_factor(self.chains) // self.cost
+        )
 
     def for_one_burn_in(self) -> "ChainLayout":
         """For a warm-up without a search: its window, half of its steps, may reach the limit."""

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml import thresholds
-from distmcml.arrays import Floats
+from distmcml.arrays import Array, Floats
+from distmcml.models.sampler import ControlledSampler
 from distmcml.precision.batching import regroup
 from distmcml.precision.matrices import whiten_span
 
@@ -85,8 +86,8 @@ def retained_share(effective_draws: float) -> float:
     return max(0.0, 1 - thresholds.UNSEEN_DRAWS / effective_draws**0.5)
 
 
-def explained(cells: Floats, controls: Floats, complete: int) -> Floats:
-    """Bᵀc for each cell.
+def fit_to_cells(cells: Floats, controls: Floats, complete: int) -> Floats:
+    """Each replica's B, of shape (replicas, q, p).
 
     Parameters
     ----------
@@ -97,4 +98,20 @@ def explained(cells: Floats, controls: Floats, complete: int) -> Floats:
     """
     both = np.concatenate([cells, controls], axis=2)[:, :complete]
     batches = regroup(both, max(1, complete // count_batches(controls.shape[2], len(cells))))
-    return controls @ cross_fitted(moments_of(batches), cells.shape[2], batches.shape[1])
+    return cross_fitted(moments_of(batches), cells.shape[2], batches.shape[1])
+
+
+def weighted_slopes(
+    sampler: ControlledSampler, state: Array, psi: Floats, theta: Floats, nudges: Floats, seed: int
+) -> tuple[Floats, Floats]:
+    """w·(-∂c/∂θ) one step on from each replica, of shape (replicas, q, p); and w = exp((θ - ψ)·u).
+
+    They are differences along the rows of `nudges`. One `seed` gives the same step each time.
+    """
+    found = [
+        sampler.advance_controlled(state.copy(), psi, at, 1, np.random.default_rng(seed))
+        for at in (theta, *(theta + nudges))
+    ]
+    weights = np.exp((theta - psi) @ found[0][0][0])
+    differences = np.array([found[0][1][0] - controls[0] for _, controls in found[1:]])
+    return differences.T @ np.linalg.inv(nudges).T * weights[:, None, None], weights

@@ -54,6 +54,8 @@ class LoglikSetup(NamedTuple):
         The user's target, which has no budget but the job's.
     shares_states : bool
         Whether a state has so many costly replicas that it should serve both ends of a path.
+    nodes : int
+        Those with which a path from the independence fit begins.
     """
 
     reference: QuadraticModel
@@ -61,6 +63,7 @@ class LoglikSetup(NamedTuple):
     frozen_end: FrozenEnd | None = None
     error: float | None = None
     shares_states: bool = False
+    nodes: int = 16
 
 
 class WeightedDraws(NamedTuple):
@@ -147,9 +150,8 @@ def _routes(
     if draws is not None:
         hot = _furthest_tilt(draws, back, 0.5)
         cold = hot if frozen is None else _furthest_tilt(draws, frozen.direction, 1.0)
-    line = Path(
-        reference.theta, theta + hot.length * back, part, near=near, is_shared=setup.shares_states
-    )
+    ends, shares = (reference.theta, theta + hot.length * back), setup.shares_states
+    line = Path(*ends, part, near=near, is_shared=shares, nodes=setup.nodes)
     warm = _Route(line, -reference.value - hot.value, hot.error)
     # Replicas that start at the data must be able to reach the phase that the path favours.
     is_barred = near is not None and hot.distance > 2 * cold.distance + 3
@@ -157,9 +159,7 @@ def _routes(
         return [warm]
     start = theta + cold.length * frozen.direction
     limit = float(frozen.state.statistics @ frozen.direction)
-    ray = Path(
-        start, start + frozen.direction, part, True, limit, frozen.init, near, setup.shares_states
-    )
+    ray = Path(start, start + frozen.direction, part, True, limit, frozen.init, near, shares)
     known = frozen.state.log_ratio(start) + frozen.log_count - cold.value
     routes = [_Route(ray, known, cold.error), warm]
     return routes[::-1] if near is not None and cold.distance > 2 * hot.distance + 3 else routes

@@ -47,6 +47,15 @@ def lie_apart(series: Floats) -> bool:
     return bool(shares.max(initial=0) > thresholds.FROZEN_SHARE)
 
 
+def agree_roughly(series: Floats) -> bool:
+    """Whether replicas neither lie apart nor drift together. It needs only a few draws of each."""
+    halves = _stretch_means(series, 2)
+    drifts = halves[:, -1] - halves[:, 0]
+    variances, level = drifts.var(axis=0, ddof=1) / len(drifts), thresholds.BURN_IN_LEVEL
+    limit = hotelling_quantile(1, len(drifts), level / series.shape[2])
+    return not lie_apart(series) and bool((drifts.mean(axis=0) ** 2 <= limit * variances).all())
+
+
 def halves_correlated(series: Floats) -> bool:
     """Whether a stretch's first half still predicts its second.
 

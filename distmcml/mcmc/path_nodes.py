@@ -39,6 +39,8 @@ class Path(NamedTuple):
         independent draws at the first, and for the chains' own states at the second.
     is_shared : bool
         Whether each end has half of one state's replicas, and not a state of its own.
+    nodes : int
+        Those of each panel.
     """
 
     bottom: Floats
@@ -49,6 +51,7 @@ class Path(NamedTuple):
     far: int | None = None
     near: int | None = None
     is_shared: bool = False
+    nodes: int = 16
 
     def starts(self, sampler: Any, own: Array, rng: Rng) -> list[Array]:
         known = self.bottom + self.is_ray * _FROZEN * (self.top - self.bottom)

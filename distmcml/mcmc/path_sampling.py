@@ -9,6 +9,7 @@ rough on it.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from itertools import count
 from typing import NamedTuple
 
@@ -23,11 +24,15 @@ from distmcml.mcmc.chain import ChainLayout
 from distmcml.mcmc.path_nodes import Node, Path, SlopesTask
 from distmcml.progress import Progress
 
-_NODES, _MAX_PANELS = 16, 16
-_ROOTS, _WEIGHTS = legendre.leggauss(_NODES)
-# The last two Legendre coefficients of the polynomial through a panel's nodes.
-_HIGHEST = legendre.legvander(_ROOTS, _NODES - 1).T[-2:] * _WEIGHTS * (_NODES - 1)
-_FIRST_WINDOW, _MIN_REPLICAS = 4, 8
+_MAX_PANELS, _FIRST_WINDOW, _MIN_REPLICAS = 16, 4, 8
+
+
+@cache
+def _gauss_rule(nodes: int) -> tuple[Floats, Floats, Floats]:
+    """The roots and weights on (-1, 1); and what gives the last two Legendre coefficients of the
+    polynomial through those nodes."""
+    roots, weights = legendre.leggauss(nodes)
+    return roots, weights, legendre.legvander(roots, nodes - 1).T[-2:] * weights * (nodes - 1)
 
 
 class _Panel(NamedTuple):
@@ -37,14 +42,15 @@ class _Panel(NamedTuple):
 
     @property
     def weights(self) -> Floats:
-        return np.asarray(_WEIGHTS * (self.high - self.low) / 2)
+        return np.asarray(_gauss_rule(len(self.nodes))[1] * (self.high - self.low) / 2)
 
     def roughness(self) -> float:
         """An allowance for the error of quadrature, from what its last coefficients show."""
         values, variances = np.array([(node.mean, node.variance) for node in self.nodes]).T
-        lags = np.abs(_HIGHEST) @ [node.lag for node in self.nodes]
-        noise = thresholds.SIDES_AGREE * np.sqrt(_HIGHEST**2 @ variances) + lags
-        excess = np.maximum(np.abs(_HIGHEST @ values) - noise, 0).sum()
+        highest = _gauss_rule(len(self.nodes))[2]
+        lags = np.abs(highest) @ [node.lag for node in self.nodes]
+        noise = thresholds.SIDES_AGREE * np.sqrt(highest**2 @ variances) + lags
+        excess = np.maximum(np.abs(highest @ values) - noise, 0).sum()
         return float(thresholds.QUADRATURE_SHARE * excess * (self.high - self.low))
 
 
@@ -54,14 +60,16 @@ class _Integral:
     def __init__(self, layout: ChainLayout, path: Path, control_cost: float | None) -> None:
         self._control_cost = control_cost
         self._layout, self._path, self._slots = layout, path, count()
-        self._copies = max(layout.chains // _NODES, -(-_MIN_REPLICAS // layout.replicas_per_chain))
+        self._copies = max(
+            layout.chains // path.nodes, -(-_MIN_REPLICAS // layout.replicas_per_chain)
+        )
         self._states = 2 - path.is_shared
         self.panels, self.steps = [self._panel(0, 1)], 0
 
     def _panel(self, low: float, high: float) -> _Panel:
         """On a ray f = -log x, so that the integrand is like a power series in x."""
         nodes = []
-        for x in low + (high - low) * (_ROOTS + 1) / 2:
+        for x in low + (high - low) * (_gauss_rule(self._path.nodes)[0] + 1) / 2:
             fraction, scale = (-math.log(x), -1 / x) if self._path.is_ray else (x, 1.0)
             slots = [next(self._slots) for _ in range(self._copies)]
             nodes.append(Node(fraction, scale, self._path.limit, slots, self._control_cost))
@@ -94,7 +102,8 @@ class _Integral:
         ]
         places, wanted, is_controlled = np.repeat(given, self._copies, axis=0).T
         replicas, totals = self._states * layout.replicas_per_chain, dict[int, Floats]()
-        longest = max(1, layout.steps_per_round // self._states // -(-len(slots) // layout.chains))
+        longest = layout.steps_per_round // self._states // -(-len(slots) // layout.chains)
+        longest = max(layout.least_round, longest)
         for first in range(0, max(lengths), longest):
             steps = np.clip(wanted - first, 0, longest)
             work = np.column_stack([slots, slots % layout.chains, places, steps, is_controlled])

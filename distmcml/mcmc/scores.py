@@ -19,7 +19,7 @@ from distmcml.arrays import Array, Floats, Integers
 from distmcml.engine.batches import column, gather
 from distmcml.mcmc import mixing
 from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, Rng, State, spans, stream
-from distmcml.mcmc.controls import explained, retained_share
+from distmcml.mcmc.controls import fit_to_cells, retained_share, weighted_slopes
 from distmcml.models.hessian import Hessian
 from distmcml.models.sampler import Sampler
 from distmcml.precision import batching
@@ -28,6 +28,8 @@ from distmcml.precision.summary import Precision
 
 _CELLS = 4096
 _MIN_BLOCKS = 8
+# The slopes of control variates are measured once in so many steps, over so many standard errors.
+_SLOPE_INTERVAL, _NUDGE = 16, 1e-3
 
 
 def sandwich(
@@ -55,7 +57,8 @@ class ScoreSumsTask(NamedTuple):
     """A round of `steps` steps at ψ, whose scores are weighted to θ and summed in `BlockSums`.
 
     If the sampler has more columns than parameters, as for a `Hessian`, their first two moments are
-    summed as well. So are its control variates at θ, if `is_controlled`.
+    summed as well. So are its control variates at θ, if `is_controlled`; and with `has_products`,
+    what `mcmc.information` needs of them.
     """
 
     psi: Floats
@@ -65,6 +68,7 @@ class ScoreSumsTask(NamedTuple):
     steps: int
     block: int
     is_controlled: bool = False
+    has_products: bool = False
 
     def _pieces(
         self, sampler: Any, field: Array, rng: Rng
@@ -77,17 +81,33 @@ class ScoreSumsTask(NamedTuple):
             values, controls = sampler.advance_controlled(field, self.psi, self.theta, steps, rng)
             yield np.arange(first, first + steps), values, controls
 
+    def _slopes(self, sampler: Any, field: Array, size: int, rng: Rng) -> dict[str, Floats]:
+        slopes = np.zeros((sampler.replicas, size, len(self.psi))), np.zeros(sampler.replicas)
+        if -max(self.first, 0) % _SLOPE_INTERVAL < self.steps:
+            nudges, seed = _NUDGE * np.linalg.cholesky(self.inverse).T, int(rng.integers(2**63))
+            slopes = weighted_slopes(sampler, field, self.psi, self.theta, nudges, seed)
+        return {"slopes": slopes[0], "slope_weight": slopes[1]}
+
     def run(self, sampler: Sampler, index: int, state: State, rng: Rng) -> Batch:
         from distmcml.mcmc.block_sums import BlockSums  # spares the coordinator Numba
 
         sums = BlockSums(self.first, self.steps, self.block, self.inverse, sampler.replicas)
-        moments = np.zeros(())
+        more: dict[str, Any] = {}
         for times, values, controls in self._pieces(sampler, state["field"], rng):
             if values.shape[1] > len(self.psi):
                 rows = np.insert(values.transpose(0, 2, 1).reshape(-1, values.shape[1]), 0, 1, 1)
-                moments, values = moments + rows.T @ rows, values[:, : len(self.psi)].copy()
+                more["moments"] = more.get("moments", 0) + rows.T @ rows
+                values = values[:, : len(self.psi)].copy()
+            if self.has_products and controls is not None:
+                weighted = values * np.exp((self.theta - self.psi) @ values)[:, None]
+                products = np.einsum("tar,tbr->rab", np.hstack([values, controls]), weighted)
+                more["products"] = more.get("products", 0) + products
             sums.add(times, values, self.theta - self.psi, controls)
-        return sums.batch(moments=moments) if moments.ndim else sums.batch()
+        if "products" in more:
+            more |= self._slopes(
+                sampler, state["field"], more["products"].shape[1] - len(self.psi), rng
+            )
+        return sums.batch(**more)
 
 
 def _merge_pairs(cells: Floats) -> Floats:
@@ -118,6 +138,7 @@ class ScoreAccumulator:
         self._square = np.zeros((len(anchor), len(anchor)))
         self._weight_square = 0.0
         self._controls: Floats = np.zeros((replicas, blocks, 0))
+        self._coefficients: Floats | None = None
         self._explained: Floats | float = 0.0
 
     def block_for(self, length: int) -> int:
@@ -157,14 +178,15 @@ class ScoreAccumulator:
         self._fit_controls()
 
     def _fit_controls(self) -> None:
-        self._explained, complete = 0.0, self.length // self.block
+        self._coefficients, self._explained, complete = None, 0.0, self.length // self.block
         if self._controls.size and complete and not is_singular(self.information):
             plain = self._centred(self._cells[..., 1:])
             share = retained_share(self._effective_draws(plain))
-            self._explained = share * explained(plain, self._controls, complete)
+            self._coefficients = share * fit_to_cells(plain, self._controls, complete)
+            self._explained = self._controls @ self._coefficients
 
     def drop_controls(self) -> None:
-        self._controls, self._explained = self._controls[..., :0], 0.0
+        self._controls, self._coefficients, self._explained = self._controls[..., :0], None, 0.0
 
     def _effective_draws(self, residuals: Floats) -> float:
         """Roughly, from the spread of the stretches' means."""

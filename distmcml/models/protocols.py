@@ -293,6 +293,20 @@ class Degenerate(Protocol):
     def extreme_state(self) -> ExtremeState | None: ...
 
 
+def taper_of(model: object) -> Floats | None:
+    """K, if the model is tapered: if its log density is less uᵀKu/2."""
+    curvature: Floats | None = getattr(model, "taper_curvature", lambda: None)()
+    return curvature
+
+
+def require_untapered(model: object, job: str) -> None:
+    if taper_of(model) is not None:
+        raise InputError(
+            f"A tapered model is centred on its data, which {job} cannot allow for. It works with "
+            "fit (methods auto and exact), simulate and gof."
+        )
+
+
 class FrozenEnd(NamedTuple):
     """A ray from any θ, at whose end the model is frozen in a few states, so that Z̃ is known.
 

@@ -248,6 +248,20 @@ class ControlledSampler(Protocol):
         fraction, of shape (steps, replicas), and control variates whose mean is 0 there."""
 
 
+class RestrainedSampler(Protocol):
+    """A sampler of a linear model that may be so large that every step must count."""
+
+    is_large: bool
+
+    def advance_restrained(
+        self, state: Array, theta: Floats, root: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        """As `advance`, for the density proportional to exp(θ·u - |root @ u|²)."""
+
+    def greatest_degrees(self, state: Array) -> list[int]:
+        """That of each replica."""
+
+
 def ais_init(
     sampler: ModelSampler, state: Array, bottom: Floats, part: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ from distmcml.models.protocols import (
     Tractable,
     hessian_of,
     require_family,
+    require_untapered,
 )
 from distmcml.models.sampler import PerReplicaSampler
 from distmcml.plotting.convergence import Traces
@@ -107,6 +108,7 @@ def bayes(
     others replace the ratio of two such constants by auxiliary draws, and do not.
     """
     require_family(model)
+    require_untapered(model, "a posterior")
     kind = kind_of(model)
     name, settings = choose_method(method, BAYES_METHODS, kind)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)

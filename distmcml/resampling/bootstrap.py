@@ -17,7 +17,7 @@ from distmcml.likelihood.result import FitResult
 from distmcml.mcmc.job import Job, kind_of, with_sampler_of
 from distmcml.mcmc.tempering import PerReplicaChain
 from distmcml.methods import ModelKind
-from distmcml.models.protocols import Simulable, require_family
+from distmcml.models.protocols import Simulable, require_family, require_untapered
 from distmcml.models.sampler import PerReplicaSampler
 from distmcml.precision.rules import FixedVolume
 from distmcml.progress import ProgressCallback
@@ -76,6 +76,7 @@ def bootstrap(
     θ is reweighted to solve that for all of them (Geyer 1991, section 7).
     """
     require_family(model)
+    require_untapered(model, "the bootstrap")
     require_count("datasets", datasets, least=2)
     require_room("datasets", datasets, model)
     if kind_of(model) != ModelKind.LINEAR:

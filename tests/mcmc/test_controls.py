@@ -88,7 +88,7 @@ def test_coefficients_from_other_replicas_bring_no_bias():
     for _ in range(600):
         control = rng.exponential(size=(16, 1, 1)) - 1
         values = control**2 - 1
-        crossed.append((values - controls.explained(values, control, 1)).mean())
+        crossed.append((values - control @ controls.fit_to_cells(values, control, 1)).mean())
         own.append(np.polyfit(control.ravel(), values.ravel(), 1)[1])
     assert abs(np.mean(crossed)) < 3.5 * np.std(crossed) / 600**0.5
     assert abs(np.mean(own)) > 7 * np.std(own) / 600**0.5

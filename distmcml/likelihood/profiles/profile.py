@@ -28,7 +28,12 @@ from distmcml.likelihood.result import FitResult
 from distmcml.mcmc.chain import ModelChain
 from distmcml.mcmc.job import Job, kind_of, with_sampler_of
 from distmcml.models.glmm.model import GLMM
-from distmcml.models.protocols import ExponentialFamily, PseudoLikelihood, hessian_of
+from distmcml.models.protocols import (
+    ExponentialFamily,
+    PseudoLikelihood,
+    hessian_of,
+    require_untapered,
+)
 from distmcml.precision.rules import FixedVolume
 from distmcml.progress import ProgressCallback
 from distmcml.reasons import StopReason
@@ -102,6 +107,7 @@ def profile(
     better than ℓ itself. The curve is the integral of that slope, outward from the MLE.
     """
     kind_of(model)
+    require_untapered(model, "a profile")
     require_choice("method", method, ("auto", "exact"))
     index, points = _find(model, parameter), None if grid is None else require_grid(grid)
     is_variance = isinstance(model, GLMM) and index >= len(model.basis)

@@ -13,7 +13,7 @@ import numba
 from numba import types
 from numba.extending import intrinsic
 
-from distmcml.compiled import noalloc
+from distmcml.compiled import kernel
 from distmcml.models.ergm.lists import AdjacencyLists
 
 _LISTS = types.NamedTuple(
@@ -33,7 +33,7 @@ def address_of(change: Callable[..., float]) -> int:
     with _LOCK:
         if change not in _COMPILED:
             if (change.__module__ or "").startswith("distmcml."):
-                _COMPILED[change] = noalloc(change)
+                _COMPILED[change] = kernel(change, _nrt=False, no_cpython_wrapper=True)
             else:
                 options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
                 _COMPILED[change] = numba.njit(change, error_model="numpy", _nrt=False, **options)

@@ -128,6 +128,17 @@ class Weights(NamedTuple):
     others: Floats  # of each unclassed part, and then each incremental one
 
 
+@inline
+def weights_at(weights: Weights, row: int) -> Weights:
+    return Weights(
+        weights.logs[row],
+        weights.odds[row],
+        weights.tables[row],
+        weights.factors[row],
+        weights.others[row],
+    )
+
+
 @intrinsic
 def _call(_: Any, address: Any, cells: Any, size: Any, tail: Any, head: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:

@@ -42,6 +42,12 @@ def describe_degeneracy(names: Sequence[str], observed: Floats, simulated: Float
     )
 
 
+def taper_advice(taper: float | None) -> str:
+    if taper:
+        return f" A smaller --taper than {taper:g} holds the statistics nearer to the data's."
+    return " Or give --taper, for a tapered model, whose statistics stay near the data's."
+
+
 def doubt_draws(
     network: Network,
     most_edges: int,

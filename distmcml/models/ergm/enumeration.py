@@ -32,7 +32,7 @@ def _sum_over(
     for piece in range(1 << len(outer)):
         edges = np.concatenate([fixed, outer[piece >> np.arange(len(outer)) & 1 > 0]])
         columns = compiled.trace(tables, edges, toggled) - observed
-        logs = columns @ eta
+        logs = columns @ eta - parameters.penalty(columns)
         rows = np.column_stack([np.ones(len(logs)), *parameters.scores(theta, columns)])
         top = max(level, logs.max())
         sums = sums * math.exp(level - top) + (rows.T * np.exp(logs - top)) @ rows

@@ -52,7 +52,8 @@ class _Regenerated:
 class GraphFamily:
     """The exponential family of a network and a formula.
 
-    `constraints` are statistics whose coefficients are -inf; `offsets` are the formula's own.
+    `constraints` are statistics whose coefficients are -inf; `offsets` are the formula's own. The
+    `taper` is the r of a tapered model.
     """
 
     draw_bytes = 0
@@ -63,7 +64,9 @@ class GraphFamily:
         statistics: Sequence[Statistic],
         constraints: Sequence[Statistic],
         offsets: Floats | None,
+        taper: float | None = None,
     ) -> None:
+        self._taper = taper
         self.network, self._statistics, self._constraints = network, statistics, constraints
         self._offsets, self._all = offsets, [*statistics, *constraints]
         # Working parameters come in this order, so that those of the dependent terms can be zeroed.
@@ -88,7 +91,8 @@ class GraphFamily:
     @property
     def description(self) -> str:
         limits = "".join(f", within {each.name}" for each in self._constraints)
-        return f"Exponential random graph model, {self.network.describe()}{limits}"
+        taper = f" tapered at r = {self._taper:g}" if self._taper else ""
+        return f"Exponential random graph model{taper}, {self.network.describe()}{limits}"
 
     @property
     def reading(self) -> str:
@@ -229,7 +233,22 @@ class GraphFamily:
 
     def _parameters(self, loadings: Floats, fixed: Floats) -> Parameters:
         is_dependent = ~np.isin(np.arange(len(fixed)), self._independent)
-        return Parameters(loadings, fixed, is_dependent, np.array(self._curved, int), self._starts)
+        curved = np.array(self._curved, int)
+        return Parameters(loadings, fixed, is_dependent, curved, self._starts, self._taper_rows)
+
+    @cached_property
+    def _taper_rows(self) -> Floats | None:
+        """√τ for each free statistic, where τ = 1/(r²·t(y)), as if t(y) were a Poisson count."""
+        if self._taper is None:
+            return None
+        sizes = np.maximum(np.abs(self.statistics()[self._free]), 1)
+        return np.eye(self._compiled.width)[self._free] / (self._taper * np.sqrt(sizes))[:, None]
+
+    def taper_curvature(self) -> Floats | None:
+        if self._taper_rows is None:
+            return None
+        root = self._taper_rows[:, self._free] @ np.linalg.inv(self._linear_basis.T)
+        return 2 * root.T @ root
 
     @cached_property
     def _working(self) -> Parameters:
@@ -310,6 +329,7 @@ class GraphFamily:
         if columns is None:
             return None
         count, offset = self.network.dyad_count, float(parameters.fixed @ columns)
+        offset -= float(parameters.penalty(columns))
         return ExtremeState(
             parameters.loadings @ columns, offset, count <= SMALL, count <= _REACHABLE_DYADS
         )
@@ -348,7 +368,7 @@ class GraphFamily:
 
     @cached_property
     def _factors(self) -> GraphFactors | None:
-        return find_factors(self._compiled, self._working)
+        return None if self._taper else find_factors(self._compiled, self._working)
 
     @cached_property
     def factorises(self) -> bool:
@@ -380,6 +400,7 @@ class GraphFamily:
             raise InputError(f"A decay must be between {DECAY_RANGE[0]:g} and {DECAY_RANGE[1]:g}.")
         network = replace(self.network, unknown=self.network.unknown[:0])
         plain = GraphFamily(network, self._at_decays(decays.tolist()), self._constraints, None)
+        plain._taper_rows = self._taper_rows
         return plain._simulator_at(theta)
 
     def _simulator_at(self, theta: Floats) -> Simulator:
@@ -431,9 +452,10 @@ class GraphFamily:
         simulated = np.linalg.solve(self._linear_basis.T, rows[:, :linear].T).T + observed
         order = np.argsort(self._free)
         names = [statistics[index].name for index in sorted(self._free)]
+        may_taper = not (self._curved or len(self.network.unknown))
         return StopReason.DEGENERATE, degeneracy.describe_degeneracy(
             names, observed[order], simulated[:, order]
-        )
+        ) + may_taper * degeneracy.taper_advice(self._taper)
 
     def estimate_notes(self, params: Floats) -> list[str]:
         return [

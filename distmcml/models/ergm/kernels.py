@@ -19,17 +19,20 @@ from distmcml.models.ergm.changes import (
     toggle,
 )
 from distmcml.models.ergm.lists import (
+    DYADS_AHEAD,
     EDGES,
     AdjacencyLists,
     edge_id,
     empty_lists,
     has_room,
     length,
+    prefetch_dyad,
     u,
 )
 from distmcml.models.ergm.moves import GraphBias, Moves, shift, take_step
 from distmcml.models.ergm.parts import CUSTOM
 from distmcml.models.ergm.residuals import Probe, Visits, evaluate, sum_residuals
+from distmcml.models.ergm.restraint import Restraint, locate
 
 # Up to this many nodes, every pair's shared partners are cached.
 DENSE_NODES = 1024
@@ -74,6 +77,8 @@ def mix_tables(
 @noalloc
 def _toggle_all(arrays: TermArrays, lists: AdjacencyLists, caches: Caches, pairs: Integers) -> None:
     for row in range(len(pairs)):
+        later = min(row + DYADS_AHEAD, len(pairs) - 1)
+        prefetch_dyad(lists, pairs[later, 0], pairs[later, 1])
         tail, head = np.int64(pairs[row, 0]), np.int64(pairs[row, 1])
         identity = edge_id(lists, tail, head)
         shared, _ = prepare_toggle(arrays, lists, caches, tail, head, np.int64(identity >= 0))
@@ -184,6 +189,7 @@ def advance(
     visits: Visits,
     controls: Floats,
     bias: GraphBias | None,
+    restraint: Restraint | None,
 ) -> tuple[list[Integers], int]:
     """Take steps, and return each replica's new edges and the number of dyads evaluated.
 
@@ -201,15 +207,21 @@ def advance(
             _measure(arrays, lists, caches, scales, class_counts, out[replica, 0])
             bias.position[:] = 0
             shift(bias, (out[replica, 0] * bias.by_measure).sum(), 0.0)
+        if restraint is not None:
+            _measure(arrays, lists, caches, scales, class_counts, out[replica, 0])
         for step in range(out.shape[1]):
+            if restraint is not None:
+                locate(restraint, out[replica, max(step - 1, 0)], step)
             if not has_exploded:
                 if not has_room(lists, moves.proposals):
                     lists, caches = _build(arrays, _edges_of(lists), moves.proposals)
                 row = replica if is_per_replica else step
-                state, count = take_step(arrays, lists, caches, moves, weights, row, state, bias)
+                state, count = take_step(
+                    arrays, lists, caches, moves, weights, row, state, bias, restraint
+                )
                 evaluated, has_exploded = evaluated + count, lists.totals[EDGES] > moves.most_edges
             _measure(arrays, lists, caches, scales, class_counts, out[replica, step])
-            if bias is None and controls.shape[2] and not has_exploded:
+            if bias is None and restraint is None and controls.shape[2] and not has_exploded:
                 given = arrays, lists, caches, moves, probe, visits
                 state = sum_residuals(*given, state, controls[replica, step])
         graphs.append(_edges_of(lists))

@@ -15,13 +15,15 @@ from numba.extending import intrinsic
 
 from distmcml.arrays import Floats, Integers
 from distmcml.compiled import helper, inline
-from distmcml.intrinsics import prefetch
+from distmcml.intrinsics import prefetch, use_huge_pages
 
 u = np.uint64
 _WIDTH, _BLOCK = 8, 16
 _WORD, _LONG = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_WORD, _WIDTH)
 EDGES, _IDS_MADE, _POOL_USED = range(3)
+# Loops over given dyads start to load the lists of the one that is so many further on.
+DYADS_AHEAD = 12
 
 
 class AdjacencyLists(NamedTuple):
@@ -106,12 +108,15 @@ def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Adjacency
     """An empty graph with space for `room` edges. Pages that are never used take no memory."""
     count = nodes + inward
     size = _BLOCK * (count + 2 * room)
-    heads, spare = np.zeros(4 * count, np.int32), np.empty(size + _BLOCK, np.int32)
+    heads, spare = np.empty(4 * count, np.int32), np.empty(size + _BLOCK, np.int32)
+    edges, positions = np.empty(4 * room, np.int32), np.empty(room, np.int32)
+    for each in (heads, spare, edges, positions):
+        use_huge_pages(each)
     aligned = (-np.int64(spare.ctypes.data) & 63) // 4
     pool = spare[aligned : aligned + size]
     for which in range(count):
         start = _BLOCK * which
-        heads[4 * which], heads[4 * which + 2] = start, _WIDTH
+        heads[4 * which], heads[4 * which + 1], heads[4 * which + 2] = start, 0, _WIDTH
         for index in range(_WIDTH):
             pool[start + index] = -1 - which
     return AdjacencyLists(
@@ -119,8 +124,8 @@ def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Adjacency
         inward,
         heads,
         pool,
-        np.empty(4 * room, np.int32),
-        np.empty(room, np.int32),
+        edges,
+        positions,
         np.full(count * nodes * is_dense, -1, np.int32),
         np.array([0, 0, _BLOCK * count]),
     )
@@ -138,6 +143,14 @@ def has_room(lists: AdjacencyLists, more: int) -> bool:
 def prefetch_list(lists: AdjacencyLists, which: int) -> None:
     """Starts to load a list from where it began. Most lists are short, and never move."""
     prefetch(lists.pool, _BLOCK * which)
+
+
+@inline
+def prefetch_dyad(lists: AdjacencyLists, tail: int, head: int) -> None:
+    """Starts to load what a toggle will read first, in a graph that is too large for the caches."""
+    for which in (np.int64(tail), lists.inward + head):
+        prefetch_list(lists, which)
+        prefetch(lists.heads, 4 * which)
 
 
 @inline

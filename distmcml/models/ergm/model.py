@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.compile_ahead import compile_ahead
-from distmcml.errors import InputError, join_names
+from distmcml.errors import InputError, join_names, require_positive
 from distmcml.files.calls import records_arguments
 from distmcml.models.ergm import dyads, kernels
 from distmcml.models.ergm.census import Census
@@ -21,6 +21,8 @@ from distmcml.models.ergm.parameters import Parameters
 from distmcml.models.ergm.parts import Statistic, UserTerm
 from distmcml.models.ergm.sampler import GraphSampler
 from distmcml.models.ergm.terms import constraints_of, statistics_of
+
+_USUAL_TAPER = 2.0
 
 
 class ERGM(GraphFamily):
@@ -56,6 +58,9 @@ class ERGM(GraphFamily):
         Bounds on degree, such as `"bd(maxout=5)"`.
     terms : mapping of str to Term, optional
         Your own terms, by the names that the formula uses.
+    taper : bool or float, optional
+        Makes it a tapered model, for when the plain one is degenerate. A number is its r, which is
+        otherwise 2. A smaller r holds the statistics nearer to the data's.
 
     Attributes
     ----------
@@ -79,6 +84,9 @@ class ERGM(GraphFamily):
 
     If a decay is estimated, t depends on it and the family is curved. If dyads are unknown, the
     likelihood is the sum of P over their values.
+
+    A tapered model (Fellows and Handcock 2017) multiplies P by exp(-Σ_k τ_k·(t_k(y) - μ_k)²), where
+    μ is its own mean, which at the estimate is the data's t, and τ_k = 1/(r²·|μ_k|).
     """
 
     @records_arguments
@@ -98,6 +106,7 @@ class ERGM(GraphFamily):
         offset_coef: ArrayLike | None = None,
         constraints: str | None = None,
         terms: Mapping[str, Term] | None = None,
+        taper: bool | float | None = None,
     ) -> None:
         for name, given in (("edgecov", edgecov), ("terms", terms)):
             if not isinstance(given, Mapping | None):
@@ -105,6 +114,9 @@ class ERGM(GraphFamily):
                     f"{name} must be a mapping from names, not a {type(given).__name__}."
                 )
         reading = {"node_id": node_id, "directed": directed, "header": header, "weight": weight}
+        ratio = _USUAL_TAPER if taper is True else None if taper is False else taper
+        if ratio is not None:
+            require_positive("taper", ratio)
         compile_ahead(kernels.advance, _take_a_step)
         network = load_network(graph, nodes, bipartite, unknown, reading)
         statistics = statistics_of(formula, network, edgecov or {}, terms or {})
@@ -114,7 +126,20 @@ class ERGM(GraphFamily):
         offsets = None if offset_coef is None else _read_offsets(statistics, offset_coef)
         # The rest of the attributes need not travel to the workers.
         network = replace(network, attributes={})
-        super().__init__(network, statistics, constraints_of(constraints, network), offsets)
+        super().__init__(network, statistics, constraints_of(constraints, network), offsets, ratio)
+        if ratio and (obstacle := self._obstacle_to_taper()):
+            raise InputError(f"This model cannot be tapered, since {obstacle}.")
+
+    def _obstacle_to_taper(self) -> str | None:
+        if not self.has_data:
+            return "it has no data whose statistics to stay near"
+        if len(self.network.unknown):
+            return "with unknown dyads the data's statistics are not known"
+        if self._curved:
+            return "it estimates a decay. Write fixed=TRUE"
+        if self.is_independent:
+            return "its dyads are independent. Such a model is never degenerate, and needs no taper"
+        return None
 
     @property
     def nodes(self) -> tuple[str, ...]:

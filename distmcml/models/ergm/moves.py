@@ -7,7 +7,7 @@ import numpy as np
 
 from distmcml.arrays import Floats, Integers
 from distmcml.compiled import inline, kernel, noalloc
-from distmcml.intrinsics import quick_bits, to_uniform
+from distmcml.intrinsics import later_bits, prefetch, quick_bits, to_uniform
 from distmcml.models.bias import BiasTable, look_up
 from distmcml.models.ergm.changes import (
     Caches,
@@ -17,6 +17,7 @@ from distmcml.models.ergm.changes import (
     edge_odds,
     prepare_toggle,
     toggle,
+    weights_at,
 )
 from distmcml.models.ergm.lists import (
     EDGES,
@@ -24,12 +25,18 @@ from distmcml.models.ergm.lists import (
     edge_id,
     length,
     neighbour,
+    prefetch_dyad,
     prefetch_list,
     u,
 )
+from distmcml.models.ergm.restraint import Restraint, allows
 
 # The kinds of move have chances that are whole numbers out of this.
 MOVE_SCALE = 256
+# With more nodes the lists outgrow the caches, and the proposals to come are loaded early.
+_CACHED_NODES = 100_000
+# The random words of a proposal; and how many proposals early each of three stages is loaded.
+_WORDS, _FAR, _MIDDLE, _NEAR = 3, 18, 10, 4
 
 
 class Moves(NamedTuple):
@@ -103,7 +110,16 @@ def _below(bits: Any, count: int) -> int:
 
 
 @inline
-def from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
+def _random_edge(bits: Any, more: Any, count: int, span: int) -> int:
+    """Uniform below `count`. While that is a little under `span`, it seldom depends on `count`."""
+    if not span:
+        return _below(bits, count)
+    index = _below(bits, span)
+    return index if index < count <= span else _below(more, count)
+
+
+@inline
+def _members_in_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
     own = u(_below(first, len(moves.cuts)))
     # By arithmetic: a branch here would be guessed wrong too often.
     is_alias = np.int64(moves.cuts[own] - np.int64(first >> u(32)) - 1) >> 63
@@ -113,7 +129,13 @@ def from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
     tail = _below(second, moves.blocks[block, 1])
     head = _below(second >> u(32), moves.blocks[block, 3] - is_square)
     head += is_square & (head >= tail)
-    return np.int64(moves.members[u(tails + tail)]), np.int64(moves.members[u(heads + head)])  # type: ignore[return-value]
+    return tails + tail, heads + head
+
+
+@inline
+def from_block(moves: Moves, first: Any, second: Any) -> tuple[int, int]:
+    tail, head = _members_in_block(moves, first, second)
+    return np.int64(moves.members[u(tail)]), np.int64(moves.members[u(head)])  # type: ignore[return-value]
 
 
 @inline
@@ -139,17 +161,6 @@ def _is_free(moves: Moves, lists: AdjacencyLists, tail: int, head: int) -> bool:
 
 
 @inline
-def weights_at(weights: Weights, row: int) -> Weights:
-    return Weights(
-        weights.logs[row],
-        weights.odds[row],
-        weights.tables[row],
-        weights.factors[row],
-        weights.others[row],
-    )
-
-
-@inline
 def _accept_or_reject(
     arrays: TermArrays,
     lists: AdjacencyLists,
@@ -161,6 +172,7 @@ def _accept_or_reject(
     random_word: Any,
     is_plain: bool,
     bias: GraphBias | None,
+    restraint: Restraint | None,
 ) -> None:
     """Toggles the dyad or not, by the Metropolis-Hastings rule.
 
@@ -190,7 +202,55 @@ def _accept_or_reject(
         change = edge_odds(arrays, lists, caches, slow, tail, head, present, shared, False)
         drawn = 0.0 if shift(bias, -change if present else change, drawn / limit) else math.inf
     if drawn < limit:
+        if restraint is not None:
+            # Given that it passed, the same random number is again uniform.
+            toggled, uniform = (tail, head, np.int64(present), shared), drawn / min(birth, death)
+            if not allows(restraint, arrays, lists, caches, toggled, uniform):
+                return
         toggle(arrays, lists, caches, tail, head, identity if present else -1, shared)
+
+
+@inline
+def _foresee(moves: Moves, state: Any, ahead: int, span: int) -> tuple[Any, int, int, int]:
+    """A later proposal's first word; and its edge's place, and its ends' among the members.
+
+    Those that its kind of move does not use are 0, by arithmetic, which cannot be mispredicted.
+    """
+    word, bits = later_bits(state, _WORDS * ahead), later_bits(state, _WORDS * ahead + 1)
+    tail, head = _members_in_block(moves, bits, later_bits(state, _WORDS * ahead + 2))
+    move = np.int64(word & u(MOVE_SCALE - 1))
+    is_block = (move >= moves.edge_moves) & (
+        move < MOVE_SCALE - moves.triad_moves - moves.reverse_moves
+    )
+    return word, 4 * _below(bits, span) * (1 - is_block), tail * is_block, head * is_block
+
+
+@inline
+def _load_ahead(
+    arrays: TermArrays, lists: AdjacencyLists, moves: Moves, state: Any, span: int
+) -> None:
+    """Each stage reads what the one before has loaded. A wrong guess only wastes a load."""
+    edges, count = lists.edges, lists.totals[EDGES]
+    _, index, one, two = _foresee(moves, state, _FAR, span)
+    prefetch(edges, index)
+    prefetch(moves.members, one)
+    prefetch(moves.members, two)
+    _, index, one, two = _foresee(moves, state, _MIDDLE, span)
+    index, is_edge = index * (index < 4 * count), np.int64(index > 0)
+    tail = is_edge * edges[u(index)] + (1 - is_edge) * moves.members[u(one)]
+    head = is_edge * edges[u(index + 1)] + (1 - is_edge) * moves.members[u(two)]
+    prefetch_dyad(lists, tail, head)
+    prefetch(arrays.types, tail)
+    prefetch(arrays.types, head)
+    word, bits = later_bits(state, _WORDS * _NEAR), later_bits(state, _WORDS * _NEAR + 1)
+    move = MOVE_SCALE - 1 - np.int64(word & u(MOVE_SCALE - 1)) - moves.reverse_moves
+    index = _below(bits, span)
+    if 0 <= move < moves.triad_moves and index < count:
+        flip = np.int64(word >> u(8)) & (lists.inward == 0)
+        tail, head = np.int64(edges[u(4 * index + flip)]), np.int64(edges[u(4 * index + 1 - flip)])
+        head = _along_path(lists, tail, head, bits >> u(32))
+        prefetch_dyad(lists, tail, head)
+        prefetch(arrays.types, head)
 
 
 @inline
@@ -203,31 +263,35 @@ def _propose_all(
     state: Any,
     is_plain: bool,
     bias: GraphBias | None,
+    restraint: Restraint | None,
 ) -> tuple[Any, int]:
     """One step. Returns the generator's state, and the number of dyads evaluated."""
     edges, evaluated = lists.edges, 0
     block_moves = MOVE_SCALE - moves.triad_moves - moves.reverse_moves
+    span = (lists.totals[EDGES] * 33 >> 5) * (arrays.nodes > _CACHED_NODES and not moves.fixed)
     for _ in range(moves.proposals):
+        if span:
+            _load_ahead(arrays, lists, moves, state, span)
         state, random_word = quick_bits(state)
         state, bits = quick_bits(state)
+        state, more = quick_bits(state)
         move, count = np.int64(random_word & u(MOVE_SCALE - 1)), lists.totals[EDGES]
         if move < moves.edge_moves:
             if count == moves.fixed:
                 continue
-            index = 4 * (moves.fixed + _below(bits, count - moves.fixed))
+            index = 4 * (moves.fixed + _random_edge(bits, more, count - moves.fixed, span))
             tail, head = np.int64(edges[u(index)]), np.int64(edges[u(index + 1)])
             prefetch_list(lists, tail)
             prefetch_list(lists, lists.inward + head)
             identity = np.int64(edges[u(index + 2)])
         else:
             if move < block_moves:
-                state, more = quick_bits(state)
                 tail, head = from_block(moves, bits, more)
             else:
                 if count == 0:
                     continue
                 index, flip = (
-                    4 * _below(bits, count),
+                    4 * _random_edge(bits, more, count, span),
                     np.int64(random_word >> u(8)) & (lists.inward == 0),
                 )
                 tail, head = np.int64(edges[u(index + flip)]), np.int64(edges[u(index + 1 - flip)])
@@ -246,12 +310,22 @@ def _propose_all(
         dyad, evaluated = (tail, head, identity), evaluated + 1
         if is_plain and identity >= 0:
             _accept_or_reject(
-                arrays, lists, caches, moves, weights, dyad, 1, random_word, True, bias
+                arrays, lists, caches, moves, weights, dyad, 1, random_word, True, bias, restraint
             )
             continue
         present = 0 if is_plain else np.int64(identity >= 0)
         _accept_or_reject(
-            arrays, lists, caches, moves, weights, dyad, present, random_word, is_plain, bias
+            arrays,
+            lists,
+            caches,
+            moves,
+            weights,
+            dyad,
+            present,
+            random_word,
+            is_plain,
+            bias,
+            restraint,
         )
         if lists.totals[EDGES] > moves.most_edges:
             break
@@ -268,10 +342,11 @@ def take_step(
     step: int,
     state: Any,
     bias: GraphBias | None,
+    restraint: Restraint | None,
 ) -> tuple[Any, int]:
     weights = weights_at(series, min(step, len(series.logs) - 1))
     if bias is not None:
-        return _propose_all(arrays, lists, caches, moves, weights, state, False, bias)
+        return _propose_all(arrays, lists, caches, moves, weights, state, False, bias, None)
     # The compiler carries these tests into the first call, and drops all that they rule out.
     if (
         arrays.inward == 0
@@ -282,8 +357,8 @@ def take_step(
         and moves.fixed == 0
         and moves.reverse_moves == 0
     ):
-        return _propose_all(arrays, lists, caches, moves, weights, state, True, None)
-    return _propose_all(arrays, lists, caches, moves, weights, state, False, None)
+        return _propose_all(arrays, lists, caches, moves, weights, state, True, None, restraint)
+    return _propose_all(arrays, lists, caches, moves, weights, state, False, None, restraint)
 
 
 @kernel

@@ -27,6 +27,8 @@ class Parameters:
         Which columns are dyad-dependent.
     curved, starts : ndarray
         The column of each statistic whose decay is estimated, and that decay's start.
+    taper : ndarray, shape (rows, columns), or None
+        The log density is less |taper @ u|², where u has the columns less the data's.
     """
 
     loadings: Floats
@@ -34,6 +36,7 @@ class Parameters:
     is_dependent: Array
     curved: Integers
     starts: Floats
+    taper: Floats | None = None
 
     def etas(self, thetas: Floats) -> Floats:
         return thetas[..., : len(self.loadings)] @ self.loadings + self.fixed
@@ -41,12 +44,22 @@ class Parameters:
     def decays(self, theta: Floats) -> list[float]:
         return np.clip(self.starts + theta[len(self.loadings) :], *DECAY_RANGE).tolist()
 
+    def penalty(self, columns: Floats) -> Floats:
+        """The taper's, for `columns` less the data's in the last axis."""
+        rows = self.loadings[:0] if self.taper is None else self.taper
+        return np.asarray(((columns @ rows.T) ** 2).sum(axis=-1))
+
+    @staticmethod
+    def share_at(fractions: Floats) -> Floats:
+        """The share of a path's change that has been made. Dependent statistics vary most at the
+        top, so the path slows down there."""
+        return fractions * (1.7 - 0.7 * fractions)
+
     def path(self, bottom: Floats, top: Floats, fractions: Floats) -> Floats:
         """The coefficients on the way from the independence fit, which has no dependent offsets."""
         is_rising = self.is_dependent * (np.abs(self.fixed) == INFINITE)
         low, high = self.etas(bottom) * ~self.is_dependent, self.etas(top)
-        # Dependent statistics vary most at the top, so the path slows down there.
-        etas = low + np.outer(fractions * (1.7 - 0.7 * fractions), high - low)
+        etas = low + np.outer(self.share_at(fractions), high - low)
         rise = _PATH_PENALTY * np.expm1(_PATH_STEEPNESS * fractions) / np.expm1(_PATH_STEEPNESS)
         return np.where(is_rising, np.outer(rise, np.sign(self.fixed)), etas)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import inline, noalloc
-from distmcml.intrinsics import quick_bits, to_uniform
+from distmcml.intrinsics import prefetch, quick_bits, to_uniform
 from distmcml.models.ergm.changes import (
     Caches,
     TermArrays,
@@ -20,9 +20,18 @@ from distmcml.models.ergm.changes import (
     dyad_class,
     edge_odds,
     prepare_toggle,
+    weights_at,
 )
-from distmcml.models.ergm.lists import AdjacencyLists, edge_id, length, neighbour, u
-from distmcml.models.ergm.moves import MOVE_SCALE, Moves, from_block, weights_at
+from distmcml.models.ergm.lists import (
+    DYADS_AHEAD,
+    AdjacencyLists,
+    edge_id,
+    length,
+    neighbour,
+    prefetch_dyad,
+    u,
+)
+from distmcml.models.ergm.moves import MOVE_SCALE, Moves, from_block
 
 # How far from a node its dyads are visited: to its neighbours, to theirs, or to all nodes.
 ONE_STEP, TWO_STEPS, EVERYWHERE = range(3)
@@ -101,6 +110,8 @@ def evaluate(
     """A row for each of `pairs`: the log-odds of its edge under each row of `weights`; and then
     twice its shared partners, plus 1 if it is an edge."""
     for row in range(len(pairs)):
+        later = min(row + DYADS_AHEAD, len(pairs) - 1)
+        prefetch_dyad(lists, pairs[later, 0], pairs[later, 1])
         tail, head = np.int64(pairs[row, 0]), np.int64(pairs[row, 1])
         present = np.int64(edge_id(lists, tail, head) >= 0)
         shared, _ = prepare_toggle(arrays, lists, caches, tail, head, present)
@@ -157,7 +168,11 @@ def _visit_near(
 ) -> tuple[Any, int]:
     """Arcs are followed both ways."""
     sides, marks = 1 + (lists.inward > 0), visits.marks
-    marks[u(tail)] = tail
+    marks[u(tail)], later = tail, min(tail + DYADS_AHEAD, arrays.nodes - 1)
+    for index in range(length(lists, later)):
+        head = neighbour(lists, later, index)
+        prefetch_dyad(lists, head, head)
+        prefetch(marks, head)
     for head in range(arrays.nodes * (probe.reach == EVERYWHERE)):
         size, marks[u(head)] = _visit(arrays, probe, visits, (tail, head), 1.0, size), tail
     for side in range(sides):

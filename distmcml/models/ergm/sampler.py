@@ -1,6 +1,5 @@
 """The sampler of a random graph: sizes its steps and proposals, and drives the kernels."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +22,7 @@ from distmcml.models.ergm.moves import MOVE_SCALE, GraphBias, Moves, alias_table
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.probes import ProbePlan, no_probe
 from distmcml.models.ergm.residuals import empty_visits
+from distmcml.models.ergm.restraint import Restraint
 from distmcml.models.ergm.rivals import LEAST_DENSITY, GraphRival, entropy_bound, find_rivals
 from distmcml.models.protocols import (
     ExtremeState,
@@ -96,7 +96,8 @@ class GraphSampler(ConditionalSampler):
             if network.has_data
             else max(10 * SMALL, 4 * _EXPLOSION * (edges + network.size))
         )
-        self.replicas = _REPLICAS if self.proposals[0] < _LONG_STEP else _FEW_REPLICAS
+        self.is_large = self.proposals[0] >= _LONG_STEP
+        self.replicas = _FEW_REPLICAS if self.is_large else _REPLICAS
         kinds = [getattr(part, "count", None) for part in compiled.parts]
         degree = 2 * edges / network.size
         each = (
@@ -158,17 +159,13 @@ class GraphSampler(ConditionalSampler):
         )
         return read_only(moves)
 
-    def _pieces(self, tables: Tables, etas: Floats, steps: int) -> Iterator[tuple[Weights, int]]:
-        size = (
-            steps
-            if len(etas) == 1
-            else min(_STEPS_PER_TABLE, _WEIGHTS_AT_ONCE // self._compiled.weights_size + 1)
-        )
-        for first in range(0, steps, size):
-            yield (
-                self._compiled.weights(tables, etas[first : first + size]),
-                min(size, steps - first),
-            )
+    def _restraint(self, theta: Floats, rows: Floats | None, scales: Floats) -> Restraint | None:
+        """The penalty |rows @ u|², for the columns u less the data's."""
+        if rows is None:
+            return None
+        compiled, (tables, observed) = self._compiled, self.tables_at(theta)
+        given = np.array(compiled.by_measure(rows), order="C"), rows @ observed, scales.copy()
+        return Restraint(compiled.weights(tables, rows), *given, np.zeros((3, len(rows))))
 
     def _run(
         self,
@@ -178,25 +175,30 @@ class GraphSampler(ConditionalSampler):
         etas: Floats,
         steps: int,
         rng: np.random.Generator,
+        shares: Floats | None = None,
+        held: Floats | None = None,
     ) -> Floats:
-        """The columns less the data's, of shape (replicas, steps, columns)."""
-        tables, observed = self.tables_at(theta)
-        pieces = self._pieces(tables, etas, steps)
-        found = [self._call(graphs, part, tables, *piece, False, rng) for piece in pieces]
-        return np.concatenate(found, axis=1) - observed
+        """The columns less the data's, of shape (replicas, steps, columns).
 
-    def _call(
-        self,
-        graphs: Array,
-        part: int,
-        tables: Tables,
-        weights: Weights,
-        steps: int,
-        is_per_replica: bool,
-        rng: np.random.Generator,
-        bias: GraphBias | None = None,
-    ) -> Floats:
-        return self._probed(graphs, part, tables, weights, steps, is_per_replica, rng, bias)[0]
+        `shares` scale the taper at each step. The rows `held` are added to the taper's.
+        """
+        (tables, observed), rows, found = self.tables_at(theta), self._parameters.taper, []
+        if held is not None:
+            rows = held if rows is None else np.vstack([rows, held])
+        size = min(_STEPS_PER_TABLE, _WEIGHTS_AT_ONCE // self._compiled.weights_size + 1)
+        for first in range(0, steps, size := steps if len(etas) == 1 else size):
+            piece = slice(first, first + size)
+            restraint = self._restraint(
+                theta, rows, np.ones(1) if shares is None else shares[piece]
+            )
+            given = (
+                self._compiled.weights(tables, etas[piece]),
+                min(size, steps - first),
+                False,
+                rng,
+            )
+            found.append(self._probed(graphs, part, tables, *given, restraint=restraint)[0])
+        return np.concatenate(found, axis=1) - observed
 
     def _probed(
         self,
@@ -209,6 +211,7 @@ class GraphSampler(ConditionalSampler):
         rng: np.random.Generator,
         bias: GraphBias | None = None,
         target: Floats | None = None,
+        restraint: Restraint | None = None,
     ) -> tuple[Floats, Floats]:
         """The columns and, if they have coefficients for a `target`, the control variates."""
         out = self._compiled.empty_measures(len(graphs), steps)
@@ -228,6 +231,7 @@ class GraphSampler(ConditionalSampler):
             empty_visits(self._compiled.network.size * len(constant[:1]), probe),
             controls,
             bias,
+            restraint,
         )
         graphs[:] = as_objects(moved)
         return self._compiled.to_columns(out), controls.transpose(1, 2, 0)
@@ -239,7 +243,7 @@ class GraphSampler(ConditionalSampler):
 
     @property
     def control_cost(self) -> float | None:
-        return self._plan.cost
+        return self._plan.cost if self._parameters.taper is None else None
 
     def _run_controlled(
         self,
@@ -287,7 +291,7 @@ class GraphSampler(ConditionalSampler):
             return np.concatenate([self._advance_part(g, part, t, steps, rng) for g, t in ones])
         tables, observed = self.tables_at(thetas[0])
         weights = self._compiled.weights(tables, self._parameters.etas(thetas))
-        columns = self._call(graphs, part, tables, weights, steps, True, rng)[:, -1]
+        columns = self._probed(graphs, part, tables, weights, steps, True, rng)[0][:, -1]
         return self._parameters.scores(thetas[0], columns - observed)[0]
 
     @property
@@ -309,6 +313,15 @@ class GraphSampler(ConditionalSampler):
         etas = self._parameters.etas(thetas)
         runs = [self._run(x, part, thetas[0], etas, steps, rng) for part, x in enumerate(state)]
         return self._joined(thetas[0], runs)
+
+    def advance_restrained(
+        self, state: Array, theta: Floats, root: Floats, steps: int, rng: np.random.Generator
+    ) -> Floats:
+        etas, held = self._parameters.etas(theta)[None], root @ self._parameters.loadings
+        return self._joined(theta, [self._run(state[0], 0, theta, etas, steps, rng, held=held)])
+
+    def greatest_degrees(self, state: Array) -> list[int]:
+        return [int(np.bincount(edges.ravel(), minlength=1).max()) for edges in state[0]]
 
     def _joined(self, theta: Floats, runs: list[Floats]) -> Floats:
         """The sampler's columns, from those of each part."""
@@ -399,12 +412,15 @@ class GraphSampler(ConditionalSampler):
             odds = self._compiled.log_odds(tables, eta[None], edges[~inside], dyads)
             local -= np.logaddexp(0, odds).sum()
             absolute = eta @ (whole - observed) + entropy_bound(len(edges), network.dyad_count)
+            absolute -= self._parameters.penalty(whole - observed)
             bounds.append((local, absolute if self.parts == 1 else np.inf))
         return np.array(bounds)
 
     @property
     def biased_cost(self) -> float | None:
-        return self.cost / self.replicas if self.is_linear else None
+        return (
+            self.cost / self.replicas if self.is_linear and self._parameters.taper is None else None
+        )
 
     @property
     def biased(self) -> "GraphSampler":
@@ -422,7 +438,7 @@ class GraphSampler(ConditionalSampler):
             np.zeros(3),
         )
         weights = compiled.weights(tables, self._parameters.etas(theta)[None])
-        columns = self._call(state[0], 0, tables, weights, steps, False, rng, given) - observed
+        columns = self._probed(state[0], 0, tables, weights, steps, False, rng, given)[0] - observed
         return self._parameters.scores(theta, columns)[0].transpose(1, 2, 0)
 
     def _independent(self, theta: Floats, part: int, rng: np.random.Generator) -> Array:
@@ -439,26 +455,31 @@ class GraphSampler(ConditionalSampler):
             [np.concatenate([compiled.network.edges[: moves.fixed], each]) for each in drawn]
         )
 
-    def _measured(self, graphs: Array, theta: Floats) -> Floats:
+    def _columns_of(self, graphs: Array, theta: Floats) -> Floats:
         tables, observed = self.tables_at(theta)
-        columns = np.array([self._compiled.trace(tables, edges)[0] for edges in graphs]) - observed
-        return self._parameters.scores(theta, columns)[0].T
+        return np.array([self._compiled.trace(tables, edges)[0] for edges in graphs]) - observed
 
     def draw_exactly(self, theta: Floats, rng: np.random.Generator) -> tuple[Array, Floats]:
         graphs = self._independent(theta, 0, rng)
-        return graphs[None], self._measured(graphs, theta)
+        return graphs[None], self._parameters.scores(theta, self._columns_of(graphs, theta))[0].T
 
     def ais_init(
         self, state: Array, bottom: Floats, part: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         return self._independent(bottom, part, rng), state[part].copy()
 
+    def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
+        """For the states of a path too, which have no axis of parts."""
+        target[..., chosen] = source[..., chosen]
+
     def ais_log_weights(
         self, state: Array, segment: PathSegment, rng: np.random.Generator
     ) -> Floats:
         etas = self._parameters.path(segment.bottom, segment.top, segment.fractions)
-        columns = self._run(state, segment.part, segment.top, etas[:-1], len(etas) - 1, rng)
-        return (columns * np.diff(etas, axis=0)).sum(axis=(1, 2))
+        shares, steps = self._parameters.share_at(segment.fractions), len(etas) - 1
+        columns = self._run(state, segment.part, segment.top, etas[:-1], steps, rng, shares)
+        penalties = self._parameters.penalty(columns) @ np.diff(shares)
+        return (columns * np.diff(etas, axis=0)).sum(axis=(1, 2)) - penalties
 
     @property
     def can_propose(self) -> bool:
@@ -477,7 +498,10 @@ class GraphSampler(ConditionalSampler):
         is_edge = rng.logistic(size=(self.replicas, len(dyads))) < log_odds
         graphs = as_objects([dyads[chosen] for chosen in is_edge])
         log_density = -np.logaddexp(0, np.where(is_edge, -log_odds, log_odds)).sum(axis=1)
-        return graphs[None], self._measured(graphs, theta), log_density
+        columns = self._columns_of(graphs, theta)
+        # An offset is part of the measure against which the density is taken.
+        log_density -= columns @ self._parameters.fixed
+        return graphs[None], self._parameters.scores(theta, columns)[0].T, log_density
 
     def prepare(self, parameters: int) -> None:
         self.tables_at(np.zeros(parameters))
@@ -491,7 +515,7 @@ class GraphSampler(ConditionalSampler):
         weights = self._compiled.weights(tables, self._parameters.etas(theta)[None])
         moves = self._moves(0, weights.logs[0])._replace(most_edges=0)
         kernels.draw_independent(self._compiled.arrays, moves, weights, 0.0, np.uint64(0))
-        self._call(empty, 0, tables, weights, 1, False, rng)
+        self._probed(empty, 0, tables, weights, 1, False, rng)
 
     def export(self, state: Array, replicas: int) -> Array:
         """Sorted keys of the edges, padded with -1."""
