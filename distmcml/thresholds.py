@@ -129,7 +129,7 @@ RIVAL_SHARE = 0.01
 """So it does if a phase that was not visited could add this share to a variance, or ε if that is
 less. That moves a standard error by half as much. Convention."""
 VISITED = 8, 0.25
-"""A phase was visited if so many of the burn-in's last draws lay within this share of its distance
+"""A phase was visited if so many of the draws at hand lay within this share of its distance
 from it, or within one standard deviation. Convention."""
 NEGLIGIBLE_PHASE = 10
 """Multicanonical chains are drawn away from where the share of the variance is below exp(-this).

@@ -39,6 +39,8 @@ _LONGEST_MOVE = 4.0
 _COVERED = 0.5
 # Learning is first judged after this share of its budget.
 _TRIAL_SHARE = 1 / 16
+# W is wrong if a run's time at some knot misses the wanted share by more than this, in the log.
+_MOST_UNEVEN = 3.0
 _KEPT_PER_EFFECTIVE = _WARMUP_PER_DRAW = 64
 
 
@@ -170,6 +172,7 @@ class _WeightedRun:
         most = _KEPT_PER_EFFECTIVE * minimum_ess(size, min(rule.eps, 0.1), rule.alpha)
         self._kept, self._step = ThinnedDraws(layout.replicas, size, most), 0 * weights.psi
         self._before, self.length = weights.energy.transits.sum(), -burn
+        self._learning_steps = monitor.steps
 
     def extend(self, length: int) -> Routine[None]:
         weights = self._weights
@@ -192,6 +195,13 @@ class _WeightedRun:
             shortfall if is_long and self._weights.energy.has_all_moved else max(shortfall, 1.5)
         )
 
+    def _is_trapped(self) -> bool:
+        """Whether W has a well or a barrier that its learning missed. The run is tested once it is
+        as long as all before it, so that beginning again at most doubles the cost."""
+        places = self._weights.places(self._kept.series)
+        is_due = self.length > self._learning_steps
+        return is_due and self._weights.energy.unevenness(places) > _MOST_UNEVEN
+
     def assess(self) -> Assessed | TooShort | bool:
         """True if ψ and W must be learnt again."""
         series, weights, monitor = self._kept.series, self._weights, self._monitor
@@ -201,7 +211,7 @@ class _WeightedRun:
         shortfall, spread = self._shortfall_of_mixing(), covariance_of(weights.residuals(series))
         if shortfall > 1:
             _check_budget(self._layout, monitor, monitor.steps + self.length * (shortfall - 1))
-        if not is_found or is_singular(top.information):
+        if not is_found or is_singular(top.information) or self._is_trapped():
             return True
         if newton.length(top.theta, spread) > 4 * thresholds.MAX_PSI_OFFSET:
             return True
@@ -261,7 +271,8 @@ def sample_across_phases(
     1. Let each start settle in its phase. These phases set d, and the range of s.
     2. In rounds of growing length, learn W and move ψ, until replicas cross that range.
     3. Hold both fixed, and sample until the replicas have crossed it `MIN_TRANSITS` times and the
-       stopping rule is met. If the estimate leaves ψ, go back to step 2.
+       stopping rule is met. If the estimate leaves ψ, or W turns out to trap the replicas, go back
+       to step 2.
     """
     assert setup.biased_layout is not None
     layout, codes = setup.biased_layout, np.resize(inits, setup.biased_layout.replicas)

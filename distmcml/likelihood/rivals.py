@@ -21,7 +21,7 @@ from distmcml.models.protocols import ExtremeState
 from distmcml.models.sampler import FULL, RIVAL
 from distmcml.progress import Progress
 
-_FIRST_STEPS = 4
+_FIRST_STEPS, _MOST_SEEN = 4, 2**17
 # A rival has settled if its distance changes by less than this factor as its run doubles.
 _STEADY = 1.1
 # A rival that is still on its way after so many windows is judged as it stands.
@@ -87,16 +87,17 @@ def _distances(means: Floats, covariance: Floats, seen: Floats) -> Floats:
 
 
 def find_suspects(
-    layout: ChainLayout, monitor: Monitor, window: int, extreme: ExtremeState | None
+    layout: ChainLayout, monitor: Monitor, window: int, extreme: ExtremeState | None, series: Floats
 ) -> Routine[list[Suspect]]:
     """Relax the sampler's rivals at the monitor's estimate, until each is gone or has settled.
 
-    `window` is four autocorrelation times there. The `extreme` state needs no sampling. The
-    nearest suspect comes first.
+    `window` is four autocorrelation times there. The `extreme` state needs no sampling. `series`
+    has draws that show which phases were visited. The nearest suspect comes first.
     """
     theta, covariance = monitor.estimate.theta, monitor.estimate.covariance
     assert covariance is not None
-    seen, suspects = np.concatenate(monitor.observed[1])[:, : len(theta)], {}
+    thin = 1 + series[..., 0].size // _MOST_SEEN
+    seen, suspects = np.concatenate(series[:, ::thin, : len(theta)]), {}
     if extreme and (square := _distances(extreme.statistics[None], covariance, seen)[0]):
         suspects[FULL] = Suspect(FULL, square, math.inf, extreme.log_ratio(theta))
     progress = Progress("looking for other phases", monitor.estimate.draws)

@@ -116,6 +116,12 @@ class FreeEnergy:
         self._recent, self._flows = (self._recent + flows) / 2, self._flows + flows
         self._steps += (counts[1:] + counts[:-1]) / 2 * steps / places.shape[1]
 
+    def unevenness(self, places: Floats) -> float:
+        """The most by which the log of the draws at a knot that matters misses what was wanted."""
+        expected = places.size * np.exp(self._wanted - log_sum_exp(self._wanted))
+        gaps = np.log((self.totals(places) + 1) / (expected + 1))
+        return float(np.abs(gaps[self.low : self.high + 1]).max())
+
     @property
     def is_connected(self) -> bool:
         """Whether the replicas' ranges overlap, so that all the masses are comparable."""
