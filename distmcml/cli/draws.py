@@ -106,11 +106,15 @@ def write_labels(path: str, result: Any) -> None:
         if not _is_png(path):
             _write_grid(stream, labels, lambda values: values.astype(int).astype(str))
             return
-        from PIL import Image
+        from PIL import Image, PngImagePlugin
 
+        facts = PngImagePlugin.PngInfo()
+        if result.is_provisional:
+            facts.add_text("Warning", f"Provisional labels. {result.stop.message}")
         grey = np.round(np.nan_to_num(labels) * 255 / (classes - 1)).reshape(-1, labels.shape[-1])
         alpha = 255 * ~np.isnan(labels).reshape(grey.shape)
-        Image.fromarray(np.dstack([grey, alpha]).astype(np.uint8)).save(stream.buffer, "PNG")
+        picture = Image.fromarray(np.dstack([grey, alpha]).astype(np.uint8))
+        picture.save(stream.buffer, "PNG", pnginfo=facts)
 
 
 def write_probabilities(path: str, result: Any) -> None:

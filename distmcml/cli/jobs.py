@@ -60,7 +60,7 @@ class _Ending:
     def _segment(self, result: Any) -> int:
         from distmcml.cli import draws
 
-        has_maps = len(result._points) > 0
+        has_maps = len(result._by_pixel()) > 0
         try:
             if has_maps and (labels := self._afterwards.get("labels")):
                 draws.write_labels(labels, result)

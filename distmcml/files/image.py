@@ -1,6 +1,7 @@
 """Images, as grids of grey levels."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,15 @@ def _grey(image: Any, notes: list[str], source: str) -> Any:
     return np.ma.array(grey_levels(colours[..., :3], notes, source), mask=colours[..., 3] == 0)
 
 
-def read_image(source: str) -> Grid:
+def _coloured(image: Any) -> Any:
+    colours = np.asarray(image.convert("RGBA"))
+    return np.ma.array(colours[..., :3], mask=np.repeat(colours[..., 3:] == 0, 3, axis=-1))
+
+
+def _read_pages(source: str, read: Callable[[Any], Any]) -> Any:
     """The pages of a stack are layers."""
     from PIL import Image, ImageSequence
 
-    notes: list[str] = []
     try:
         with (
             warnings.catch_warnings(action="ignore"),
@@ -47,11 +52,20 @@ def read_image(source: str) -> Grid:
         ):
             if file.width * file.height * getattr(file, "n_frames", 1) > MAX_CELLS:
                 raise ValueError(f"it has more than {MAX_CELLS:,} pixels")
-            pages = [_grey(page, notes, source) for page in ImageSequence.Iterator(file)]
-            stack = np.ma.stack(pages) if len(pages) > 1 else pages[0]
+            pages = [read(page) for page in ImageSequence.Iterator(file)]
+            return np.ma.stack(pages) if len(pages) > 1 else pages[0]
     except Exception as error:  # a decoder can fail in any way
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{source}: cannot be read as an image: {reason}.") from None
-    grid = grid_from_memory(stack, source)
+
+
+def read_colours(source: str) -> Any:
+    """A masked array, whose last axis has red, green and blue."""
+    return _read_pages(source, _coloured)
+
+
+def read_image(source: str) -> Grid:
+    notes: list[str] = []
+    grid = grid_from_memory(_read_pages(source, lambda page: _grey(page, notes, source)), source)
     grid.notes += dict.fromkeys(notes)
     return grid

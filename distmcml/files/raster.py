@@ -66,10 +66,24 @@ def _is_picture(file: Any) -> bool:
     return is_plain and is_shaded and file.dtypes[0] == "uint8" and file.scales[0] == 1
 
 
+def _names(file: Any) -> dict[int, str]:
+    kinds = _kinds(file)
+    return {k: file.descriptions[k - 1] or str(k) for k in file.indexes if kinds[k - 1] != "alpha"}
+
+
+def band_names(source: str) -> dict[str, int]:
+    """Each band's name and number. None for a plain picture, whose bands are its colours."""
+    if part_of(source) is not None:
+        raise InputError(f"{source} names one band. For several, give the file's name alone.")
+    with _opened(source, locate(source).absolute()) as file:
+        names = {} if _is_picture(file) else _names(file)
+    are_distinct = len(set(names.values())) == len(names)
+    return {name if are_distinct else str(k): k for k, name in names.items()}
+
+
 def _bands(source: str, file: Any) -> list[int]:
     """One band of data, or the three of a colour picture."""
-    kinds = _kinds(file)
-    names = {k: file.descriptions[k - 1] or str(k) for k in file.indexes if kinds[k - 1] != "alpha"}
+    kinds, names = _kinds(file), _names(file)
     if (wanted := part_of(source)) is not None:
         if chosen := [k for k in names if wanted.lower() in (str(k), names[k].lower())]:
             return chosen[:1]

@@ -67,7 +67,9 @@ def finish(
     if setup.may_have_rivals(monitor.estimate.theta):
         monitor.distrust("other phases were still to be ruled out")
         seen = phases.draws.series if phases else monitor.observed[1]
-        suspects = yield from find_suspects(setup.layout, monitor, window, setup.extreme_state, seen)
+        suspects = yield from find_suspects(
+            setup.layout, monitor, window, setup.extreme_state, seen
+        )
     # The log-likelihood is below 0, and the lower it is the more suspects it clears.
     if not any(each.matters(0.0, eps) for each in suspects):
         monitor.distrust(None)

@@ -31,20 +31,20 @@ def may_matter(pixels: int, classes: int, variance: float) -> bool:
     return pixels < SMALL_IMAGE and log_odds > -3 * thresholds.NEGLIGIBLE_PHASE
 
 
-def log_weights(bias: Bias | None, rows: Floats) -> Floats:
-    """What undoes the weight, for `rows` of the means, the variance and the coupling."""
-    return np.zeros(len(rows)) if bias is None else -bias.at(np.log(rows[:, -2:-1]))
+def log_weights(bias: Bias | None, rows: Floats, classes: int) -> Floats:
+    """What undoes the weight, for `rows` that begin with the means and the variance."""
+    return np.zeros(len(rows)) if bias is None else -bias.at(np.log(rows[:, classes, None]))
 
 
 def learn_bias(
-    layout: ChainLayout, monitor: Monitor, task: GibbsTask, pixels: int
+    layout: ChainLayout, monitor: Monitor, task: GibbsTask, pixels: int, classes: int
 ) -> Routine[tuple[Bias, int]]:
     """Flatten the log variance from the monitor's estimate up to that of the image, which is 0.
 
     Returns the weight, and about the steps in which a replica crosses that range.
     """
     spread = (2 / pixels) ** 0.5
-    low = min(math.log(monitor.estimate.theta[-2]), -spread) - spread
+    low = min(math.log(monitor.estimate.theta[classes]), -spread) - spread
     energy = FreeEnergy(np.linspace(low, spread, 4 + int(-low / spread)), layout.replicas)
     done = 0
     while done <= max(layout.max_warmup, SHORTEST_WINDOW):
@@ -54,7 +54,7 @@ def learn_bias(
         length = max(SHORTEST_WINDOW, done // 8)
         for first, steps in spans(0, length, layout.steps_per_round):
             part = task._replace(first=first, steps=steps, thin=1 + length // 64, bias=bias)
-            pieces.append(gather((yield Round(part, LEARNING)), "rows", axis=2)[0, ..., -2])
+            pieces.append(gather((yield Round(part, LEARNING)), "rows", axis=2)[0, ..., classes])
         energy.learn(energy.places(np.log(np.concatenate(pieces).T)), length)
         energy.aim()
         done += length

@@ -24,8 +24,9 @@ class Segmentation(PosteriorEstimates):
     probabilities : ndarray, shape (rows, columns, classes)
         Each pixel's posterior probability of each class. Classes count from 0, darkest first.
     names : tuple of str
-        The parameters: each class's mean, the variance of the noise, and the dependence.
-    params : ndarray, shape (classes + 2,)
+        The parameters: each class's mean, the variances of the noise, and the dependence unless it
+        was fixed.
+    params : ndarray, shape (parameters,)
         Their posterior means. `bse` has the standard deviations, and `mcse` the means' Monte Carlo
         errors.
     stop : Stop
@@ -57,6 +58,11 @@ class Segmentation(PosteriorEstimates):
         is_outside = np.isnan(self.probabilities[..., 0])
         return np.where(is_outside, math.nan, self.probabilities.argmax(-1))
 
+    @property
+    def is_provisional(self) -> bool:
+        """Whether there are labels, from a run that has not converged."""
+        return not self.converged and len(self._by_pixel()) > 0
+
     def _draws_table(self) -> dict[str, Any]:
         return document.table({"weight": self._weights}, self.names, self._points)
 
@@ -71,6 +77,7 @@ class Segmentation(PosteriorEstimates):
             "model": self.model,
             **self._estimate_keys(lower=lower, upper=upper),
             "shares": pixels.mean(axis=0).tolist() if len(pixels) else None,
+            "provisional": self.is_provisional,
             **self._last_keys(),
         }
 
@@ -78,19 +85,28 @@ class Segmentation(PosteriorEstimates):
         lines: list[layout.Part] = [self.model, layout.provenance(self.run).capitalize(), ""]
         if len(pixels := self._by_pixel()):
             rows = [["", "mean", "SD", "MC error", "[2.5%", "97.5%]", "share"]]
-            shares = [*(f"{share:.1%}" for share in pixels.mean(axis=0)), "", ""]
-            for row, share in zip(self._figures(self.conf_int()), shares, strict=True):
-                rows.append([*row, share])
-            lines += [layout.Table(rows), ""]
-            lines.append(
-                f"The noise has a standard deviation of {self.params[-2] ** 0.5:.4g}. About "
-                f"{1 - pixels.max(axis=1).mean():.1%} of the labels are expected to be wrong."
-            )
+            rows += [[*row, ""] for row in self._figures(self.conf_int())]
+            bands = sum(name.startswith("mean[") for name in self.names) // pixels.shape[1]
+            for row, share in zip(rows[1::bands], pixels.mean(axis=0), strict=False):
+                row[-1] = f"{share:.1%}"
+            lines += [layout.Table(rows), "", self._verdict(pixels)]
         return [*lines, *self._ending()]
+
+    def _verdict(self, pixels: Floats) -> str:
+        if self.is_provisional:
+            return "The labels and estimates are PROVISIONAL. A longer run may change them."
+        wrong = f"About {1 - pixels.max(axis=1).mean():.1%} of the labels are expected to be wrong."
+        if "variance" not in self.names:
+            return wrong
+        noise = self.params[self.names.index("variance")] ** 0.5
+        return f"The noise has a standard deviation of {noise:.4g}. {wrong}"
 
     def _pictures(self) -> list[Picture]:
         panels = maps({"Image": self._image}, are_classes=False, colours="gray")
-        panels += maps({"Labels": self.labels}, are_classes=True)
+        panels += maps(
+            {"Provisional labels" if self.is_provisional else "Labels": self.labels},
+            are_classes=True,
+        )
         doubt = 1 - self.probabilities.max(axis=-1)
         panels += maps({"Chance of a wrong label": doubt}, are_classes=False, colours="Reds")
         caption = "Each pixel's label is its most probable class."

@@ -9,7 +9,8 @@ import numpy as np
 from distmcml.arrays import Array, Floats, Integers, distinct_rows, frozen, with_frozen_parts
 from distmcml.graphs.adjacency import Adjacency
 from distmcml.models.bias import BiasTable
-from distmcml.models.lattice import biased_kernels, categorical_kernels
+from distmcml.models.lanes import GENERATORS
+from distmcml.models.lattice import biased_kernels, categorical_kernels, lane_kernels
 from distmcml.models.lattice.categorical_kernels import CategoricalLayout
 from distmcml.models.lattice.potentials import PotentialFamily, Potentials
 from distmcml.models.lattice.region import Region
@@ -31,6 +32,8 @@ from distmcml.models.sampler import (
 )
 
 _SITES_PER_CHAIN, _REPLICAS = 2**12, (8, 64)
+# Fewer replicas are quicker one at a time; and a full set of lanes is about so many times as quick.
+_FEWEST_LANES, _LANE_GAIN = 4, 6
 
 
 def _indices(values: Array) -> Array:
@@ -67,6 +70,43 @@ def _columns(potentials: Potentials) -> Floats:
     return frozen(np.ascontiguousarray(potentials.columns))
 
 
+def has_lanes(layout: CategoricalLayout, in_clusters: bool) -> bool:
+    """Whether its steps can be taken by `lane_kernels`."""
+    is_plain = len(layout.sort_weights) == 1 and not in_clusters
+    return is_plain and layout.greatest_degree <= lane_kernels.MOST_NEIGHBOURS
+
+
+def _run_in_lanes(
+    layout: CategoricalLayout,
+    potentials: Potentials,
+    naturals: Floats,
+    fields: Array,
+    steps: int,
+    rng: np.random.Generator,
+    target: Floats,
+) -> tuple[Floats, Floats]:
+    """Fields that are the transpose of one whole set of lanes are not copied."""
+    width, size = lane_kernels.WIDTH, naturals.shape[2]
+    scales = np.append(np.ones(size - 1), layout.sort_weights)
+    aim = np.repeat((target * scales[: len(target)])[:, None], width, axis=1)
+    raw = np.zeros((-(-len(fields) // width), steps, size, width))
+    controls = np.zeros(raw[:, :, : len(target)].shape)
+    given = with_frozen_parts(layout), _columns(potentials)
+    for group, first in enumerate(range(0, len(fields), width)):
+        some = fields[first : first + width]
+        lanes = first + np.arange(width) % len(some)
+        own = np.ascontiguousarray((naturals[lanes % len(naturals)] * scales).transpose(1, 2, 0))
+        labels = np.ascontiguousarray((some if len(some) == width else fields[lanes]).T)
+        seeds = rng.bit_generator.random_raw((4, GENERATORS))
+        lane_kernels.advance(*given, own, labels, seeds, raw[group], aim, controls[group])
+        if not np.may_share_memory(labels, some):
+            some[:] = labels.T[: len(some)]
+    raw, controls = (
+        np.concatenate(each.transpose(0, 3, 1, 2))[: len(fields)] for each in (raw, controls)
+    )
+    return raw * scales, controls * scales[: len(target)]
+
+
 def run(
     layout: CategoricalLayout,
     potentials: Potentials,
@@ -79,13 +119,18 @@ def run(
 ) -> tuple[Floats, Floats]:
     """The raw statistics after each step, of shape (replicas, steps, raw statistics); and likewise
     their control variates, if those have natural parameters for a `target`."""
-    raw = np.empty((len(fields), steps, naturals.shape[2]))
     target = np.array([] if target is None else target)
+    if has_lanes(layout, in_clusters) and len(fields) >= _FEWEST_LANES:
+        return _run_in_lanes(layout, potentials, naturals, fields, steps, rng, target)
+    raw = np.empty((len(fields), steps, naturals.shape[2]))
     seeds, naturals = rng.bit_generator.random_raw(len(fields)), np.array(naturals, order="C")
-    given = with_frozen_parts(layout), _columns(potentials), naturals, fields, in_clusters, seeds
+    rows = np.ascontiguousarray(fields)
+    given = with_frozen_parts(layout), _columns(potentials), naturals, rows, in_clusters, seeds
     categorical_kernels.advance(
         *given, raw, target, controls := np.zeros(raw[..., : len(target)].shape)
     )
+    if rows is not fields:
+        fields[:] = rows
     return raw, controls
 
 
@@ -97,14 +142,20 @@ def measure(layout: CategoricalLayout, potentials: Potentials, fields: Array) ->
     return raw
 
 
-def count_replicas(sites: int, parameters: int) -> int:
+def count_replicas(sites: int, parameters: int, in_lanes: bool) -> int:
     """Small fields have more, to share the cost of a call."""
-    return max(int(np.clip(_SITES_PER_CHAIN // sites, *_REPLICAS)), parameters)
+    count = max(int(np.clip(_SITES_PER_CHAIN // sites, *_REPLICAS)), parameters)
+    return count + -count % lane_kernels.WIDTH * in_lanes
 
 
-def step_cost(region: Region, potentials: Potentials, in_clusters: bool) -> int:
+def step_cost(
+    region: Region, potentials: Potentials, in_clusters: bool, in_lanes: bool = False
+) -> int:
     """For one replica; see `Sampler.cost`."""
     work = region.size * potentials.classes + region.graph.pairs
+    if in_lanes:
+        columns = region.size * (potentials.classes - 1) * potentials.columns.shape[1]
+        return 4 + (work + columns // 4) // (8 * _LANE_GAIN)
     return (
         8 + (work * (3 if in_clusters else 1) + potentials.columns.size * potentials.classes) // 8
     )
@@ -141,8 +192,10 @@ class CategoricalSampler(ConditionalSampler):
             free, held = layout.free[is_missing[layout.free]], np.flatnonzero(~is_missing)
             self._layouts.append(layout._replace(free=_indices(free), held=_indices(held)))
         self.parts = len(self._layouts)
-        self.replicas = count_replicas(region.size, parameters)
-        self.cost = self.parts * self.replicas * step_cost(region, potentials, in_clusters)
+        self._in_lanes = has_lanes(layout, in_clusters)
+        self.replicas = count_replicas(region.size, parameters, self._in_lanes)
+        each = step_cost(region, potentials, in_clusters, self._in_lanes)
+        self.cost = self.parts * self.replicas * each
         self._observed = measure(layout, potentials, self._data[None])[0]
         self.biased_cost = step_cost(region, potentials, True) if self.is_linear else None
         is_lattice = region.cells is not None
@@ -233,7 +286,7 @@ class CategoricalSampler(ConditionalSampler):
 
     @property
     def control_cost(self) -> float:
-        return 1.6 if self._in_clusters else 2.8
+        return 1.6 if self._in_clusters else 2.0 if self._in_lanes else 2.8
 
     def advance_controlled(
         self, state: Array, psi: Floats, theta: Floats, steps: int, rng: np.random.Generator

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -170,17 +171,21 @@ def _find_axes(table: Table, response: str) -> tuple[str, str]:
     raise _no_coordinates(table.source)
 
 
-def _find_response(table: Table, wanted: str, own_graph: bool) -> str:
-    """The default, y, stands for a table's only column of values if it has no such column."""
-    axes = () if own_graph else table.axes
-    if wanted != "y" or table.find(wanted) not in (None, *axes):
-        return wanted
+def _value_columns(table: Table, axes: Collection[str]) -> list[str]:
     left = [
         name
         for name in table.columns
         if name and name not in axes and not is_like_an_id(name) and not is_row_numbers(table, name)
     ]
-    left = [name for name in left if name != table.find(AXES[0])] or left
+    return [name for name in left if name != table.find(AXES[0])] or left
+
+
+def _find_response(table: Table, wanted: str, own_graph: bool) -> str:
+    """The default, y, stands for a table's only column of values if it has no such column."""
+    axes = () if own_graph else table.axes
+    if wanted != "y" or table.find(wanted) not in (None, *axes):
+        return wanted
+    left = _value_columns(table, axes)
     if len(left) == 1:
         table.note(f"{table.source}: the response is {left[0]!r}, the only column of values.")
         return left[0]
@@ -190,6 +195,17 @@ def _find_response(table: Table, wanted: str, own_graph: bool) -> str:
             f"'{(left or ['value'])[0]} ~ 1'." + (f" It could be {some(left)}." if left else "")
         )
     return wanted
+
+
+def load_columns(data: Any) -> tuple[Table, list[str]]:
+    """A table of a lattice's cells, and the headings of its columns of values."""
+    table = _read(data, False)
+    if table.is_grid:
+        return table, ["y"]
+    table.axes = _find_axes(table, "")
+    columns = _value_columns(table, table.axes)
+    table.used.clear()
+    return table, columns
 
 
 def load_table(data: Any, own_graph: bool, response: str) -> tuple[Table, str]:
