@@ -61,6 +61,18 @@ def effective_count(log_weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
+def sorted_distinct(keys: Integers) -> Integers:
+    """As `np.unique`, whose table of hashes is ten times as slow for millions of keys."""
+    keys = np.sort(keys)
+    return keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
+
+
+def is_among(keys: Integers, others: Integers) -> Array:
+    """As `np.isin`, and quicker for the same reason."""
+    others = np.sort(others)
+    return np.asarray(np.searchsorted(others, keys, "right") > np.searchsorted(others, keys))
+
+
 def distinct_rows(matrix: Floats) -> tuple[Floats, Integers]:
     """The distinct rows of `matrix`, and which of them each row is."""
     # Several times faster than np.unique(axis=0), which compares rows as records.

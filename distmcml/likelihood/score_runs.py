@@ -77,7 +77,7 @@ class _DrawsAtPsi:
         self._forecast: ScoreSumsTask | None = None
         self._control_cost, self._mark = setup.control_cost, None
         # ψ has just moved by a fraction of a standard error, so the first steps are discarded.
-        self.length = -(window // 2)
+        self.length = -(window // (4 if setup.is_large else 2))
 
     def _task(self, first: int, length: int) -> ScoreSumsTask:
         end = min(length, first + self._setup.layout.steps_per_round)

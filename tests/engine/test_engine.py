@@ -283,7 +283,7 @@ def test_the_coordinator_does_not_grow_with_the_run(monkeypatch):
     monkeypatch.setattr(Coordinator, "absorb", measuring)
     short = fit(Autologistic(L3), seed=4)
     limit = 1.05 * max(sizes)
-    assert fit(Autologistic(L3), eps=0.002, seed=4).stop.draws > 100 * short.stop.draws
+    assert fit(Autologistic(L3), eps=0.0001, seed=4).stop.draws > 100 * short.stop.draws
     assert max(sizes) < limit
 
 

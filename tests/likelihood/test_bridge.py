@@ -192,6 +192,13 @@ def test_the_bridge_brings_in_a_dependent_offset(term, offset):
     assert abs(result.llf - exact.llf) < LIMIT * result.llf_mcse
 
 
+def test_without_a_bridge_the_weights_have_the_offset():
+    model = ERGM(SIX, "edges + offset(triangle)", offset_coef=0.8)
+    exact = fit(model, "exact")
+    result = fit(model, ISReMC(bridge=False, s=10, n=40), eps=0.1, seed=11, **ONE_THREAD)
+    assert_matches(result, exact.params, exact.llf)
+
+
 def test_a_network_with_too_many_dyads_to_propose():
     edges = [(a, a + 1) for a in range(0, 40, 2)] + [(1, 2), (5, 6), (9, 10)]
     model = ERGM(edges, "edges + concurrent", nodes={"name": range(320)})

@@ -250,7 +250,7 @@ def test_the_exact_method_keeps_to_the_time_limit():
 @pytest.mark.parametrize("budget", [10, 3000, 40_000])
 def test_a_spent_budget_of_draws_is_not_convergence(method, budget):
     with pytest.warns(ConvergenceWarning, match="budget"):
-        result = fit(Autologistic(L3), method, eps=0.005, max_draws=budget, seed=15)
+        result = fit(Autologistic(L3), method, eps=0.001, max_draws=budget, seed=15)
     assert result.stop.reason == "max-draws"
     assert result.stop.draws <= budget
 

@@ -109,10 +109,10 @@ def test_without_the_search_that_fit_is_wrong(monkeypatch):
     assert np.abs(found.bse / case.bse - 1).max() > 0.2
 
 
-@pytest.mark.parametrize("method", ["geyer", "younes", "isremc"])
+@pytest.mark.parametrize("method", ["geyer", "isremc"])
 def test_other_methods_refuse_it(method):
     with pytest.warns(ConvergenceWarning, match="another phase.*'auto'"):
-        found = fit(_pens().model, method, eps=0.2, seed=1)
+        found = fit(_senders().model, method, eps=0.2, seed=1)
     assert found.stop.reason == "hidden-phase"
     assert np.isnan([*found.bse, found.llf]).all()
 

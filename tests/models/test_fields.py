@@ -19,6 +19,8 @@ from distmcml import (
     statistics,
 )
 from distmcml.mcmc.chain import assign_inits
+from distmcml.models.lattice import categorical_sampler
+from distmcml.models.lattice.potentials import potts_potentials
 from distmcml.models.sampler import EMPTY, FULL, OVERDISPERSED, WarmupBudget
 
 FALSE_ALARM = 1e-4
@@ -239,3 +241,29 @@ def test_coupled_chains_at_a_first_order_transition():
 def test_a_class_that_never_occurs_has_no_finite_estimate():
     with pytest.warns(ConvergenceWarning, match=r"Intercept\[3\] goes to -infinity"):
         fit(Potts(THREE, classes=4))
+
+
+@pytest.mark.parametrize("classes", [2, 3, 6, 9])
+def test_lanes_give_what_one_replica_at_a_time_gives(classes):
+    """Their statistics and control variates are checked, and each lane has its own parameters."""
+    rng = np.random.default_rng(classes)
+    model = Potts(rng.permutation(np.arange(42) % classes).reshape(6, 7), "y ~ row", neighbours=8)
+    potentials = potts_potentials(classes, rng.normal(size=(42, 2)), 1)
+    layout = categorical_sampler.lay_out(model.region, potentials)
+    naturals = rng.normal(0, 0.5, (20, 1, 2 * classes - 1))
+    naturals[7, 0, -1] = 500
+    fields = rng.integers(classes, size=(20, 42), dtype=np.uint8)
+    fields[7] = 1
+    target = naturals[0, 0]
+    raw, controls = categorical_sampler.run(
+        layout, potentials, naturals, fields, 2, False, rng, target
+    )
+    assert (fields[7] == 1).all()
+    np.testing.assert_allclose(raw[:, -1], categorical_sampler.measure(layout, potentials, fields))
+    expected = np.zeros(len(target))
+    for site in range(42):
+        others = np.tile(fields[-1], (classes, 1))
+        others[:, site] = np.arange(classes)
+        rows = categorical_sampler.measure(layout, potentials, others)
+        expected += raw[-1, -1] - special.softmax(rows @ target) @ rows
+    np.testing.assert_allclose(controls[-1, -1], expected, atol=1e-4)

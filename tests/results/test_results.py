@@ -69,7 +69,7 @@ def test_every_result_can_be_looked_at(name):
 
 
 def test_the_picture_of_precision_ends_at_its_target():
-    result = dm.fit(field(), eps=0.01, seed=1)
+    result = dm.fit(field(), "geyer", eps=0.01, seed=1)
     (axes,) = (each for each in result.plot().axes if each.get_title() == "Monte Carlo region")
     draws, reached = axes.lines[0].get_data()
     assert draws[-1] == result.stop.draws

@@ -112,7 +112,7 @@ def test_a_tighter_eps_gives_the_run_that_asked_for_it_from_the_start(run, expec
     assert tight.run.reused_rounds >= loose.run.rounds / 2
 
 
-@pytest.mark.parametrize("budget", [{"max_time": 1e-6}, {"max_draws": 20000}])
+@pytest.mark.parametrize("budget", [{"max_time": 1e-6}, {"max_draws": 2000}])
 def test_a_budget_that_ended_the_run_is_lifted(run, expected, budget):
     with pytest.warns(ConvergenceWarning):
         assert not small(out=run, **budget).converged

@@ -150,6 +150,12 @@ def _call(_: Any, address: Any, cells: Any, size: Any, tail: Any, head: Any) -> 
 
 
 @inline
+def _at(tables: Floats, table: int, count: int) -> float:
+    """Tables end where they have all levelled off."""
+    return tables[u(table), min(u(count), u(tables.shape[1] - 1))]
+
+
+@inline
 def dyad_class(arrays: TermArrays, tail: int, head: int) -> int:
     return arrays.classes[u(arrays.types[u(tail)] * arrays.type_count + arrays.types[u(head)])]
 
@@ -305,7 +311,7 @@ def _dyadwise(
                     caches.histograms[table, u(shared)] -= 1
                     caches.histograms[table, u(shared + sign)] += 1
                 else:
-                    total += tables[table, u(shared - present)]
+                    total += _at(tables, table, shared - present)
     return total
 
 
@@ -320,11 +326,11 @@ def _degree_odds(
 ) -> float:
     out, into = length(lists, tail) - present, length(lists, lists.inward + head) - present
     if not lists.inward:
-        return _combine(tables[2, u(out)], tables[2, u(into)], is_product)
+        return _combine(_at(tables, 2, out), _at(tables, 2, into), is_product)
     one, two = out + length(lists, lists.inward + tail), into + length(lists, head)
     return _combine(
-        _combine(tables[0, u(out)], tables[1, u(into)], is_product),
-        _combine(tables[2, u(one)], tables[2, u(two)], is_product),
+        _combine(_at(tables, 0, out), _at(tables, 1, into), is_product),
+        _combine(_at(tables, 2, one), _at(tables, 2, two), is_product),
         is_product,
     )
 
@@ -354,21 +360,19 @@ def edge_odds(
     levels = DEGREE_TABLES + len(arrays.edgewise) + len(arrays.dyadwise)
     if arrays.inward:
         for count in range(len(arrays.edgewise)):
-            total = _combine(total, tables[levels + count, u(caches.sizes[count, 1])], is_product)
+            total = _combine(total, _at(tables, levels + count, caches.sizes[count, 1]), is_product)
             for index in range(caches.sizes[count, 0]):
                 partners = caches.partners[count, u(caches.touched[count, index])]
-                gain = tables[DEGREE_TABLES + count, u(partners - present)]
+                gain = _at(tables, DEGREE_TABLES + count, partners - present)
                 total = _combine(total, gain, is_product)
     elif len(arrays.edgewise):
-        total, gains = (
-            _combine(total, tables[u(levels), u(shared)], is_product),
-            tables[DEGREE_TABLES],
-        )
+        total = _combine(total, _at(tables, levels, shared), is_product)
         for index in range(shared):
             keep_rolled()
-            one = gains[u(caches.partners[0, u(caches.found[u(2 * index)])] - present)]
-            two = gains[u(caches.partners[0, u(caches.found[u(2 * index + 1)])] - present)]
-            total = _combine(total, _combine(one, two, is_product), is_product)
+            one = caches.partners[0, u(caches.found[u(2 * index)])] - present
+            two = caches.partners[0, u(caches.found[u(2 * index + 1)])] - present
+            gains = _at(tables, DEGREE_TABLES, one), _at(tables, DEGREE_TABLES, two)
+            total = _combine(total, _combine(gains[0], gains[1], is_product), is_product)
     if arrays.has_degrees:
         degrees = _degree_odds(lists, tables, tail, head, present, is_product)
         total = _combine(total, degrees, is_product)

@@ -130,7 +130,11 @@ class CompiledFormula:
 
     def __getstate__(self) -> dict[str, Any]:
         """`arrays` holds addresses of functions in this process, so each worker makes its own."""
-        return {name: value for name, value in vars(self).items() if name != "arrays"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("arrays", "_first_tables")
+        }
 
     def columns(self, decays: Sequence[float]) -> list[Statistic]:
         rest = iter(decays)
@@ -193,6 +197,13 @@ class CompiledFormula:
         return self._classes[tails * (self.types.max() + 1) + heads]
 
     def tables(self, decays: Sequence[float] = ()) -> Tables:
+        return self._tables_for(decays) if len(decays) else self._first_tables
+
+    @cached_property
+    def _first_tables(self) -> Tables:
+        return self._tables_for(())
+
+    def _tables_for(self, decays: Sequence[float]) -> Tables:
         histogram_parts = self._histogram_parts
         if len(decays):
             parts = (part for each in self.columns(decays) for part in each.parts)
@@ -209,7 +220,9 @@ class CompiledFormula:
         gains, rows = np.diff(values, append=values[:, -1:]), np.flatnonzero(is_per_edge)
         indices = np.append(counts, counts[rows] + len(self._counts) - len(DEGREES))
         routes = np.column_stack([np.append(np.arange(len(counts)), rows), indices])
-        return read_only(Tables(scales, np.vstack([gains, levels[rows]]), routes))
+        entries = np.vstack([gains, levels[rows]])
+        changing = np.flatnonzero((entries != entries[:, -1:]).any(axis=0))
+        return read_only(Tables(scales, entries[:, : changing.max(initial=0) + 2], routes))
 
     @property
     def weights_size(self) -> int:

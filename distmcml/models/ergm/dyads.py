@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from distmcml.arrays import Floats, Integers, distinct_rows
+from distmcml.arrays import Floats, Integers, distinct_rows, is_among
 from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.compiled_formula import Blocks, split_types
 from distmcml.models.ergm.network import Network
@@ -89,13 +89,14 @@ def sample_dyads(network: Network, types: Integers, most: int) -> tuple[Integers
         return network.pairs(keys), np.ones(len(keys))
     rng, blocks = np.random.default_rng(0), Blocks.of(network, types)
     near = _near_keys(network, 2 * 10**7)
-    strata = [_thinned(keys, most, rng) for keys in (edges, np.setdiff1d(near, [*edges, *unknown]))]
+    open_ended = near[~is_among(near, np.append(edges, unknown))]
+    strata = [_thinned(keys, most, rng) for keys in (edges, open_ended)]
     counts = np.ceil(blocks.sizes * (most / 2 / network.dyad_count)).astype(int)
     tails, height, heads, width = np.repeat(blocks.table, counts, axis=0).T
     row, column = rng.integers(height), rng.integers(width - (tails == heads))
     column += (tails == heads) & (column >= row)
     keys = network.keys(blocks.members[np.column_stack([tails + row, heads + column])])
-    is_far = ~np.isin(keys, np.concatenate([near, unknown]))
+    is_far = ~is_among(keys, np.append(near, unknown))
     strata.append((keys[is_far], np.repeat(blocks.sizes / counts, counts)[is_far]))
     return network.pairs(np.concatenate([s[0] for s in strata])), np.concatenate(
         [s[1] for s in strata]

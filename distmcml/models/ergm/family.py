@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distmcml.arrays import Array, Floats, Integers, as_objects, digest, frozen
+from distmcml.arrays import Array, Floats, Integers, as_objects, digest, frozen, is_among
 from distmcml.errors import InputError, join_names
 from distmcml.models.design import Design, orthogonalise
 from distmcml.models.ergm import degeneracy, dyads, enumeration
@@ -184,7 +184,7 @@ class GraphFamily:
         self._require_data()
         network = self.network
         pairs, counts = dyads.sample_dyads(network, self._compiled.types, most)
-        is_edge = np.isin(network.keys(pairs), network.keys(network.edges))
+        is_edge = is_among(network.keys(pairs), network.keys(network.edges))
         rows = self._changes(network.edges, pairs, decays) * np.where(is_edge, -1, 1)[:, None]
         if (is_barred := (rows[:, -1] > INFINITE / 1e3) & (not len(network.unknown))).any():
             one, two = (network.names[node] for node in pairs[np.argmax(is_barred)])

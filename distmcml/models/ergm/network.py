@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distmcml.arrays import Array, Integers
+from distmcml.arrays import Array, Integers, sorted_distinct
 from distmcml.files.account import account
 from distmcml.graphs.attributes import Attribute
 
@@ -78,7 +78,7 @@ class Network:
 
     def dyads_of(self, pairs: Integers) -> Integers:
         """The distinct dyads among `pairs`, sorted."""
-        found = self.pairs(np.unique(self.keys(pairs)))
+        found = self.pairs(sorted_distinct(self.keys(pairs)))
         return found[self.is_dyad(*found.T)]
 
     def all_dyads(self, nodes: Integers | None = None) -> Integers:

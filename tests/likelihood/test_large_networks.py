@@ -1,0 +1,89 @@
+"""The method for large networks, which is made to take smaller ones here."""
+
+import numpy as np
+import pytest
+from phase_systems import sampled
+from systems import assert_matches
+
+from distmcml import ERGM, ConvergenceWarning, fit, simulate
+from distmcml.likelihood import restrained_search
+from distmcml.mcmc import scores
+from distmcml.models.ergm import sampler
+from distmcml.models.sampler import EMPTY
+
+CLUSTERED = "edges + gwesp(0.25, fixed=TRUE)"
+
+
+@pytest.fixture
+def as_large(monkeypatch):
+    monkeypatch.setattr(sampler, "_LONG_STEP", 1)
+
+
+def _drawn(formula, params, nodes, **options):
+    ties = simulate(ERGM(None, formula, nodes=nodes, **options), params, seed=1).draws[0]
+    return ERGM(ties, formula, nodes=nodes, **options)
+
+
+def _reciprocal():
+    model = _drawn("edges + mutual", [-6.5, 5], 800, directed=True)
+    return fit(model), sampled(model)
+
+
+def test_few_draws_give_the_exact_estimate_and_its_errors(as_large):
+    exact, model = _reciprocal()
+    assert_matches(found := fit(model, seed=1), exact.params, exact.llf)
+    assert found.stop.draws < 1000
+    np.testing.assert_allclose(found.bse, exact.bse, rtol=0.03)
+
+
+def test_the_information_rests_on_the_controls_slopes(as_large, monkeypatch):
+    def doubled(*given, honest=scores.weighted_slopes):
+        slopes, weights = honest(*given)
+        return 2 * slopes, weights
+
+    monkeypatch.setattr(scores, "weighted_slopes", doubled)
+    exact, model = _reciprocal()
+    assert (fit(model, seed=1).bse < 0.8 * exact.bse).all()
+
+
+def test_a_poor_start_is_mended_under_a_restraint(monkeypatch):
+    model, searches = _drawn(CLUSTERED, [-7, 1.6], 1200), []
+    usual = fit(model, seed=1)
+    settle = restrained_search.RestrainedSearch.settle
+    monkeypatch.setattr(sampler, "_LONG_STEP", 1)
+    monkeypatch.setattr(
+        restrained_search.RestrainedSearch, "settle", lambda s: searches.append(s) or settle(s)
+    )
+    found = fit(model, start=[-6, 3], seed=2)
+    assert searches
+    assert found.converged
+    assert (np.abs(found.params - usual.params) < 4 * np.hypot(found.mcse, usual.mcse)).all()
+    assert abs(found.llf - usual.llf) < 4 * np.hypot(found.llf_mcse, usual.llf_mcse)
+    np.testing.assert_allclose(found.bse, usual.bse, rtol=0.08)
+
+
+def test_a_degenerate_model_is_told_apart_in_few_steps(as_large):
+    cliques = [(k + a, k + b) for k in range(0, 300, 5) for a in range(5) for b in range(a)]
+    ring = [(k, (k + 7) % 600) for k in range(600)]
+    with pytest.warns(ConvergenceWarning, match="--taper"):
+        found = fit(ERGM(cliques + ring, "edges + gwesp(0.7, fixed=TRUE)"), seed=1)
+    assert found.stop.reason in ("degenerate", "slow-mixing")
+    assert np.isnan(found.bse).all()
+    assert found.run.rounds < 60
+
+
+def test_loading_ahead_leaves_the_law_as_it_is():
+    """Past 100,000 nodes, edges are chosen in another way. Control variates have mean 0 only under
+    the right law, and the number of edges is nearly Poisson."""
+    nodes, rng = 101_000, np.random.default_rng(1)
+    model = ERGM(rng.integers(nodes, size=(20_000, 2)), CLUSTERED, nodes=nodes)
+    density, chains = 20_000 / model.size, model.sampler()
+    theta = model.transform.to_working([np.log(density), 0])
+    state = chains.start(np.full(2, EMPTY), theta)
+    chains.advance(state, theta[None], 8, rng)
+    rows, controls = chains.advance_controlled(state, theta, theta, 48, rng)
+    counts = model.transform.statistics_to_user(rows.transpose(0, 2, 1))[..., 0]
+    counts += model.statistics()[0]
+    assert abs(counts.mean() - 20_000) < 5 * (20_000 / counts.size) ** 0.5
+    assert counts.var() == pytest.approx(20_000, rel=0.5)
+    assert abs(controls[:, -1].mean()) < 5 * controls[:, -1].std() / counts.size**0.5
