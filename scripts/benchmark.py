@@ -11,12 +11,32 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import clusters, ergms, fields, glmms, lattices, networks, posteriors, release
+from benchmarks import (
+    clusters,
+    ergms,
+    fields,
+    glmms,
+    large_jobs,
+    lattices,
+    networks,
+    posteriors,
+    release,
+)
 from benchmarks.harness import missed
 
 PARTS = {
     part.__name__: part
-    for module in (lattices, fields, networks, ergms, posteriors, glmms, clusters, release)
+    for module in (
+        lattices,
+        fields,
+        networks,
+        ergms,
+        posteriors,
+        glmms,
+        clusters,
+        release,
+        large_jobs,
+    )
     for part in module.PARTS
 }
 
@@ -30,8 +50,11 @@ def main():
     parser.add_argument("--nodes", type=float, default=2e7, help="of the largest graph to pack")
     parser.add_argument("--schools", type=Path, help="the folder with faux.*.high.*.csv")
     parser.add_argument("--salamander", help="the table of salamander matings")
-    parser.add_argument("--data", type=Path, help="the folder with lattices/ and networks/")
+    parser.add_argument(
+        "--data", type=Path, help="the folder with lattices/, networks/ and social/"
+    )
     parser.add_argument("--commit", default="7e1a54c", help="the earlier version to time beside")
+    parser.add_argument("--taper", action="store_true", help="real_networks with a taper too")
     parser.add_argument("--seeds", type=int, default=20, help="for variances over seeds")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):

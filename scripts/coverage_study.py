@@ -64,6 +64,7 @@ CASES = {
     "seven": lambda _: graph(SEVEN, "edges + kstar(2) + gwesp(0.5, fixed=TRUE)"),
     "arcs": lambda _: graph("01 10 12 02 23 32 34 40", "edges + mutual + ttriple", directed=True),
     "gaps": lambda _: graph(SEVEN, "edges + triangle", unknown=[*map(tuple, ("03", "46", "15"))]),
+    "tapered": lambda _: graph(SIX, "edges + triangle", taper=True),
     "curved": lambda _: graph("01 02 04 12 13 14 15 24 25 45", "edges + gwdsp"),
     "endive": lambda data: distmcml.Autologistic(data / "endive.grid.csv"),
     "pepper": pepper,

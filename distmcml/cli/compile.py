@@ -25,7 +25,12 @@ def _networks() -> None:
 def _fields() -> None:
     dm.fit(model := dm.Autologistic("example:hopkins"), **_ROUGH)
     dm.bayes(model, **_ROUGH)
-    dm.fit(dm.Potts("example:hopkins", sampler="swendsen-wang"), **_ROUGH)
+    for sampler in ("gibbs", "swendsen-wang"):
+        dm.fit(dm.Potts("example:hopkins", sampler=sampler), **_ROUGH)
+
+
+def _tapers() -> None:
+    dm.fit(dm.ERGM(*_FLORENTINE, taper=True), **_ROUGH)
 
 
 def _mixed() -> None:
@@ -44,7 +49,7 @@ def _phases() -> None:
 
 
 _KINDS: dict[str, Callable[[], None]] = {
-    job.__name__[1:]: job for job in (_networks, _mixed, _fields, _walks, _phases)
+    job.__name__[1:]: job for job in (_networks, _mixed, _fields, _walks, _phases, _tapers)
 }
 
 
@@ -53,7 +58,8 @@ _KINDS: dict[str, Callable[[], None]] = {
 def _compile(kinds: tuple[str, ...]) -> None:
     """Compile the samplers for this machine, on all its cores, and keep them for later jobs.
 
-    A KIND is networks, mixed, fields, walks or phases (multicanonical sampling); by default, all.
+    A KIND is networks, mixed, fields, walks, phases (multicanonical sampling) or tapers (which the
+    search in a large network may need too); by default, all.
     Without this command, each job compiles what it needs the first time.
     """
     from distmcml.compile_ahead import start_compiler

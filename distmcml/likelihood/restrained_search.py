@@ -5,8 +5,8 @@ exp(θ·u - uᵀKu/2) it cannot, and the restraint's mean force K·E u says how 
 
     θ ← θ - K·mean(u).
 
-This is umbrella integration (Kästner and Thiel 2005). It does the job of equilibrium expectation
-(Byshkin et al. 2018), and has no gains to tune, since K comes from the pseudo-likelihood.
+This does the job of equilibrium expectation (Stivala, Robins and Lomi 2020). It has no gains to
+tune, since K comes from the pseudo-likelihood.
 """
 
 from typing import Any, NamedTuple

@@ -5,8 +5,8 @@ Its log density is θ·t - (t - μ)ᵀK(t - μ)/2, where μ is its own mean. Wit
 
     (Σ⁻¹ - K)·Σ·(Σ⁻¹ - K),
 
-which is also the inverse of the information (Blackburn and Handcock 2023). A fit with the centre
-held at the data's statistics gives the same estimate, and Σ⁻¹.
+which is also the inverse of the information. A fit with the centre held at the data's statistics
+gives the same estimate, and Σ⁻¹.
 """
 
 from dataclasses import dataclass, field, replace

@@ -1,13 +1,12 @@
-"""Exponential random graph models, beside ergmx, and on a large network."""
+"""Exponential random graph models, beside ergmx."""
 
-import sys
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
 from studies import row, table
-from benchmarks.harness import finish, judged, launch, peak_megabytes, seconds
+from benchmarks.harness import judged
 
 import distmcml
 from distmcml.models.sampler import DATA
@@ -19,9 +18,6 @@ MODELS = {
     " + gwesp(0.25, fixed=TRUE)",
 }
 TRIALS, PEER_DRAWS, PEER_INTERVAL = 5, 10_000, 1024
-LARGE_NODES, LARGE_GROUPS, CAP_MEGABYTES = 50_000, 20, 2000
-LARGE_FORMULA = "edges + nodematch('group') + gwesp(0.25, fixed=TRUE)"
-LARGE_PARAMS = -11.0, 2.5, 1.8
 
 
 def schools(given):
@@ -120,28 +116,4 @@ def ergm_fits(_folder, given):
             )
 
 
-def large_ergm(folder, _given):
-    """A network is simulated, and then fitted by the command, whose memory is watched."""
-    nodes = pd.DataFrame({"id": range(LARGE_NODES), "group": np.arange(LARGE_NODES) % LARGE_GROUPS})
-    nodes.to_csv(folder / "nodes.csv", index=False)
-    drawn = distmcml.simulate(distmcml.ERGM(None, LARGE_FORMULA, nodes=nodes), LARGE_PARAMS, seed=1)
-    pd.DataFrame(drawn.draws[0], columns=["from", "to"]).to_csv(folder / "ties.csv", index=False)
-    command = [sys.executable, "-m", "distmcml", "fit", "ergm", str(folder / "ties.csv")]
-    command += ["--formula", LARGE_FORMULA, "--nodes", str(folder / "nodes.csv")]
-    command += ["--seed", "1", "--json"]
-    process, peaks = launch(command), []
-    spent = seconds(lambda: peaks.extend(peak_megabytes(process)))
-    title = f"{LARGE_NODES:,} nodes and {len(drawn.draws[0]):,} edges: {spent:.0f} s, "
-    title += judged(f"{peaks[0]:.0f} MB", peaks[0] <= CAP_MEGABYTES)
-    table(title, "Term", "True", "Estimate", "Standard error", "MC error")
-    for truth, found in zip(LARGE_PARAMS, finish(process)["estimates"], strict=True):
-        row(
-            found["name"],
-            f"{truth:g}",
-            judged(f"{found['value']:.4f}", abs(found["value"] - truth) <= 3 * found["se"]),
-            f"{found['se']:.4f}",
-            f"{found['mcse']:.5f}",
-        )
-
-
-PARTS = proposals, ergm_fits, large_ergm
+PARTS = proposals, ergm_fits

@@ -24,11 +24,11 @@ def launch(command, stdin=None, **environment):
     return subprocess.Popen(command, stdin=stdin, env={**os.environ, **environment}, **pipes)
 
 
-def finish(process, code=0):
+def finish(process, code=0, is_json=True):
     out, err = process.communicate()
     if process.returncode != code:
         sys.exit(f"{process.args} ended with {process.returncode}:\n{err}")
-    return json.loads(out) if out else None
+    return json.loads(out) if out and is_json else None
 
 
 def seconds(action):

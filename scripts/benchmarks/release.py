@@ -76,10 +76,14 @@ def easy(folder, given):
         row(case, f"{new[0]:.3f}", f"{old[0]:.3f}", ratio, f"{new[2]:.3f}", f"{old[2]:.3f}")
 
 
-def _whole_command(version, command, **environment):
+def whole_command(version, command, codes=(0,), **environment):
     process, peaks = run_in(version, command, **environment), []
     spent = seconds(lambda: peaks.extend(peak_megabytes(process)))
-    return spent, peaks[0], finish(process)
+    return (
+        spent,
+        peaks[0],
+        finish(process, process.returncode if process.returncode in codes else 0),
+    )
 
 
 def million_sites(folder, given):
@@ -88,7 +92,7 @@ def million_sites(folder, given):
     for each in versions(folder, given.commit):
         finish(run_in(each, fit_command("example:hopkins")))
     for (name, job), wanted in zip(large_fields(folder, 1000).items(), (4, 6), strict=True):
-        old, new = (_whole_command(v, fit_command(*job)) for v in versions(folder, given.commit))
+        old, new = (whole_command(v, fit_command(*job)) for v in versions(folder, given.commit))
         ratio = judged(f"{old[0] / new[0]:.1f}", old[0] >= wanted * new[0])
         memory = judged(f"{new[1]:.0f}", new[1] <= old[1]), f"{old[1]:.0f}"
         errors = (f"{each[2]['loglik']['mcse']:.2f}" for each in (new, old))
@@ -102,7 +106,7 @@ def first_minute(folder, given):
     import pandas as pd
 
     def first(version, command):
-        return _whole_command(version, command, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
+        return whole_command(version, command, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))[0]
 
     table("First fits", "Fit", "Seconds", "Peer", "Its seconds", "Ratio")
     old, new = (first(v, fit_command("example:hopkins")) for v in versions(folder, given.commit))

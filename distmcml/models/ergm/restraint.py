@@ -53,8 +53,8 @@ def allows(
 ) -> bool:
     """Metropolis's rule for the penalty alone. If it allows the toggle, the position follows.
 
-    This is a second test of a toggle that the rest of the density has accepted (Christen and Fox
-    2005), so the many that are refused cost no more than without a restraint.
+    This is a second test of a toggle that the rest of the density has accepted, so the many
+    that are refused cost no more than without a restraint.
     """
     (tail, head, present, shared), position, rise = toggled, restraint.position, 0.0
     for row in range(len(restraint.centres)):

@@ -196,6 +196,11 @@ class CategoricalSampler(ConditionalSampler):
         self.replicas = count_replicas(region.size, parameters, self._in_lanes)
         each = step_cost(region, potentials, in_clusters, self._in_lanes)
         self.cost = self.parts * self.replicas * each
+        # Replicas that have their own potentials, or that go in pairs, fill no lanes.
+        few = count_replicas(region.size, parameters, False)
+        self._one_by_one = ChainSize(
+            few, self.parts * few * step_cost(region, potentials, in_clusters)
+        )
         self._observed = measure(layout, potentials, self._data[None])[0]
         self.biased_cost = step_cost(region, potentials, True) if self.is_linear else None
         is_lattice = region.cells is not None
@@ -351,7 +356,7 @@ class CategoricalSampler(ConditionalSampler):
 
     @property
     def per_replica(self) -> ChainSize:
-        return ChainSize(self.replicas, self.cost)
+        return ChainSize(self.replicas, self.cost) if self.is_linear else self._one_by_one
 
     def _groups(self, thetas: Floats) -> list[tuple[slice, Potentials]]:
         """The replicas that share their potentials."""
