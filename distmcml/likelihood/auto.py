@@ -10,12 +10,12 @@ from distmcml.likelihood.bridged import BRIDGED
 from distmcml.likelihood.finish import HiddenPhaseError, finish
 from distmcml.likelihood.large_networks import large_mcmle
 from distmcml.likelihood.mcmle import mcmle
-from distmcml.likelihood.phases import SETTLING_STEPS, sample_across_phases
+from distmcml.likelihood.phases import SETTLING_STEPS, EscapedError, sample_across_phases
 from distmcml.likelihood.search import ExtremeStateError, find_psi
 from distmcml.likelihood.setup import FitSetup
 from distmcml.mcmc.loglik import Phases, WeightedDraws
 from distmcml.mcmc.monitor import Estimate, Monitor, Outcome, UnsettledError
-from distmcml.models.sampler import DATA, EMPTY, FULL, OVERDISPERSED, THRESHOLDED
+from distmcml.models.sampler import DATA, EMPTY, FULL, OVERDISPERSED, RIVAL, THRESHOLDED
 
 # Replicas in different phases end a warm-up after this much work, in the units of `Sampler.cost`.
 _PATIENCE = 2**26
@@ -72,7 +72,11 @@ def _across_phases(setup: FitSetup, monitor: Monitor, inits: tuple[int, ...]) ->
     layout = setup.biased_layout
     assert layout is not None
     while True:
-        yield from sample_across_phases(setup, monitor, monitor.estimate.theta, inits)
+        try:
+            yield from sample_across_phases(setup, monitor, monitor.estimate.theta, inits)
+        except EscapedError:
+            inits = *inits, RIVAL
+            continue
         phases = Phases(monitor.estimate.sample, monitor.steps * layout.cost * layout.chains)
         try:
             estimate = yield from finish(setup, monitor, SETTLING_STEPS, phases)

@@ -25,7 +25,7 @@ from distmcml.mcmc.multicanonical import LEARNING, BiasedTask, sample_biased, st
 from distmcml.mcmc.scores import sandwich
 from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
 from distmcml.mcmc.thinned_draws import ThinnedDraws
-from distmcml.models.sampler import DATA, Bias
+from distmcml.models.sampler import DATA, FULL, RIVAL, Bias
 from distmcml.precision.matrices import covariance_of, is_singular, whitener
 from distmcml.precision.rules import minimum_ess
 from distmcml.reasons import StopReason
@@ -41,6 +41,8 @@ _COVERED = 0.5
 _TRIAL_SHARE = 1 / 16
 # W is wrong if a run's time at some knot misses the wanted share by more than this, in the log.
 _MOST_UNEVEN = 3.0
+# A replica has escaped if it spends a round so many widths of the range from its middle.
+_ESCAPED = 2
 _KEPT_PER_EFFECTIVE = _WARMUP_PER_DRAW = 64
 
 
@@ -63,6 +65,11 @@ class _Weights:
 
     def places(self, series: Floats) -> Floats:
         return self.energy.places(series @ self._direction)
+
+    def has_escaped(self, series: Floats) -> bool:
+        knots = self.energy.knots
+        distances = np.abs(series @ self._direction - (knots[0] + knots[-1]) / 2)
+        return bool((distances.min(axis=1) > _ESCAPED * np.ptp(knots)).any())
 
     def residuals(self, series: Floats) -> Floats:
         """u less its mean at the same s."""
@@ -147,7 +154,13 @@ def _check_budget(layout: ChainLayout, monitor: Monitor, forecast: float) -> Non
         raise monitor.unsettled(_outlook(monitor, forecast))
 
 
-def _learn(layout: ChainLayout, monitor: Monitor, weights: _Weights) -> Routine[int]:
+class EscapedError(Exception):
+    """A replica has fallen into a phase far outside the range, from which no weight brings it."""
+
+
+def _learn(
+    layout: ChainLayout, monitor: Monitor, weights: _Weights, may_widen: bool
+) -> Routine[int]:
     """Until ψ stands still, and replicas cross the range. Returns the last round's steps."""
     before = weights.energy.transits.sum()
     while True:
@@ -156,6 +169,8 @@ def _learn(layout: ChainLayout, monitor: Monitor, weights: _Weights) -> Routine[
         task = BiasedTask(weights.psi, weights.bias, 0, steps, max(1, steps // _TIMES))
         series = yield from sample_biased(layout, task, LEARNING)
         monitor.observe(weights.psi, series)
+        if may_widen and weights.has_escaped(series):
+            raise EscapedError
         move = weights.learn(series, steps)
         monitor.move_to(weights.psi)
         has_crossed = weights.energy.transits.sum() - before >= layout.replicas / 2
@@ -266,6 +281,11 @@ def sample_across_phases(
     inits : tuple of int
         Starts that lead to the phases, the first of them `DATA`.
 
+    Raises
+    ------
+    EscapedError
+        For a network none of whose starts is filled, so that its first rival can be added.
+
     Notes
     -----
     1. Let each start settle in its phase. These phases set d, and the range of s.
@@ -278,11 +298,12 @@ def sample_across_phases(
     layout, codes = setup.biased_layout, np.resize(inits, setup.biased_layout.replicas)
     monitor.move_to(psi)
     monitor.begin_phase()
+    may_widen = setup.extreme_state is not None and max(inits) < RIVAL and FULL not in inits
     settled = yield from start_in_phases(layout, psi, inits, SETTLING_STEPS, LEARNING)
     weights = _Weights(psi, _slow_direction(settled, codes, setup.metric), settled, setup.metric)
     try:
         while True:
-            steps = yield from _learn(layout, monitor, weights)
+            steps = yield from _learn(layout, monitor, weights, may_widen)
             run = _WeightedRun(layout, monitor, weights, steps // 2)
             if not (yield from sample_until_precise(run, monitor, 4 * steps, layout.max_length)):
                 return

@@ -281,9 +281,17 @@ def test_the_coordinator_does_not_grow_with_the_run(monkeypatch):
         sizes.append(held_bytes(self))
 
     monkeypatch.setattr(Coordinator, "absorb", measuring)
-    short = fit(Autologistic(L3), seed=4)
+    short = fit(Autologistic(L3), "geyer", seed=4)
     limit = 1.05 * max(sizes)
-    assert fit(Autologistic(L3), eps=0.0001, seed=4).stop.draws > 100 * short.stop.draws
+    assert fit(Autologistic(L3), "geyer", eps=0.001, seed=4).stop.draws > 100 * short.stop.draws
+    assert max(sizes) < limit
+    # With control variates, and one way to the log-likelihood.
+    short = fit(Autologistic(L3), eps=0.002, loglik_error=0.1, seed=4)
+    limit = 1.05 * max(sizes)
+    assert (
+        fit(Autologistic(L3), eps=0.0003, loglik_error=0.1, seed=4).stop.draws
+        > 20 * short.stop.draws
+    )
     assert max(sizes) < limit
 
 

@@ -40,7 +40,7 @@ import distmcml.mcmc.chain as chain
 chain._WORK_PER_ROUND //= 64
 distmcml.fit(model, eps=0.2, **settings)
 began = time.perf_counter()
-expected = distmcml.fit(model, eps=0.001, out=run + "-undisturbed", **settings)
+expected = distmcml.fit(model, "geyer", eps=0.01, out=run + "-undisturbed", **settings)
 seconds, rounds = time.perf_counter() - began, expected.run.rounds
 
 def size():
@@ -63,7 +63,7 @@ for kill in range(20):
         if os.path.exists(os.path.join(run, "run.json")):
             distmcml.resume(run, workers=1, progress=listen)
         else:
-            distmcml.fit(model, eps=0.001, out=run, progress=listen, **settings)
+            distmcml.fit(model, "geyer", eps=0.01, out=run, progress=listen, **settings)
         os._exit(0)
     os.close(writing)
     if kill % 3:

@@ -97,22 +97,26 @@ def test_a_local_phase_is_found_and_weighed(system):
     np.testing.assert_allclose(found.bse, case.bse, rtol=0.1)
 
 
-def test_without_the_search_that_fit_is_wrong(monkeypatch):
+@pytest.fixture
+def unsearched(monkeypatch):
     def nothing(*_):
         return []
         yield
 
-    monkeypatch.setattr(finish, "find_suspects", nothing)
-    case = _senders()
-    found = fit(sampled(case.model), eps=0.2, seed=1)
-    assert found.converged
-    assert np.abs(found.bse / case.bse - 1).max() > 0.2
+    with monkeypatch.context() as patch:
+        patch.setattr(finish, "find_suspects", nothing)
+        return fit(sampled(_pens().model), eps=0.2, seed=1)
+
+
+def test_without_the_search_that_fit_is_wrong(unsearched):
+    assert unsearched.converged
+    assert np.abs(unsearched.bse / _pens().bse - 1).max() > 0.2
 
 
 @pytest.mark.parametrize("method", ["geyer", "isremc"])
-def test_other_methods_refuse_it(method):
+def test_other_methods_refuse_it(method, unsearched):
     with pytest.warns(ConvergenceWarning, match="another phase.*'auto'"):
-        found = fit(_senders().model, method, eps=0.2, seed=1)
+        found = fit(_pens().model, method, start=unsearched.params, eps=0.2, seed=1)
     assert found.stop.reason == "hidden-phase"
     assert np.isnan([*found.bse, found.llf]).all()
 

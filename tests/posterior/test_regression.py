@@ -170,10 +170,11 @@ def test_a_decays_thin_tail_is_found(monkeypatch):
     assert result.conf_int(0.002)[1, 1] > 2  # 0.46% of the mass lies beyond that
 
 
-@pytest.mark.parametrize("name", ["box", "graph", "no-mle"])
-def test_bounded_skewed_and_one_sided_posteriors(name):
+@pytest.mark.parametrize(("name", "chains"), [("box", 1), ("graph", 1), ("no-mle", 8)])
+def test_bounded_skewed_and_one_sided_posteriors(name, chains):
+    """With one chain, about one run in twenty of the last ends with `uncovered`."""
     model, priors, exact = case(name)
-    result = bayes(model, "score-regression", prior=priors, eps=0.1, chains=1, seed=1)
+    result = bayes(model, "score-regression", prior=priors, eps=0.1, chains=chains, seed=1)
     assert_agrees(result, exact, spread=0.1)
 
 

@@ -357,8 +357,8 @@ class GraphSampler(ConditionalSampler):
         is_constrained = (np.abs(self._parameters.fixed) == INFINITE).any()
         for replica, init in enumerate(inits):
             edges = network.edges[: len(network.edges) * (init != EMPTY or bool(is_constrained))]
-            if init >= RIVAL:
-                rivals = self._rivals(theta)  # they may be fewer than at the θ of the code
+            # The rivals may be fewer than at the θ of the code.
+            if init >= RIVAL and (rivals := self._rivals(theta)):
                 filled = rivals[(init - RIVAL) % len(rivals)].dyads
                 edges = network.dyads_of(np.concatenate([edges, filled]))
             elif init not in (DATA, EMPTY) and not is_constrained:
