@@ -38,6 +38,11 @@ def _chosen(names: list[str], wanted: Sequence[str] | None, source: str) -> list
     return found
 
 
+def _has_numbers(table: Table, name: str) -> bool:
+    column = table.column(name)
+    return bool(column.dtype != object and not np.isnan(column).all())
+
+
 def _by_band(image: Any, wanted: Sequence[str] | None) -> dict[str, tuple[Table, str]]:
     """For each band, the table and the column that hold it."""
     data, source = sites.unpacked(image)
@@ -52,6 +57,8 @@ def _by_band(image: Any, wanted: Sequence[str] | None) -> dict[str, tuple[Table,
         labels, parts = [str(k + 1) for k in range(data.shape[-1])], np.moveaxis(data, -1, 0)
     else:
         table, labels = sites.load_columns(image)
+        labels = labels if wanted else [name for name in labels if _has_numbers(table, name)]
+        table.used.clear()
         return {labels[k]: (table, labels[k]) for k in _chosen(labels, wanted, table.source)}
     found = {
         labels[k]: sites.load_table(parts[k], False, "y") for k in _chosen(labels, wanted, source)

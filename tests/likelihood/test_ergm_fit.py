@@ -10,7 +10,7 @@ from scipy import special
 from systems import assert_matches
 
 from distmcml import ERGM, ConvergenceWarning, InputError, compare, fit, gof, simulate, statistics
-from distmcml.models.ergm.sampler import GraphSampler
+from distmcml.models.ergm.proposals import MovePlan
 from distmcml.models.sampler import DATA
 
 G6_FIT = [-0.10797, -0.02948], -10.36337
@@ -79,14 +79,14 @@ def test_the_sampler_agrees_with_enumeration(case):
 
 
 def test_that_harness_rejects_a_wrong_proposal_ratio(monkeypatch):
-    right = GraphSampler._moves
+    right = MovePlan.at
 
     def wrong(*given):
         moves = right(*given)
         (chances := moves.chances * 1.1).setflags(write=False)
         return moves._replace(chances=chances)
 
-    monkeypatch.setattr(GraphSampler, "_moves", wrong)
+    monkeypatch.setattr(MovePlan, "at", wrong)
     assert worst_z(*undirected_case()) > 4
 
 

@@ -93,7 +93,9 @@ def test_bands_from_a_picture_a_raster_and_a_table(command, tmp_path):
         file.descriptions = names
     places = dict(zip(("row", "col"), np.indices((16, 16)).reshape(2, -1) + 1, strict=True))
     columns = dict(zip(names, image.reshape(-1, 3).T, strict=True))
-    pd.DataFrame(places | columns).to_csv(tmp_path / "a.csv", index=False)
+    pd.DataFrame(places | columns | {"remark": "seen", "spare": ""}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
     options = "--classes", 3, "--dependence", 1, "--eps", 0.3, "--seed", 1, "--json", "--bands"
     for chosen in ([], ["red,blue"]):
         found = [

@@ -1,4 +1,4 @@
-"""The sampler of a random graph: sizes its steps and proposals, and drives the kernels."""
+"""The sampler of a random graph: sizes its steps, and drives the kernels."""
 
 from functools import cached_property
 from typing import Any
@@ -8,19 +8,18 @@ import numpy as np
 from distmcml.arrays import Array, Floats, Integers, as_objects
 from distmcml.errors import InputError
 from distmcml.models.bias import BiasTable
-from distmcml.models.ergm import kernels, parts
+from distmcml.models.ergm import kernels
 from distmcml.models.ergm.census import DYADWISE, EDGEWISE
 from distmcml.models.ergm.changes import Weights
 from distmcml.models.ergm.compiled_formula import (
-    Blocks,
     CompiledFormula,
     Tables,
     as_pairs,
-    read_only,
 )
-from distmcml.models.ergm.moves import MOVE_SCALE, GraphBias, Moves, alias_table
+from distmcml.models.ergm.moves import GraphBias
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.probes import ProbePlan, no_probe
+from distmcml.models.ergm.proposals import MovePlan
 from distmcml.models.ergm.residuals import empty_visits
 from distmcml.models.ergm.restraint import Restraint
 from distmcml.models.ergm.rivals import LEAST_DENSITY, GraphRival, entropy_bound, find_rivals
@@ -48,9 +47,6 @@ _REPLICAS, _FEW_REPLICAS, _LONG_STEP = 8, 2, 50_000
 _PER_REPLICA_PROPOSALS = 32_000
 # A replica has exploded at this many times the edges expected, unless the graph is small anyway.
 _EXPLOSION, SMALL = 6, 5000
-# Out of MOVE_SCALE. Measured on school networks, where the optimum is broad.
-_EDGE_MOVES, _TRIAD_MOVES, _REVERSE_MOVES = 112, 64, 32
-_UNIFORM_SHARE = 0.05
 _WEIGHTS_AT_ONCE, _STEPS_PER_TABLE = 1 << 20, 128
 _LARGEST_PROPOSAL = 50_000
 # The half-width of the difference that gives the slope of a path's coefficients.
@@ -78,19 +74,10 @@ class GraphSampler(ConditionalSampler):
         network = compiled.network
         self._compiled, self._parameters, self._extreme_state = compiled, parameters, extreme_state
         self.parts = 1 + imputes
-        self._blocks = [Blocks.of(network, compiled.types)]
         self.proposals = [_proposals(min(edges, network.dyad_count) + network.size / 4)]
         if imputes:
-            ends = np.arange(network.unknown.size, dtype=np.int32).reshape(-1, 2)
-            table = np.insert(ends, [1, 2], 1, axis=1)
-            self._blocks.append(Blocks(network.unknown.ravel(), table, np.ones(len(table))))
-            self.proposals.append(
-                _proposals(
-                    self.proposals[0]
-                    / _PROPOSALS_PER_EDGE
-                    * min(1, 3 * len(table) / network.dyad_count)
-                )
-            )
+            share = min(1, 3 * len(network.unknown) / network.dyad_count)
+            self.proposals.append(_proposals(self.proposals[0] / _PROPOSALS_PER_EDGE * share))
         self.most_edges = int(
             max(SMALL, _EXPLOSION * edges)
             if network.has_data
@@ -107,15 +94,15 @@ class GraphSampler(ConditionalSampler):
         )
         each += sum(part.cost for part in compiled.parts)
         self.cost = int(self.replicas * (sum(self.proposals) * each + 2 * compiled.width))
-        is_mutual = any(isinstance(part, parts.MutualPairs) for part in compiled.parts)
-        self._shares = _EDGE_MOVES, _TRIAD_MOVES * (EDGEWISE in kinds), _REVERSE_MOVES * is_mutual
+        self._moves = [
+            MovePlan(compiled, count, self.most_edges, bool(part))
+            for part, count in enumerate(self.proposals)
+        ]
         self._known: dict[tuple[float, ...], tuple[Tables, Floats]] = {}
-        self._classes = [compiled.classes_of(blocks.examples()) for blocks in self._blocks]
-        self._last_moves: dict[int, tuple[bytes, Moves]] = {}
         self._last_rivals: tuple[bytes, list[GraphRival]] = b"", []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_known": {}, "_last_moves": {}}
+        return {**vars(self), "_known": {}}
 
     def tables_at(self, theta: Floats) -> tuple[Tables, Floats]:
         """The tables for θ's decays, and the columns of the data."""
@@ -127,37 +114,6 @@ class GraphSampler(ConditionalSampler):
             known = self._known = {} if is_full else known
             known[decays] = tables, self._compiled.trace(tables, self._compiled.network.edges)[0]
         return known[decays]
-
-    def _moves(self, part: int, logs: Floats) -> Moves:
-        """Blocks are proposed about as often as the independent terms would fill them."""
-        fills = -np.logaddexp(0, -logs)
-        # Coarse, so that rounding errors from the units of a covariate cannot alter the chain.
-        levels = np.round(8 * np.minimum(fills - fills[self._classes[part]].max(), 0)) / 8
-        last = self._last_moves.get(part)
-        if last is None or last[0] != levels.tobytes():
-            last = self._last_moves[part] = levels.tobytes(), self._moves_for(part, np.exp(levels))
-        return last[1]
-
-    def _moves_for(self, part: int, chances: Floats) -> Moves:
-        blocks, classes, network = self._blocks[part], self._classes[part], self._compiled.network
-        total = blocks.sizes.sum()
-        chances = (1 - _UNIFORM_SHARE) * chances / (
-            chances[classes] @ blocks.sizes
-        ) + _UNIFORM_SHARE / total
-        cuts, aliases = alias_table(chances[classes] * blocks.sizes * len(classes))
-        moves = Moves(
-            self.proposals[part],
-            self.most_edges,
-            *self._shares,
-            blocks.members,
-            blocks.table,
-            cuts,
-            aliases,
-            chances * (MOVE_SCALE - sum(self._shares)),
-            len(network.edges) * part,
-            network.keys(network.unknown[: part * len(network.unknown)]),
-        )
-        return read_only(moves)
 
     def _restraint(self, theta: Floats, rows: Floats | None, scales: Floats) -> Restraint | None:
         """The penalty |rows @ u|², for the columns u less the data's."""
@@ -219,7 +175,7 @@ class GraphSampler(ConditionalSampler):
         controls = np.tile(constant, (len(graphs), steps, 1))
         moved, self.evaluated = kernels.advance(
             self._compiled.arrays,
-            self._moves(part, weights.logs[len(weights.logs) // 2]),
+            self._moves[part].at(weights.logs[len(weights.logs) // 2]),
             weights,
             tables.scales,
             as_pairs(np.concatenate(list(graphs))),
@@ -239,7 +195,7 @@ class GraphSampler(ConditionalSampler):
     @cached_property
     def _plan(self) -> ProbePlan:
         is_barrier = np.abs(self._parameters.fixed) == INFINITE
-        return ProbePlan(self._compiled, self._blocks[0], is_barrier, self.proposals[0])
+        return ProbePlan(self._compiled, self._moves[0].blocks, is_barrier, self.proposals[0])
 
     @property
     def control_cost(self) -> float | None:
@@ -446,7 +402,7 @@ class GraphSampler(ConditionalSampler):
         weights = compiled.weights(
             self.tables_at(theta)[0], (parameters.etas(theta) * ~parameters.is_dependent)[None]
         )
-        moves, bound = self._moves(part, weights.logs[0]), compiled.unclassed_bound(weights)
+        moves, bound = self._moves[part].at(weights.logs[0]), compiled.unclassed_bound(weights)
         seeds = rng.bit_generator.random_raw(self.replicas)
         drawn = (
             kernels.draw_independent(compiled.arrays, moves, weights, bound, seed) for seed in seeds
@@ -513,7 +469,7 @@ class GraphSampler(ConditionalSampler):
         empty = as_objects([self._compiled.network.edges[:0]])
         tables = self._compiled.tables(self._parameters.decays(theta))
         weights = self._compiled.weights(tables, self._parameters.etas(theta)[None])
-        moves = self._moves(0, weights.logs[0])._replace(most_edges=0)
+        moves = self._moves[0].at(weights.logs[0])._replace(most_edges=0)
         kernels.draw_independent(self._compiled.arrays, moves, weights, 0.0, np.uint64(0))
         self._probed(empty, 0, tables, weights, 1, False, rng)
 

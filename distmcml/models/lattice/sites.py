@@ -203,9 +203,7 @@ def load_columns(data: Any) -> tuple[Table, list[str]]:
     if table.is_grid:
         return table, ["y"]
     table.axes = _find_axes(table, "")
-    columns = _value_columns(table, table.axes)
-    table.used.clear()
-    return table, columns
+    return table, _value_columns(table, table.axes)
 
 
 def load_table(data: Any, own_graph: bool, response: str) -> tuple[Table, str]:
