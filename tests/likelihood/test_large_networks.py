@@ -8,7 +8,7 @@ from systems import assert_matches
 from distmcml import ERGM, ConvergenceWarning, fit, simulate
 from distmcml.likelihood import restrained_search
 from distmcml.mcmc import scores
-from distmcml.models.ergm import sampler
+from distmcml.models.ergm import dyads, sampler
 from distmcml.models.sampler import EMPTY
 
 CLUSTERED = "edges + gwesp(0.25, fixed=TRUE)"
@@ -87,3 +87,25 @@ def test_loading_ahead_leaves_the_law_as_it_is():
     assert abs(counts.mean() - 20_000) < 5 * (20_000 / counts.size) ** 0.5
     assert counts.var() == pytest.approx(20_000, rel=0.5)
     assert abs(controls[:, -1].mean()) < 5 * controls[:, -1].std() / counts.size**0.5
+
+
+@pytest.mark.parametrize("formula", ["edges + nodecov('x')", "absdiff('x') + edges + mutual"])
+def test_a_covariate_with_many_values_is_left_to_the_chains(as_large, monkeypatch, formula):
+    nodes = {"id": range(400), "x": np.random.default_rng(1).normal(size=400)}
+    options = {"nodes": nodes, "directed": True}
+    ties = simulate(ERGM(None, "edges + mutual + nodecov('x')", **options), [-6, 4, 0.3], seed=1)
+    exact = fit(ERGM(ties.draws[0], formula, **options))
+    assert exact.method == "exact"
+    monkeypatch.setattr(dyads, "_MOST_TYPES", (100, 100))
+    model = sampled(ERGM(ties.draws[0], formula, **options))
+    monkeypatch.setattr(dyads, "independent_rows", _only_a_few(dyads.independent_rows))
+    assert_matches(found := fit(model, eps=0.1, seed=1), exact.params, exact.llf, exact.bse)
+    assert found.method == "auto"
+
+
+def _only_a_few(rows):
+    def counted(statistics, pairs):
+        assert len(pairs) < 10_000
+        return rows(statistics, pairs)
+
+    return counted

@@ -1,6 +1,8 @@
 """Change statistics at the dyads of the data, without a table of them all."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +11,12 @@ from distmcml.arrays import Floats, Integers, distinct_rows, is_among
 from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.compiled_formula import Blocks, split_types
 from distmcml.models.ergm.network import Network
-from distmcml.models.ergm.parts import DyadicTerm, Statistic
+from distmcml.models.ergm.parts import ABSDIFF, SUM, DyadicTerm, Statistic
 
 _CELLS_AT_ONCE = 1 << 21
 _PROBE_NODES = 24
+# In a model with dependence, and in one without.
+_MOST_TYPES = 4000, 20_000
 
 
 def merged(rows: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -31,6 +35,32 @@ def independent_rows(statistics: Sequence[Statistic], pairs: Integers) -> Floats
             assert isinstance(part, DyadicTerm)
             rows[:, column] += part.at(*pairs.T)
     return rows
+
+
+def summable(network: Network, statistics: Sequence[Statistic], is_whole: bool) -> list[int]:
+    """The dyad-independent statistics whose model can be summed over the pairs of types of node.
+
+    A covariate with a value for nearly every node would make that a sum over all dyads. In a large
+    network it is left to the chains, as a dependent statistic is. Sums are given longer if the
+    `is_whole` model is independent, since they are then the answer.
+    """
+    found = [index for index, each in enumerate(statistics) if each.is_independent]
+    most = _MOST_TYPES[is_whole and len(found) == len(statistics)]
+    if network.size <= most or not network.has_data:
+        return found
+
+    def is_covariate(index: int) -> bool:
+        kinds = {getattr(part, "kind", None) for part in statistics[index].parts}
+        return kinds <= {SUM, ABSDIFF} and not statistics[index].is_offset
+
+    types: Integers = network.is_second.astype(np.int64)
+    for index in sorted(found, key=is_covariate):
+        finer = reduce(split_types, cast(Sequence[DyadicTerm], statistics[index].parts), types)
+        if is_covariate(index) and finer.max() >= max(most, types.max() + 1):
+            found.remove(index)
+        else:
+            types = finer
+    return found
 
 
 def absent_rows(

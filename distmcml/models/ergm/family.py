@@ -71,8 +71,8 @@ class GraphFamily:
         self._offsets, self._all = offsets, [*statistics, *constraints]
         # Working parameters come in this order, so that those of the dependent terms can be zeroed.
         free = [index for index, each in enumerate(statistics) if not each.is_offset]
-        self._free = sorted(free, key=lambda index: not statistics[index].is_independent)
-        self._independent = [index for index, each in enumerate(statistics) if each.is_independent]
+        self._independent = dyads.summable(network, statistics, not constraints)
+        self._free = sorted(free, key=lambda index: index not in self._independent)
         self._curved = [index for index, each in enumerate(statistics) if each.curve]
         self._starts = np.array([each.curve.start for each in statistics if each.curve])
         # Where each statistic's coefficient is among the names. Its decay follows it.
@@ -314,7 +314,7 @@ class GraphFamily:
         census = Census(network, network.edges)
         found[self._independent] = sum(counts @ rows for rows, counts in self._absent_rows())
         for index, each in enumerate(self._all):
-            for part in () if each.is_independent else each.parts:
+            for part in () if index in self._independent else each.parts:
                 if (value := part.on_complete_graph(network)) is None:
                     return None
                 found[index] += value
