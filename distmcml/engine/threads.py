@@ -1,8 +1,9 @@
 """The embedded engine: chains on threads of this process."""
 
+import ctypes
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from distmcml.cores import usable_cores
 from distmcml.engine.callback import DriverCallback, ThreadChannel
@@ -15,6 +16,12 @@ from distmcml.engine.session import Session, WorkerStatus
 Call = Future[tuple[State, ChainOutput]]
 
 
+def _release_free_memory() -> None:
+    """glibc keeps what the main thread has freed, and gives other threads heaps of their own."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 class _Threads:
     """A pool of threads, with the interface of `Workers`."""
 
@@ -25,6 +32,7 @@ class _Threads:
         self._chain, self.count, self._slots = chain, count, 2 * count if count > 1 else 1
         self._calls: set[Call] = set()
         self.channel = None if callback is None else ThreadChannel(callback)
+        _release_free_memory()
         self.executor = ThreadPoolExecutor(count, thread_name_prefix="distmcml")
 
     @property

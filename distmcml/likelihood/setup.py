@@ -169,11 +169,13 @@ def check_decays(setup: FitSetup, monitor: Monitor, theta: Floats) -> None:
 def assess_scores(monitor: Monitor, scores: ScoreAccumulator, cheap: float = math.inf) -> Assessed:
     """The draws that the standard errors need, and the contributions to the estimate.
 
-    Past the `cheap` length, the standard errors are wanted only to the loosest tolerance.
+    That is all that keeps a run with control variates going, so it has a `cheap` length. Up to that
+    it takes half of the usual draws, and beyond it only those that the loosest tolerance needs.
     """
     error = scores.se_relative_error()
     least = (thresholds.SE_DEVIATIONS * error / max(thresholds.SE_TOLERANCES)) ** 2
-    growth = max(least, min(growth_for_standard_errors(monitor, error), cheap / scores.length))
+    usual = growth_for_standard_errors(monitor, error) / (1 + (cheap < math.inf))
+    growth = max(least, min(usual, cheap / scores.length))
     return Assessed(growth, scores.contributions())
 
 

@@ -91,7 +91,12 @@ class SlopesTask(NamedTuple):
 
     def _plain(self, sampler: Any, field: Array, fraction: float, steps: int, rng: Rng) -> Floats:
         path, total = self.path, np.zeros(sampler.replicas)
+        theta = PathNode(path.bottom, path.top, fraction, path.part).theta
         for _, span in spans(0, steps, STEPS_PER_CALL):
+            if not hasattr(sampler, "ais_log_weights"):  # one θ needs only one table of chances
+                rows = sampler.advance(field, theta[None], span, rng)
+                total += (path.top - path.bottom) @ rows.sum(axis=0)
+                continue
             fractions = fraction + _CREEP * (np.arange(span + 1) - (span - 1) / 2)
             segment = PathSegment(path.bottom, path.top, fractions, path.part)
             total += ais_log_weights(sampler, field, segment, rng) / _CREEP

@@ -17,9 +17,9 @@ from real_models import MESA
 ROOT = Path(__file__).parents[2]
 # Each case's tight ε, and the gain that is wanted.
 TIGHT = {
-    "hopkins": (0.001, 30),
-    "endive": (0.002, 30),
-    "hydrocotyle": (0.004, 3),
+    "hopkins": (0.0005, 30),
+    "endive": (0.0005, 30),
+    "hydrocotyle": (0.002, 3),
     "mesa5": (0.015, 3),
     "magnolia": (0.02, 3),
 }
