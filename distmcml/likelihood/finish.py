@@ -12,6 +12,12 @@ from distmcml.mcmc.loglik import Phases, find_loglik
 from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.reasons import NotConvergedError, StopReason
 
+_SIMPLIFY = "Simplify the model, or add terms that explain why some groups have so many."
+_BOUND_DEGREES = (
+    f"{_SIMPLIFY} A taper does not rule out a node that is tied to everyone, but a bound on degree "
+    "does: give --constraints 'bd(maxout=N)', with N a little above your largest degree."
+)
+
 
 class HiddenPhaseError(NotConvergedError):
     """The estimate is wrong, since its chains missed the phases that these `inits` lead to.
@@ -67,20 +73,20 @@ def finish(
     if setup.may_have_rivals(monitor.estimate.theta):
         monitor.distrust("other phases were still to be ruled out")
         seen = phases.draws.series if phases else monitor.observed[1]
-        suspects = yield from find_suspects(
-            setup.layout, monitor, window, setup.extreme_state, seen
-        )
+        suspects = yield from find_suspects(setup, monitor, window, seen)
     # The log-likelihood is below 0, and the lower it is the more suspects it clears.
     if not any(each.matters(0.0, eps) for each in suspects):
         monitor.distrust(None)
-    is_certain = any(each.matters(-1e300, eps) for each in suspects)
+    # A large network's is costly, and is at least that of the independence fit.
+    lowest = setup.reference.value if setup.is_large else -1e300
+    is_certain = any(each.matters(lowest, eps) for each in suspects)
     if not is_certain and not monitor.estimate.loglik_mcse <= (setup.loglik.error or math.inf):
         yield from _add_loglik(setup, monitor, window, phases)
     highest = monitor.estimate.loglik + 3 * monitor.estimate.loglik_mcse
     if inits := tuple(each.init for each in suspects if each.matters(highest, eps)):
         monitor.move_to(monitor.estimate.theta)
         monitor.revise(loglik=math.nan, loglik_mcse=math.nan)
-        remedy = "Simplify the model, or add terms that explain why some groups have so many."
+        remedy = _BOUND_DEGREES if setup.is_large else _SIMPLIFY
         raise HiddenPhaseError(inits, "Use method 'auto'." if setup.biased_layout else remedy)
     if (precision := monitor.estimate.precision) and isinstance(
         monitor.estimate.sample, Controlled

@@ -14,10 +14,10 @@ from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather, to_batch
 from distmcml.engine.routine import Round, Routine
-from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, ChainLayout, Rng, State, spans
+from distmcml.likelihood.setup import FitSetup
+from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, Rng, State, spans
 from distmcml.mcmc.monitor import Monitor
 from distmcml.models.parallel_tempering import ParallelTempering
-from distmcml.models.protocols import ExtremeState
 from distmcml.models.sampler import FULL, RIVAL
 from distmcml.progress import Progress
 
@@ -26,21 +26,27 @@ _FIRST_STEPS, _MOST_SEEN = 4, 2**17
 _STEADY = 1.1
 # A rival that is still on its way after so many windows is judged as it stands.
 _LONGEST = 4
+# A steady one with such log-odds is judged at once. A step with a giant hub takes seconds.
+_OVERWHELMING = 1000
 
 
 class RivalTask(NamedTuple):
-    """A round of the replicas that start at the rivals, in turn. The first has `first` = 0."""
+    """A round of the replicas that start at the rivals, in turn. The first has `first` = 0.
+
+    With `is_costly`, a chain has no more replicas than the rivals need.
+    """
 
     theta: Floats
     chains: int
     first: int
     steps: int
+    is_costly: bool
 
     def run(self, sampler: Any, index: int, state: State, rng: Rng) -> Batch:
         sampler = sampler.inner if isinstance(sampler, ParallelTempering) else sampler
         if not (rivals := sampler.count_rivals(self.theta)):
             return to_batch(inits=np.zeros(0, np.int64))
-        replicas = max(sampler.replicas, -(-2 * rivals // self.chains))
+        replicas = max(1 if self.is_costly else sampler.replicas, -(-2 * rivals // self.chains))
         inits = RIVAL + (index * replicas + np.arange(replicas)) % rivals
         if not self.first:
             state["rivals"] = sampler.start(inits, self.theta)
@@ -87,15 +93,16 @@ def _distances(means: Floats, covariance: Floats, seen: Floats) -> Floats:
 
 
 def find_suspects(
-    layout: ChainLayout, monitor: Monitor, window: int, extreme: ExtremeState | None, series: Floats
+    setup: FitSetup, monitor: Monitor, window: int, series: Floats
 ) -> Routine[list[Suspect]]:
     """Relax the sampler's rivals at the monitor's estimate, until each is gone or has settled.
 
-    `window` is four autocorrelation times there. The `extreme` state needs no sampling. `series`
+    `window` is four autocorrelation times there. An extreme state needs no sampling. `series`
     has draws that show which phases were visited. The nearest suspect comes first.
     """
     theta, covariance = monitor.estimate.theta, monitor.estimate.covariance
     assert covariance is not None
+    layout, extreme = setup.layout, setup.extreme_state
     thin = 1 + series[..., 0].size // _MOST_SEEN
     seen, suspects = np.concatenate(series[:, ::thin, : len(theta)]), {}
     if extreme and (square := _distances(extreme.statistics[None], covariance, seen)[0]):
@@ -104,8 +111,10 @@ def find_suspects(
     done, judged = 0, set[int]()
     before: Floats = np.zeros(())
     while True:
-        steps = min(max(done, _FIRST_STEPS), layout.steps_per_round)
-        batches = yield Round(RivalTask(theta, layout.chains, done, steps), progress)
+        steps = min(max(done, 1 if setup.is_large else _FIRST_STEPS), layout.steps_per_round)
+        batches = yield Round(
+            RivalTask(theta, layout.chains, done, steps, setup.is_large), progress
+        )
         if not len(inits := gather(batches, "inits")):
             break
         squares, done = _distances(gather(batches, "means"), covariance, seen), done + steps
@@ -116,7 +125,8 @@ def find_suspects(
             is_far = (inits == init) & (squares > 0)
             # Against those that were far before: a phase that they are leaving has not settled.
             were_far = (inits == init) & (before > 0)
-            has_settled = 2 * done >= window and 2 * is_steady[is_far].sum() > were_far.sum()
+            is_due = 2 * done >= window or (bounds[is_far, 0] > _OVERWHELMING).all()
+            has_settled = is_due and 2 * is_steady[is_far].sum() > were_far.sum()
             if is_far.any() and (has_settled or done >= _LONGEST * window):
                 suspects[init] = Suspect(init, squares[is_far].mean(), *bounds[is_far].mean(axis=0))
             if init in suspects or not is_far.any():

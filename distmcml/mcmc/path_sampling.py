@@ -22,6 +22,7 @@ from distmcml.engine.batches import gather
 from distmcml.engine.routine import Round, Routine
 from distmcml.mcmc.chain import ChainLayout
 from distmcml.mcmc.path_nodes import Node, Path, SlopesTask
+from distmcml.precision.ellipsoid import hotelling_quantile
 from distmcml.progress import Progress
 
 _MAX_PANELS, _FIRST_WINDOW, _MIN_REPLICAS = 16, 4, 8
@@ -127,12 +128,14 @@ class _Integral:
         return float(self.weights @ [node.lag for node in self.nodes])
 
     def estimate(self) -> tuple[float, float]:
-        """The integral, and its error. That includes what is known of lag and of roughness."""
+        """The integral, and its error. That includes what is known of lag and of roughness, and is
+        widened by Student's t where few replicas are behind it."""
         means, variances = np.array([(n.mean, n.variance) for n in self.nodes]).T
         allowance = self.lag + sum(panel.roughness() for panel in self.panels)
-        return float(self.weights @ means), math.hypot(
-            (self.weights**2 @ variances) ** 0.5, allowance
-        )
+        parts = self.weights**2 * variances + 1e-300
+        freedom = (self.nodes[0].sums.size - 2) / ((parts / parts.sum()) ** 2).sum()
+        widening = hotelling_quantile(1, freedom + 1, 0.05) / hotelling_quantile(1, math.inf, 0.05)
+        return float(self.weights @ means), math.hypot((widening * parts.sum()) ** 0.5, allowance)
 
     def split_roughest(self, tolerance: float) -> bool:
         roughness = [panel.roughness() for panel in self.panels]
