@@ -47,12 +47,13 @@ def _add_loglik(
         monitor.warn("The time ran out before the log-likelihood was finished.")
         return
     error, wanted = monitor.estimate.loglik_mcse, setup.loglik.error
+    shown = f"{error:.2g}" if error < 10 else f"{error:,.0f}"
     if error > (wanted or thresholds.USABLE_LOGLIK_ERROR):
         monitor.warn(
-            f"The log-likelihood's Monte Carlo error is {error:.2g}, and not the {wanted:g} that "
+            f"The log-likelihood's Monte Carlo error is {shown}, and not the {wanted:g} that "
             "was asked for. The chains lag on the way, or else a smaller eps would lower it."
             if wanted
-            else f"The log-likelihood's Monte Carlo error is {error:.2g}, which is too large for "
+            else f"The log-likelihood's Monte Carlo error is {shown}, which is too large for "
             "close comparisons by AIC. To spend what that takes, give --loglik-error "
             f"{thresholds.USABLE_LOGLIK_ERROR:g}."
         )

@@ -1,8 +1,8 @@
 """The absolute log-likelihood at an estimate: which way to take, and how much to spend on it.
 
 Annealing is the quicker in small models, where it can be unbiased, unless control variates pay.
-Otherwise the slope of log Z̃ is integrated, from the independence fit or, for an ordered field, from
-its frozen end.
+Otherwise the slope of log Z̃ is integrated, from the independence fit or, for an ordered field,
+from its frozen end.
 """
 
 import math
@@ -233,7 +233,8 @@ def find_loglik(
     aims, loglik, variance = _aims(setup, layout, monitor.rule.eps, spent, bool(cost)), 0.0, 0.0
     progress = Progress("log-likelihood", monitor.estimate.draws, monitor.estimate.achieved)
 
-    may_anneal = not phases and not (
+    # A model whose states are so costly is far too large for annealing's weights to be averaged.
+    may_anneal = not (phases or setup.shares_states) and not (
         cost and _annealing_work(setup, layout, monitor.estimate, aims[-1].error) > _ANNEALING_WORK
     )
 

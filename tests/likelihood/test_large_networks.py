@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from graph_systems import G7
 from phase_systems import sampled
 from systems import assert_matches
 
@@ -109,3 +110,9 @@ def _only_a_few(rows):
         return rows(statistics, pairs)
 
     return counted
+
+
+def test_unknown_dyads_take_the_usual_way_with_a_shorter_path(as_large):
+    model = ERGM(G7, "edges + triangle", unknown=[(0, 3), (4, 6), (1, 5)])
+    exact = fit(model, "exact")
+    assert_matches(fit(model, eps=0.1, seed=1), exact.params, exact.llf)
