@@ -118,7 +118,10 @@ class _DrawsAtPsi:
         cost, scores = self._control_cost, self._scores
         if not cost or self.length < self._window or not (precision := scores.precision()):
             return
-        self._mark = Controlled(cost) if pays(gain := scores.gain, cost) else None
+        # Each fold has its own coefficients, so that only whole replicas may pass as batches. If
+        # those are fewer than the parameters, no longer run would give the errors.
+        gain = 0.0 if precision.undefined else scores.gain
+        self._mark = Controlled(cost) if pays(gain, cost) else None
         shortfall = min(self._monitor.rule.achieved(precision) / self._monitor.rule.eps, 1e50) ** 2
         least = max(self._assess_scores().growth, 1)
         if not self._mark or cost * (max(shortfall, least) - 1) > max(gain * shortfall, least) - 1:
