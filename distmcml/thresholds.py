@@ -62,6 +62,9 @@ variates takes the top of the range, so that its standard errors are good to 2%.
 BATCHES_PER_CONTROL = 40
 """The coefficients of control variates are fitted to so many batches for each. That adds about one
 part in so many to the variance. Derived."""
+SLOPES_AGREE = 5
+"""A posterior gives up its control variates if their chains and the umbrella differ by so many
+errors. Convention."""
 UNSEEN_DRAWS = 2
 """In a run worth n draws, control variates leave an error of at least this over n standard
 deviations: what so many draws of a state that was too rare to be seen could do. Convention."""

@@ -37,11 +37,12 @@ def count_batches(controls: int, replicas: int) -> int:
     return -(-thresholds.BATCHES_PER_CONTROL * controls // replicas)
 
 
-def moments_of(batches: Floats, length: int = 1) -> Floats:
+def moments_of(batches: Floats, length: int | Floats = 1) -> Floats:
     """Each replica's sums of products of (length, row)/√length, so that a batch of any length
     weighs the same. `batches` has sums over `length` steps, in the shape (replicas, n, k)."""
-    rows = np.insert(batches, 0, length, axis=2)
-    return np.asarray(rows.transpose(0, 2, 1) @ rows / length)
+    lengths = np.broadcast_to(np.reshape(length, (-1, 1)), (*batches.shape[:2], 1))
+    rows = np.concatenate([lengths, batches], axis=2)
+    return np.asarray(rows.transpose(0, 2, 1) @ (rows / lengths))
 
 
 def cross_fitted(moments: Floats, responses: int, batches: int) -> Floats:

@@ -11,13 +11,13 @@ from distmcml.mcmc.chain import Rng
 from distmcml.mcmc.logz_surface import LogZSurface
 from distmcml.mcmc.qmc import QMCPoints, StudentProposal, adapt_proposal
 from distmcml.mcmc.tempering import Umbrella
-from distmcml.posterior.integral import integrate
+from distmcml.posterior.integral import Integral, integrate
 from distmcml.posterior.priors import WorkingPrior
 from distmcml.posterior.setup import BayesSetup, Pilot
 
 _ROWS = 4096
 _MAX_MOVES = 16
-_MIN_POWER, _MAX_POWER = 8, 14
+_MIN_POWER, _MAX_POWER, _TRIAL_STEP = 8, 14, 2
 # The share of the error wanted that the quadrature may cause.
 _QMC_SHARE = 0.35
 
@@ -80,7 +80,7 @@ class PilotSurface(NamedTuple):
     def points_if_covered(self, setup: BayesSetup, pilot: Pilot, rng: Rng) -> QMCPoints | None:
         """Draw enough quadrature points for the precision wanted.
 
-        A trial integral on few points measures the quadrature's error, and the bias from the points
+        Trial integrals on fewer points measure the quadrature's error, and the bias from the points
         at which few draws bear on Z̃.
 
         Returns
@@ -88,9 +88,24 @@ class PilotSurface(NamedTuple):
         QMCPoints or None
             None if the draws miss the centre, or much of the posterior.
         """
-        trial = pilot.proposal.draw(_MIN_POWER, rng)
+        found, power = self._trial(pilot, _MIN_POWER, rng), _MIN_POWER
+        allowed = max(thresholds.PILOT_UNCOVERED_BIAS, setup.error_wanted)
+        if not self.is_anchored or found.uncovered_bias > allowed:
+            return None
+        while True:
+            relative = np.linalg.solve(found.precision.cov, found.qmc_cov)
+            excess = np.trace(relative) / len(relative) / (_QMC_SHARE * setup.error_wanted) ** 2
+            # The quadrature's variance falls at least as fast as n^-1.2, and often much faster.
+            wanted = min(_MAX_POWER, power + math.ceil(math.log2(max(1, excess)) / 1.2))
+            if wanted <= power + _TRIAL_STEP:
+                # New points, since those were seen to have a small error.
+                return pilot.proposal.draw(wanted, rng)
+            found = self._trial(pilot, power := power + _TRIAL_STEP, rng)
+
+    def _trial(self, pilot: Pilot, power: int, rng: Rng) -> Integral:
+        trial = pilot.proposal.draw(power, rng)
         log_constants, counts = self.draws.log_constants(trial.points)
-        found = integrate(
+        return integrate(
             trial,
             self.prior.log_density(trial.points),
             log_constants,
@@ -99,15 +114,6 @@ class PilotSurface(NamedTuple):
             pilot.lower_bounds.largest(trial.points)[0],
             0,
         )
-        allowed = max(thresholds.PILOT_UNCOVERED_BIAS, setup.error_wanted)
-        if not self.is_anchored or found.uncovered_bias > allowed:
-            return None
-        relative = np.linalg.solve(found.precision.cov, found.qmc_cov)
-        variance = np.linalg.eigvals(relative).real.mean()
-        # The quadrature's variance falls at least as fast as n^-1.2.
-        more = math.log2(max(1, variance / (_QMC_SHARE * setup.error_wanted) ** 2)) / 1.2
-        # New points, since these were seen to have a small error.
-        return pilot.proposal.draw(min(_MAX_POWER, _MIN_POWER + math.ceil(more)), rng)
 
 
 def add_lower_bounds(pilot: Pilot, candidates: LogZSurface, rng: Rng) -> Pilot:

@@ -9,6 +9,7 @@ cost that grows with the run.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple, Protocol
@@ -35,7 +36,7 @@ from distmcml.precision.matrices import covariance_of
 from distmcml.reasons import NotConvergedError, StopReason
 
 _DRAWS = 4, 1024
-_KEPT_ROWS = 2**18
+KEPT_ROWS = 2**18
 # Summing one draw at this many points costs a unit of Sampler.cost.
 _POINTS_PER_COST = 10
 # Points that alone cause this share of ε more than double the draws that are needed.
@@ -119,7 +120,7 @@ def sample_umbrella(
     NotConvergedError
         If the budget runs out, or the error that is left is the quadrature's.
     """
-    return sample_surface(_SurfaceRun(setup, monitor, plan, rng), setup, monitor, plan)
+    return sample_surface(SurfaceRun(setup, monitor, plan, rng), setup, monitor, plan)
 
 
 class SurfaceAccumulator(Accumulator[FailedRun], Protocol):
@@ -179,6 +180,7 @@ def integrate_sums(
     squares: Floats,
     draws: int,
     rng: Rng,
+    adjust: Callable[[Integral], Integral] | None = None,
 ) -> tuple[Integral, Posterior]:
     """The posterior from the terms of Z̃ that so many `draws` give at `known.thetas`.
 
@@ -188,6 +190,8 @@ def integrate_sums(
         Each group's sum of the terms, over exp(`known.scales`).
     squares : ndarray, shape (N + 1,)
         The sum of all their squares.
+    adjust : callable, optional
+        Revises the integral's errors.
     """
     totals = reduce(np.add, (block.sum(axis=0) for block in sums))
     log_constants, counts = known.guess + np.log(totals), totals**2 / squares
@@ -200,6 +204,7 @@ def integrate_sums(
         known.bounds,
         draws,
     )
+    found = adjust(found) if adjust else found
     errors = plan.pilot.loglik_mcse, plan.density_error
     anchor = np.concatenate([block[:, -1] for block in sums])
     posterior = posterior_on(plan.points, found, anchor, errors, rng)
@@ -208,7 +213,7 @@ def integrate_sums(
     return found, posterior
 
 
-class _SurfaceRun:
+class SurfaceRun:
     """The `Accumulator` of `sample_umbrella`."""
 
     def __init__(self, setup: BayesSetup, monitor: Monitor, plan: UmbrellaPlan, rng: Rng) -> None:
@@ -216,13 +221,15 @@ class _SurfaceRun:
         layout, umbrella, self._known = setup.layout, plan.umbrella, KnownValues.of(setup, plan)
         thetas, scales = self._known.thetas, self._known.scales
         self._grid = SummationGrid(thetas, scales, groups_per_chain(layout))
-        self._kept = ThinnedDraws(layout.replicas, thetas.shape[1] + 1, _KEPT_ROWS)
+        self._kept = ThinnedDraws(layout.replicas, thetas.shape[1] + 1, KEPT_ROWS)
         summing = len(thetas) * layout.replicas_per_chain / _POINTS_PER_COST / layout.cost
         self._per_round = setup.moves_per_round(umbrella.stride + summing)
+        self._move_cost = (umbrella.stride + summing) * layout.cost * layout.chains
         self._batches: list[pa.RecordBatch] = []
         self.length = 0
 
     def extend(self, length: int) -> Routine[None]:
+        self._batches = []
         self._kept.make_room(length)
         umbrella, thin, grid = self._plan.umbrella, self._kept.thin, self._grid
         tasks = (
@@ -234,12 +241,16 @@ class _SurfaceRun:
             self._kept.add(gather(self._batches, "rows", axis=2)[0])
         self.length = length
 
+    @property
+    def _draws(self) -> int:
+        return self.length * self._setup.layout.replicas
+
+    def _sums(self) -> tuple[list[Floats], Floats]:
+        sums = [column(batch, "sums")[0] for batch in self._batches]
+        return sums, reduce(np.add, (column(batch, "squares")[0] for batch in self._batches))
+
     def _integrate(self) -> tuple[Integral, Posterior]:
-        batches, self._batches = self._batches, []
-        sums = [column(batch, "sums")[0] for batch in batches]
-        squares = reduce(np.add, (column(batch, "squares")[0] for batch in batches))
-        draws = self.length * self._setup.layout.replicas
-        return integrate_sums(self._plan, self._known, sums, squares, draws, self._rng)
+        return integrate_sums(self._plan, self._known, *self._sums(), self._draws, self._rng)
 
     def assess(self) -> Assessed | FailedRun:
         series = self._kept.series[..., :-1]

@@ -6,9 +6,10 @@ from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.models.sampler import DATA
 from distmcml.posterior import particles
 from distmcml.posterior.centre import find_centre
+from distmcml.posterior.controlled_run import ControlledRun
 from distmcml.posterior.pilot_surface import update_pilot
 from distmcml.posterior.setup import BayesSetup
-from distmcml.posterior.surface_run import UmbrellaPlan, sample_umbrella
+from distmcml.posterior.surface_run import SurfaceRun, UmbrellaPlan, sample_surface
 
 _EPOCHS_PER_LENGTH = 4
 
@@ -27,9 +28,10 @@ def umbrella_sampling(setup: BayesSetup, monitor: Monitor) -> Routine[Estimate]:
        the chains mix, the posterior stays where it was, and the draws cover it. The length doubles
        every few epochs, and at once if slow mixing is the only fault.
     4. Sample under that umbrella until the stopping rule is met. If the longer run shows slow
-       mixing or poor cover, go back to step 3.
+       mixing or poor cover, go back to step 3. A long run has control variates; see
+       `slope_controls`.
     """
-    rng = setup.random_stream()
+    rng, run = setup.random_stream(), ControlledRun if setup.fit.control_cost else SurfaceRun
     pilot = yield from find_centre(setup, monitor, rng)
     pilot = yield from particles.anchor_log_z(setup, pilot, monitor, rng)
     umbrella = particles.quadratic_umbrella(setup, pilot, rng)
@@ -41,7 +43,7 @@ def umbrella_sampling(setup: BayesSetup, monitor: Monitor) -> Routine[Estimate]:
         is_too_short = (is_steady and not is_mixed) or epochs == _EPOCHS_PER_LENGTH
         if is_steady and is_mixed and (points := surface.points_if_covered(setup, pilot, rng)):
             plan = UmbrellaPlan(pilot, umbrella, surface, points, length)
-            failed = yield from sample_umbrella(setup, monitor, plan, rng)
+            failed = yield from sample_surface(run(setup, monitor, plan, rng), setup, monitor, plan)
             if failed is None:
                 return monitor.estimate
             pilot, surface, _ = update_pilot(setup, pilot, umbrella, failed.series, rng)
