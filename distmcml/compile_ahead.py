@@ -22,7 +22,8 @@ _seen: set[Callable[[], None]] = set()
 
 def start_compiler(function: Callable[[], None], errors: int) -> "subprocess.Popen[bytes]":
     """Call a function of this package in a new process, with `errors` for its standard error."""
-    code = f"from {function.__module__} import {function.__name__} as function; function()"
+    # Python would take a second to free the compiler's objects at its exit.
+    code = f"import os, {function.__module__} as own; own.{function.__name__}(); os._exit(0)"
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
     return subprocess.Popen(
         [sys.executable, "-P", "-c", code],

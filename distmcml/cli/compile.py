@@ -25,6 +25,7 @@ def _networks() -> None:
 def _fields() -> None:
     dm.fit(model := dm.Autologistic("example:hopkins"), **_ROUGH)
     dm.bayes(model, **_ROUGH)
+    dm.fit(dm.Autologistic("example:hopkins", sampler="metropolis"), **_ROUGH)
     for sampler in ("gibbs", "swendsen-wang"):
         dm.fit(dm.Potts("example:hopkins", sampler=sampler), **_ROUGH)
 

@@ -14,8 +14,8 @@ from distmcml.reasons import NotConvergedError, StopReason
 
 _SIMPLIFY = "Simplify the model, or add terms that explain why some groups have so many."
 _BOUND_DEGREES = (
-    f"{_SIMPLIFY} A taper does not rule out a node that is tied to everyone, but a bound on degree "
-    "does: give --constraints 'bd(maxout=N)', with N a little above your largest degree."
+    f"{_SIMPLIFY} If that group is one node's ties, a bound on degree rules it out, which a taper "
+    "does not: give --constraints 'bd(maxout=N)', with N a little above your largest degree."
 )
 
 
@@ -78,8 +78,8 @@ def finish(
     # The log-likelihood is below 0, and the lower it is the more suspects it clears.
     if not any(each.matters(0.0, eps) for each in suspects):
         monitor.distrust(None)
-    # A large network's is costly, and is at least that of the independence fit.
-    lowest = setup.reference.value if setup.is_large else -1e300
+    # A large network's is costly, so it is not found if a bound on it already decides.
+    lowest = setup.least_loglik if setup.is_large else -math.inf
     is_certain = any(each.matters(lowest, eps) for each in suspects)
     if not is_certain and not monitor.estimate.loglik_mcse <= (setup.loglik.error or math.inf):
         yield from _add_loglik(setup, monitor, window, phases)

@@ -101,11 +101,13 @@ class RestrainedSearch:
             if has_hubs
             else "they kept changing in other ways"
         )
-        taper = (
-            "Or give --taper, for a tapered model, though that too needs a long run here."
-            if self._setup.taper is None
-            else "A taper does not prevent this."
-        )
+        bound = f"--constraints 'bd(maxout={observed:.0f})'"
+        if self._setup.taper is not None:
+            taper = "A taper does not prevent this" + has_hubs * f", but {bound} does" + "."
+        elif has_hubs:
+            taper = f"Or give --taper {bound}, for a tapered model without such hubs."
+        else:
+            taper = "Or give --taper, for a tapered model, though that too needs a long run here."
         return NotConvergedError(
             StopReason.DEGENERATE if has_hubs else StopReason.SLOW_MIXING,
             "The model favours networks that have your statistics, but are otherwise unlike yours. "

@@ -73,6 +73,8 @@ class FitSetup:
         Whether a state has 64 replicas, whose step costs the same however few are needed.
     is_large : bool
         That of a `RestrainedSampler`.
+    has_offsets : bool
+        Whether some finite offset is not 0, so that the reference may not be a case of the model.
     taper : ndarray, shape (p, p), or None
         The K of a tapered model.
     """
@@ -98,11 +100,17 @@ class FitSetup:
     control_cost: float | None = None
     is_packed: bool = False
     is_large: bool = False
+    has_offsets: bool = False
     taper: Floats | None = None
 
     @classmethod
     def of(
-        cls, model: object, sampler: Sampler, initial: InitialFit, job: Job, may_fall_back: bool
+        cls,
+        model: protocols.ExponentialFamily,
+        sampler: Sampler,
+        initial: InitialFit,
+        job: Job,
+        may_fall_back: bool,
     ) -> "FitSetup":
         fallback, start = protocols.fallback_of(model) if may_fall_back else None, initial.guess
         field = model if isinstance(model, protocols.PhaseTransition) else None
@@ -134,6 +142,7 @@ class FitSetup:
             control_cost=getattr(sampler, "control_cost", None),
             is_packed=getattr(sampler, "is_packed", False),
             is_large=getattr(sampler, "is_large", False),
+            has_offsets=bool(np.nan_to_num(model.transform.origin, posinf=0, neginf=0).any()),
             taper=taper,
         )
 
@@ -143,6 +152,11 @@ class FitSetup:
         known = self.reference, self.parts, self.frozen_end
         found = LoglikSetup(*known, self.loglik_error, shares_states)
         return found._replace(nodes=_FEW_NODES) if self.is_large else found
+
+    @property
+    def least_loglik(self) -> float:
+        """What the maximum is known to exceed."""
+        return -math.inf if self.has_offsets else self.reference.value
 
     def may_have_rivals(self, theta: Floats) -> bool:
         """A lattice has only one phase well below its critical point."""

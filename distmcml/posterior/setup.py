@@ -159,8 +159,7 @@ class BayesSetup:
         bounds = LogZSurface(np.zeros((0, parameters)), np.zeros(0))
         if state := fit.extreme_state:
             bounds = LogZSurface(state.statistics[None], np.array([state.offset]))
-        has_offsets = np.nan_to_num(model.transform.origin, posinf=0, neginf=0).any()
-        is_unknown = has_offsets or isinstance(model, KnownReference)
+        is_unknown = fit.has_offsets or isinstance(model, KnownReference)
         ess = minimum_ess(parameters, job.rule.eps, job.rule.alpha)
         return cls(
             fit=fit,

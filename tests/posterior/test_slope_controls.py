@@ -24,7 +24,9 @@ def early(monkeypatch):
 @pytest.mark.parametrize("size", [1, 2, 5])
 def test_the_design_recovers_a_quadratic_from_its_values(size):
     rng = np.random.default_rng(size)
-    design = Design(rng.normal(size=size), np.tril(rng.normal(size=(size, size))) + 3 * np.eye(size))
+    design = Design(
+        rng.normal(size=size), np.tril(rng.normal(size=(size, size))) + 3 * np.eye(size)
+    )
     coefficients = rng.normal(size=size + size * (size + 1) // 2)
     values = design.terms(design.stencil) @ coefficients + 7
     np.testing.assert_allclose(design.slopes(values) @ design.solver, coefficients, atol=1e-9)

@@ -241,9 +241,12 @@ class CompiledFormula:
         last = first + len(self._unclassed) + len(self._incremental)
         logs, others = by_measure[:, :first] @ self._rows.T, by_measure[:, first:last]
         count = len(self._counts) + len(self.arrays.edgewise)
-        mixed, odds = kernels.mix_tables(
-            np.array(by_measure, order="C"), last, tables.values, tables.routes, count
-        )
+        if len(tables.routes):
+            given = np.array(by_measure, order="C"), last, tables.values, tables.routes, count
+            mixed, odds = kernels.mix_tables(*given)
+        else:
+            mixed = np.zeros((len(etas), count, tables.values.shape[1]))
+            odds = mixed + 1
         with np.errstate(over="ignore"):
             return read_only(Weights(logs, np.exp(logs), mixed, odds, others))
 

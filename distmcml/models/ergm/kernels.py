@@ -188,6 +188,7 @@ def advance(
     probe: Probe,
     visits: Visits,
     controls: Floats,
+    looks_ahead: bool | None,
     bias: GraphBias | None,
     restraint: Restraint | None,
 ) -> tuple[list[Integers], int]:
@@ -217,7 +218,7 @@ def advance(
                     lists, caches = _build(arrays, _edges_of(lists), moves.proposals)
                 row = replica if is_per_replica else step
                 state, count = take_step(
-                    arrays, lists, caches, moves, weights, row, state, bias, restraint
+                    arrays, lists, caches, moves, weights, row, state, looks_ahead, bias, restraint
                 )
                 evaluated, has_exploded = evaluated + count, lists.totals[EDGES] > moves.most_edges
             _measure(arrays, lists, caches, scales, class_counts, out[replica, step])

@@ -34,7 +34,7 @@ from distmcml.models.ergm.restraint import Restraint, allows
 # The kinds of move have chances that are whole numbers out of this.
 MOVE_SCALE = 256
 # With more nodes the lists outgrow the caches, and the proposals to come are loaded early.
-_CACHED_NODES = 100_000
+CACHED_NODES = 100_000
 # The random words of a proposal; and how many proposals early each of three stages is loaded.
 _WORDS, _FAR, _MIDDLE, _NEAR = 3, 18, 10, 4
 
@@ -262,15 +262,19 @@ def _propose_all(
     weights: Weights,
     state: Any,
     is_plain: bool,
+    looks_ahead: bool | None,
     bias: GraphBias | None,
     restraint: Restraint | None,
 ) -> tuple[Any, int]:
-    """One step. Returns the generator's state, and the number of dyads evaluated."""
+    """One step. Returns the generator's state, and the number of dyads evaluated.
+
+    With None for `looks_ahead`, the code that loads memory early is not compiled.
+    """
     edges, evaluated = lists.edges, 0
     block_moves = MOVE_SCALE - moves.triad_moves - moves.reverse_moves
-    span = (lists.totals[EDGES] * 33 >> 5) * (arrays.nodes > _CACHED_NODES and not moves.fixed)
+    span = (lists.totals[EDGES] * 33 >> 5) * (looks_ahead is not None and not moves.fixed)
     for _ in range(moves.proposals):
-        if span:
+        if looks_ahead is not None and span:
             _load_ahead(arrays, lists, moves, state, span)
         state, random_word = quick_bits(state)
         state, bits = quick_bits(state)
@@ -341,12 +345,15 @@ def take_step(
     series: Weights,
     step: int,
     state: Any,
+    looks_ahead: bool | None,
     bias: GraphBias | None,
     restraint: Restraint | None,
 ) -> tuple[Any, int]:
     weights = weights_at(series, min(step, len(series.logs) - 1))
     if bias is not None:
-        return _propose_all(arrays, lists, caches, moves, weights, state, False, bias, None)
+        return _propose_all(
+            arrays, lists, caches, moves, weights, state, False, looks_ahead, bias, None
+        )
     # The compiler carries these tests into the first call, and drops all that they rule out.
     if (
         arrays.inward == 0
@@ -357,8 +364,12 @@ def take_step(
         and moves.fixed == 0
         and moves.reverse_moves == 0
     ):
-        return _propose_all(arrays, lists, caches, moves, weights, state, True, None, restraint)
-    return _propose_all(arrays, lists, caches, moves, weights, state, False, None, restraint)
+        return _propose_all(
+            arrays, lists, caches, moves, weights, state, True, looks_ahead, None, restraint
+        )
+    return _propose_all(
+        arrays, lists, caches, moves, weights, state, False, looks_ahead, None, restraint
+    )
 
 
 @kernel

@@ -53,7 +53,9 @@ class MovePlan:
         (members, table, sizes), classes = self.blocks, self._classes
         chances = (1 - _UNIFORM_SHARE) * fills / (fills[classes] @ sizes)
         chances += _UNIFORM_SHARE / sizes.sum()
-        cuts, aliases = alias_table(chances[classes] * sizes * len(classes))
+        cuts, aliases = np.array([2**32]), np.array([0])
+        if len(classes) > 1:
+            cuts, aliases = alias_table(chances[classes] * sizes * len(classes))
         chances *= MOVE_SCALE - sum(self._shares)
         counts = *self._sizes, *self._shares
         return read_only(Moves(*counts, members, table, cuts, aliases, chances, *self._limits))

@@ -16,7 +16,7 @@ from distmcml.models.ergm.compiled_formula import (
     Tables,
     as_pairs,
 )
-from distmcml.models.ergm.moves import GraphBias
+from distmcml.models.ergm.moves import CACHED_NODES, GraphBias
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.probes import ProbePlan, no_probe
 from distmcml.models.ergm.proposals import MovePlan
@@ -186,6 +186,7 @@ class GraphSampler(ConditionalSampler):
             probe,
             empty_visits(self._compiled.network.size * len(constant[:1]), probe),
             controls,
+            self._compiled.network.size > CACHED_NODES or None,
             bias,
             restraint,
         )

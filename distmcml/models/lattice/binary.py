@@ -71,7 +71,7 @@ class BinaryField(Field):
         self._set_up(table, parsed, neighbourhood, mask, None if data is None else is_one, sampler)
         self._has_fast_scans = len(self.region.graphs) == 1 and self._is_plain
         self._choose_sampler()
-        if self._is_packed:
+        if self._is_packed and self._moves == GIBBS and weights is None:
             compile_ahead(kernels.advance, scan_a_pair)
 
     @property

@@ -189,9 +189,20 @@ def _scan_run(
 
 
 @helper
-def _scan(layout: BinaryLayout, table: Array, field: Array, seeds: Array, sums: Floats) -> None:
+def _scan(
+    layout: BinaryLayout,
+    table: Array,
+    field: Array,
+    seeds: Array,
+    sums: Floats,
+    is_general: bool | None,
+) -> None:
     """Update every site once. `sums` gets Σ y, Σ degree·y and Σ y·y of the new field."""
-    bounds, cuts, metropolis = layout.bounds, layout.cuts, layout.metropolis
+    bounds, cuts, metropolis = (
+        layout.bounds,
+        layout.cuts,
+        is_general is not None and layout.metropolis,
+    )
     all_ones = all_degrees = all_pairs = splat(0.0)
     for run in range(len(cuts) - 1):
         first = np.int64(bounds[2 * cuts[run]])
@@ -202,9 +213,9 @@ def _scan(layout: BinaryLayout, table: Array, field: Array, seeds: Array, sums: 
             ones, pairs = _scan_run(layout, run, (0, 4, False), table, field, seeds)
         elif shape == (4, 4, False):
             ones, pairs = _scan_run(layout, run, (4, 4, False), table, field, seeds)
-        elif shape == (0, 4, True):
+        elif is_general is not None and shape == (0, 4, True):
             ones, pairs = _scan_run(layout, run, (0, 4, True), table, field, seeds)
-        elif shape == (4, 4, True):
+        elif is_general is not None and shape == (4, 4, True):
             ones, pairs = _scan_run(layout, run, (4, 4, True), table, field, seeds)
         else:
             ones, pairs = _scan_run(layout, run, shape, table, field, seeds)
@@ -301,11 +312,13 @@ def advance(
     out: Floats,
     weights: ResidualWeights,
     controls: Floats,
+    is_general: bool | None,
 ) -> None:
     """Scan once per row of `out`, which gets the model's statistics: (scans, parameters, LANES).
 
     `naturals` has one row for all scans, or one for each. `field` and `seeds` change in place. If
-    `controls` has rows, the `weights`' residuals are added to them.
+    `controls` has rows, the `weights`' residuals are added to them. With None for `is_general`,
+    only the code for Gibbs scans without edge weights is compiled.
     """
     covariates = len(layout.columns) - 1
     raw = np.empty((covariates + 2, LANES))
@@ -317,13 +330,13 @@ def advance(
         tabulate_chances(layout, weights.natural, chances)
     for scan in range(len(out)):
         natural = naturals[min(scan, len(naturals) - 1)]
-        if len(layout.weights):
+        if is_general is not None and len(layout.weights):
             _scan_weighted(layout, natural, field, seeds)
             measure(layout, field, raw)
         else:
             if scan < len(naturals):
                 _tabulate(layout, natural, table)
-            _scan(layout, table, field, seeds, scratch)
+            _scan(layout, table, field, seeds, scratch, is_general)
             for lane in range(LANES):
                 raw[0, lane] = scratch[0, lane]  # overwritten below unless it is the intercept's
                 raw[covariates, lane] = scratch[1, lane]
@@ -333,7 +346,7 @@ def advance(
         if layout.swap:
             _swap(layout, natural, field, seeds, raw, scratch)
         if len(controls):
-            sum_residuals(layout, weights, chances, field, residuals, controls[scan])
+            sum_residuals(layout, weights, chances, field, residuals, controls[scan], is_general)
         for row in range(len(layout.recode)):
             out[scan, row] = layout.shift[row]
             for column in range(len(raw)):

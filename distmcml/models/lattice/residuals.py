@@ -74,7 +74,13 @@ def _weighted(layout: Any, given: ResidualWeights, field: Array, site: Any, row:
 
 @noalloc
 def sum_residuals(
-    layout: Any, given: ResidualWeights, chances: Array, field: Array, scratch: Array, out: Floats
+    layout: Any,
+    given: ResidualWeights,
+    chances: Array,
+    field: Array,
+    scratch: Array,
+    out: Floats,
+    is_general: bool | None,
 ) -> None:
     """Add to `out`, of shape (q, LANES). `scratch` has float32 for `SITES_AT_ONCE` sites."""
     last = len(given.columns)
@@ -83,7 +89,7 @@ def sum_residuals(
         for index in range(count):
             site, row = np.uint32(first + index), scratch[np.uint64(LANES * index) :]
             degree = np.int64(layout.bounds[2 * site + 2] - layout.bounds[2 * site])
-            if len(layout.weights):
+            if is_general is not None and len(layout.weights):
                 around, chance = _weighted(layout, given, field, site, row)
             elif degree == 4:
                 around, chance = _counted(layout, chances, field, site, 4)

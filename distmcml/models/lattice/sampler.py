@@ -127,7 +127,8 @@ def _scans(
     """The statistics after each scan, and the control variates if they have `weights`."""
     out = np.empty((steps, len(layout.recode), LANES))
     controls = np.zeros((steps * (weights is not NO_RESIDUALS), len(weights.columns) + 1, LANES))
-    kernels.advance(layout, naturals, state, _seeds(rng), out, weights, controls)
+    is_general = bool(layout.metropolis or len(layout.weights)) or None
+    kernels.advance(layout, naturals, state, _seeds(rng), out, weights, controls, is_general)
     return out, controls
 
 
