@@ -47,8 +47,7 @@ initialization_commands:
   - sudo apt-get update -qq && sudo apt-get install -y -qq python3-venv rsync
 setup_commands:
   - bash ~/distmcml/cluster/install
-head_setup_commands:
-  - pip install --quiet boto3
+head_setup_commands: []
 worker_setup_commands: []
 
 # The dashboard stays on the head's loopback. 'ray dashboard' reaches it through SSH.

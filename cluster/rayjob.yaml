@@ -15,11 +15,13 @@ metadata:
   name: distmcml
 spec:
   # After the loss of the head, the job starts again and finds its run folder. So give each new
-  # command a folder of its own.
+  # command a folder of its own. KubeRay retries any exit code but 0, and 3 is a verdict, such as a
+  # spent budget, that no retry would change. So look for it in the log or in result.json.
   entrypoint: >-
     bash -c 'run=/runs/hopkins;
-    if [ -e $run/run.json ]; then exec distmcml resume $run --address auto; fi;
-    exec distmcml fit autologistic example:hopkins --eps 0.002 --chains 64 --out $run --address auto'
+    if [ -e $run/run.json ]; then distmcml resume $run --keep-budget --address auto;
+    else distmcml fit autologistic example:hopkins --eps 0.0001 --out $run --address auto; fi;
+    code=$?; exit $((code == 3 ? 0 : code))'
   backoffLimit: 3
   shutdownAfterJobFinishes: true
   rayClusterSpec:
@@ -35,9 +37,6 @@ spec:
           containers:
             - name: head
               image: YOUR-IMAGE
-              env:
-                # New pods may have to wait for new machines.
-                - {name: DISTMCML_WAIT_SECONDS, value: "900"}
               resources:
                 requests: {cpu: "2", memory: 8Gi}
                 limits: {cpu: "2", memory: 8Gi}

@@ -41,6 +41,7 @@ def main() -> None:
         signal.signal(signal.SIGTERM, _interrupt)
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, _interrupt)
+        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")  # for macOS before 15; see `blas`
         from distmcml.cli.main import run
 
         run(sys.argv[1:])

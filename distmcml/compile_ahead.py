@@ -44,7 +44,7 @@ def compile_ahead(kernel: Any, use: Callable[[], None]) -> None:
     if use in _seen or COMPILER_VARIABLE in os.environ or getattr(sys, "frozen", False):
         return
     _seen.add(use)
-    cache = kernel._cache
+    cache = getattr(kernel, "_cache", None)
     if isinstance(cache, KernelCache) and usable_cores() > 1 and cache.is_empty():
         with suppress(OSError):
             process = start_compiler(use, subprocess.DEVNULL)

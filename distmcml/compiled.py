@@ -6,12 +6,14 @@ on what came from the cache, so any freedom to reorder would give one seed two r
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import numba
 from numba.core import event
 
-from distmcml.kernel_cache import KernelCache, source_key
+from distmcml.errors import notice
+from distmcml.kernel_cache import CHANGED_NUMBA, KernelCache, source_key
 from distmcml.kernel_helpers import HelperCompiler, with_quick_compilation
 
 _HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": HelperCompiler}
@@ -25,9 +27,20 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     # Left unsaid, `_nrt` would be inherited from whichever caller is compiled first.
     options = {"nogil": True, "error_model": "numpy", "_nrt": True, **options}
     compiled = with_quick_compilation(numba.njit(function, no_cfunc_wrapper=True, **options))
-    with suppress(RuntimeError):  # no writable cache folder
-        compiled._cache = KernelCache(function)
+    try:
+        with suppress(RuntimeError):  # no writable cache folder
+            compiled._cache = KernelCache(function)
+    except CHANGED_NUMBA:
+        _tell_of_no_cache()
     return compiled
+
+
+@cache
+def _tell_of_no_cache() -> None:
+    notice(
+        f"With Numba {numba.__version__}, compiled kernels cannot be kept, so every job compiles "
+        "them again. Upgrade distmcml, or install a Numba that it names."
+    )
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -12,13 +12,18 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+try:
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
+except ImportError:  # a `KernelCache` then cannot be made
+    FunctionCache = IndexDataCacheFile = object
 
 _IMPORT = re.compile(r"^from (distmcml[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Their overloads look like plain functions, and the options of compilation are in the last two.
 _ALWAYS = "intrinsics.py", "models/lanes.py", "compiled.py", "kernel_helpers.py"
 _PACKAGE = Path(__file__).parent
 _SEAL = b"crc32"
+# What its private classes raise, in a release that has changed them.
+CHANGED_NUMBA = AttributeError, TypeError
 
 
 @cache
@@ -140,7 +145,7 @@ def cache_folder() -> str | None:
     """Where the kernels' caches lie, each in a folder of its own; None if none can be written."""
     try:
         return str(Path(KernelCache(_sealed).cache_path).parent)
-    except RuntimeError:
+    except (RuntimeError, *CHANGED_NUMBA):
         return None
 
 

@@ -14,9 +14,10 @@ from numba.core import codegen, compiler
 from numba.core.types import containers, scalars
 
 _NEEDED = "_optimize_final_module", "_get_module_for_linking"
+_Library: Any = getattr(codegen, "JITCodeLibrary", object)
 
 
-class _LinkedOnly(codegen.JITCodeLibrary):
+class _LinkedOnly(_Library):
     """Code that is kept for linking into callers, and is never run by itself."""
 
     _final_module: Any
@@ -36,7 +37,7 @@ class HelperCompiler(compiler.Compiler):
     """Numba's pipeline, with a library that is only linked."""
 
     def compile_extra(self, function: Any) -> Any:
-        if all(hasattr(codegen.JITCodeLibrary, name) for name in _NEEDED):
+        if all(hasattr(_Library, name) for name in _NEEDED):
             self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
 
@@ -44,6 +45,8 @@ class HelperCompiler(compiler.Compiler):
 def with_quick_compilation(dispatcher: Any) -> Any:
     """Give each constant argument its plain type; LLVM folds it once the helper is inlined. And
     collect no garbage meanwhile, which would go through the compiler's objects again and again."""
+    if not hasattr(dispatcher, "get_call_template"):
+        return dispatcher
     template, compile_one = dispatcher.get_call_template, dispatcher.compile
 
     def compile_uninterrupted(signature: Any) -> Any:

@@ -24,6 +24,11 @@ error, which is then usually underestimated. Empirical."""
 STRETCHES = 64
 """The nearly independent stretches that the tests compare: whole replicas, if there are so many.
 Empirical."""
+HUB_DEGREE = 50, 10
+"""A hub of a large network has at least so many ties, and so many times the mean. Convention."""
+MAX_HUB_EXCESS = 3
+"""The errors are refused if replicas have over so many times the data's hubs, and so many more.
+Convention."""
 MAX_SLOW_SHARE = 0.25
 """The share of one draw's variance that a stretch's mean may keep. It is then at least four
 autocorrelation times long. Equivalent to an R-hat of 1.12."""

@@ -13,7 +13,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from studies import ONE_THREAD, is_near_level, over_seeds
+from studies import ONE_THREAD, is_near_level, over_seeds, split_early
 
 import distmcml
 from distmcml.files.paths import locate
@@ -83,12 +83,13 @@ def one_fit(case, data, options, exact, seed):
     params, bse, llf = exact
     fit = distmcml.fit(build(case, data), seed=seed, **ONE_THREAD, **options)
     if not fit.converged:
-        return [math.nan] * 4
+        return [math.nan] * 5
     return [
         fit.mc_region(1 - LEVEL).contains(params),
         abs(fit.llf - llf) <= 1.96 * fit.llf_mcse,
         np.abs(fit.bse / bse - 1).max(),
         fit.stop.draws,
+        fit.run.chains,
     ]
 
 
@@ -99,27 +100,32 @@ def main():
     parser.add_argument("--method", default="auto")
     parser.add_argument("--bridge", action="store_true", help="for adapis and isremc: always")
     parser.add_argument("--eps", type=float, default=0.05)
-    parser.add_argument("--chains", type=int, default=8)
+    parser.add_argument("--chains", type=int)
+    parser.add_argument("--split", action="store_true", help="make short runs split their chains")
     parser.add_argument("--data", type=Path, help="the folder with the endive and pepper lattices")
     given = parser.parse_args()
+    if given.split:
+        split_early()
     cases = given.cases or [case for case in CASES if given.data or case not in NEED_DATA]
     method = BRIDGED[given.method] if given.bridge else given.method
     options = {"method": method, "eps": given.eps, "chains": given.chains}
 
-    print("| Case | Dependence | Converged | Region | Log-likelihood | Worst SE | Median draws |")
-    print("|---|---|---|---|---|---|---|")
+    print(
+        "| Case | Dependence | Converged | Region | Log-likelihood | Worst SE | Median draws | Chains |"
+    )
+    print("|---" * 8 + "|")
     passed = True
     for case in cases:
         exact = distmcml.fit(build(case, given.data), "exact")
         task = partial(one_fit, case, given.data, options, (exact.params, exact.bse, exact.llf))
         rows = over_seeds(task, given.seeds)
         if not len(rows):
-            print(f"| {case} | {exact.params[-1]:.2f} | 0 | | | | |", flush=True)
+            print(f"| {case} | {exact.params[-1]:.2f} | 0 | | | | | |", flush=True)
             continue
         region, loglik = rows[:, :2].mean(axis=0)
         print(
             f"| {case} | {exact.params[-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
-            f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} |",
+            f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} | {np.median(rows[:, 4]):.0f} |",
             flush=True,
         )
         passed &= is_near_level(region, len(rows))

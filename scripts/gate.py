@@ -54,11 +54,11 @@ def observe(job):
     def now():
         return clock() + 2 * BUDGET_SECONDS * (len(reports) >= (job.deadline or float("inf")))
 
-    def watching(pool, order, following):
+    def watching(pool, requests):
         nonlocal expected
-        forecasts.append(expected and expected.matches(digest_request(order)))
-        expected = following and digest_request(following)
-        return advance(pool, order, following)
+        forecasts.append(expected and expected.matches(digest_request(requests[0])))
+        expected = digest_request(requests[1]) if requests[1:] else None
+        return advance(pool, requests)
 
     budget = {"max_time": BUDGET_SECONDS} if job.deadline else {}
     with (

@@ -18,6 +18,19 @@ warnings.simplefilter("ignore", distmcml.ConvergenceWarning)
 ONE_THREAD = {"workers": 1, "engine": "threads"}
 # Seeds that have prompted a change no longer test it.
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 0))
+_SHORTENING = 256
+
+
+def split_early():
+    """Cut rounds short, and let a posterior's control variates begin at once. Then jobs of a second
+    split their chains, as only those of minutes otherwise would."""
+    from distmcml.mcmc import chain
+    from distmcml.posterior import controlled_run
+    from distmcml.walks import stored_run
+
+    chain._WORK_PER_ROUND //= _SHORTENING
+    stored_run._ROUND_COST /= _SHORTENING
+    controlled_run.KEPT_ROWS //= 16
 
 
 def table(title, *headings):

@@ -22,9 +22,12 @@ class _Ending:
 
     def _bayes(self, result: Any, model: Callable[[], Any], placement: dict[str, Any]) -> int:
         from distmcml.cli import display, draws
+        from distmcml.engine.address import job_server
 
         shown = result
         if self._afterwards.get("predictive") and result.converged:
+            is_sent = job_server(placement.get("engine"), placement.get("address"))
+            placement = {"engine": "threads"} if is_sent else placement
             running = {"seed": result.run.seed, **placement}
             running |= {"chains": result.run.chains} if result.run.chains else {}
             with display.showing_progress(self._quiet) as progress:
@@ -117,13 +120,15 @@ def run_job(
 @click.argument("run")
 @click.option("--eps", type=float, help="[default: as before]")
 @click.option("--max-draws", type=int, help="Budget of draws.")
+@click.option("--keep-budget", is_flag=True, help="Leave a run that has ended as it is.")
 @options.placement
 @options.trust
 @options.as_json
 @options.quiet
 def _resume(run: str, trust: bool, as_json: bool, quiet: bool, **given: Any) -> int:
     """Carry on the job in the folder RUN, which --out made, on any engine. The result is that of an
-    undisturbed run. A budget that ended the run is lifted, unless it is given again.
+    undisturbed run. A budget that ended the run is lifted, unless it is given again or
+    --keep-budget is.
 
     For a run that is finished, this prints its result.
     """

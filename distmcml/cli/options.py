@@ -88,7 +88,11 @@ trust = click.option(
 placement = together(
     click.option("--workers", type=int, help="[default: one for each core]"),
     click.option("--engine", type=click.Choice(["auto", "threads", "ray"]), help="[default: auto]"),
-    click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster."),
+    click.option(
+        "--address",
+        metavar="HOST:PORT",
+        help="Join this Ray cluster, or send the job to http://HOST:8265.",
+    ),
     click.option("--max-time", type=float, metavar="SECONDS", help="Budget of sampling time."),
 )
 running = together(
@@ -96,7 +100,7 @@ running = together(
     click.option(
         "--chains",
         type=int,
-        help="Each holds many replicas or walkers.  [default: 8; 2 to fit a very large field]",
+        help="Each holds many replicas or walkers.  [default: 8, which split in a long run]",
     ),
     placement,
     click.option("--out", metavar="RUN", help="A new folder for checkpoints and the result."),

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.engine.routine import Round, Routine
+from distmcml.engine.pipeline import Span
+from distmcml.engine.routine import Routine
 from distmcml.errors import join_names
 from distmcml.mcmc import mixing
 from distmcml.mcmc.burn_in import burn_in, sample_window
 from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout
 from distmcml.mcmc.monitor import Estimate, Monitor, UnsettledError
 from distmcml.mcmc.scores import ScoreAccumulator, ScoreSumsTask
-from distmcml.mcmc.stopping import Assessed, TooShort, sample_until_precise
+from distmcml.mcmc.stopping import Assessed, TooShort, expected_length, sample_until_precise
 from distmcml.models.sampler import OVERDISPERSED
 from distmcml.precision.matrices import covariance_of, dependent_columns
 from distmcml.precision.pareto import describe_heavy_tail, heavy_tail
@@ -83,16 +84,25 @@ class _MeanRun:
         self._layout, self._monitor, self._window = layout, monitor, window
         self._centre, self._inverse = series.mean(axis=(0, 1)), np.linalg.inv(covariance_of(series))
         self._scores = ScoreAccumulator(layout.replicas, self._centre)
+        self._pipeline = layout.pipeline(window)
 
     @property
     def length(self) -> int:
         return self._scores.length
 
+    def _task(self, span: Span) -> ScoreSumsTask:
+        block, centre = self._scores.block_for(span.first + span.steps), self._centre
+        return ScoreSumsTask(centre, centre, self._inverse, span.first, span.steps, block)
+
     def extend(self, length: int) -> Routine[None]:
-        steps, centre = min(length - self.length, self._layout.steps_per_round), self._centre
-        self._scores.make_room(self.length + steps)
-        task = ScoreSumsTask(centre, centre, self._inverse, self.length, steps, self._scores.block)
-        self._scores.add((yield Round(task, self._monitor.progress())), steps, centre)
+        layout, monitor = self._layout, self._monitor
+        goal = (self.length >= self._window) * expected_length(monitor, self.length)
+        given = self._task, monitor.progress(), goal, layout.max_length
+        span, due = self._pipeline.next_round(
+            range(self.length, length), layout.steps_per_round, *given
+        )
+        self._scores.make_room(self.length + span.steps)
+        self._scores.add((yield due), span.steps, self._centre)
 
     def assess(self) -> Assessed | TooShort | int:
         """Record the estimate; or return the window with which to burn in again."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, digest
 from distmcml.custom.averages import average_features
 from distmcml.custom.result import ChainResult
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import RunOptions
 from distmcml.errors import InputError
 from distmcml.mcmc.block_sums import ScoreChain
 from distmcml.mcmc.job import Job
@@ -53,7 +53,7 @@ def run_chain(
     alpha: float = 0.05,
     rule: str = "volume",
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,

@@ -12,7 +12,12 @@ import pyarrow as pa
 
 from distmcml.arrays import Array
 
-_TYPES = {pa.float64(): np.float64, pa.int64(): np.int64, pa.uint8(): np.uint8}
+_TYPES = {
+    pa.float64(): np.float64,
+    pa.float32(): np.float32,
+    pa.int64(): np.int64,
+    pa.uint8(): np.uint8,
+}
 
 
 def _to_arrow(values: Array) -> pa.Array:

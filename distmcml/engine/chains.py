@@ -25,11 +25,12 @@ class Chain(Protocol):
 
 
 class RoundRequest(NamedTuple):
-    """One round's seed, number and task, which are the same for every chain."""
+    """One round's seed, number, task and branches, which are the same for every chain."""
 
     seed: int
     round: int
     task: Any
+    branches: int = 1
 
 
 class ChainOutput(NamedTuple):

@@ -68,6 +68,7 @@ class Driver:
         self._session, self._options, self._on_progress = session, options, on_progress
         self._journal, self._store = journal, store
         self.workers = self.reused_rounds = 0
+        self.chains = options.chains
         self.notes: list[str] = []
         self._began = self._snapshot_due = math.inf
         self._release_due = time.perf_counter() + _RELEASE_SECONDS
@@ -89,7 +90,9 @@ class Driver:
             self._note(text)
         cores = options.workers or worker_status.cores
         is_chosen = options.chains < DEFAULT_CHAINS or options.workers or options.cluster_address
-        if cores > options.chains and (is_chosen or self.seconds > _LONG_RUN_SECONDS):
+        is_due = (is_chosen and not options.may_split) or self.seconds > _LONG_RUN_SECONDS
+        # Chains that have split have as many branches as the job's length repays.
+        if cores > options.chains == self.chains and is_due:
             self._note(
                 f"There are more cores than chains, so only {options.chains} of {cores} are used. "
                 f"A long run would gain from --chains {cores}."
@@ -145,7 +148,7 @@ class Driver:
             self._snapshot_due = began + max(pause, (time.perf_counter() - began) / _SNAPSHOT_COST)
 
     def _step(self) -> Progress | None:
-        progress, record, worker_status = self._session.step(self._journal is not None)
+        progress, record, worker_status, self.chains = self._session.step(self._journal is not None)
         self._observe(worker_status)
         if self._journal and record:
             self._journal.append(record)

@@ -4,20 +4,25 @@ import hashlib
 import os
 import secrets
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from distmcml.engine.address import is_connected, require_cluster
-from distmcml.errors import InputError, require_choice, require_count, require_positive
+from distmcml.engine.address import is_connected, is_http, require_cluster
+from distmcml.errors import InputError, notice, require_choice, require_count, require_positive
 
 ENGINES = ("auto", "threads", "ray")
 # A constant, not the number of cores, because the result depends on it.
 DEFAULT_CHAINS = 8
 # Every chain's state is held at once, and no cluster has more cores to give them.
 MAX_CHAINS = 1 << 14
+# Up to this many chains, rounds have their usual length.
+UNLENGTHENED_CHAINS = 64
+# Chains split into no more than this, whose states take no more than that.
+MOST_SPLIT_CHAINS, _BRANCH_BYTES = 1024, 1 << 28
 
 
 def round_length_factor(chains: int) -> int:
     """How many times longer rounds are with many chains, since Ray takes 1 ms to send each."""
-    return max(1, chains // 32)
+    return max(1, chains // UNLENGTHENED_CHAINS)
 
 
 def fresh_seed() -> int:
@@ -26,7 +31,10 @@ def fresh_seed() -> int:
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The seed, chains, workers, engine and time limit of a run."""
+    """The seed, chains, workers, engine and time limit of a run.
+
+    With `may_split`, the number of chains was left to the job, and a long stage may branch them.
+    """
 
     seed: int = field(default_factory=fresh_seed)
     chains: int = DEFAULT_CHAINS
@@ -34,23 +42,32 @@ class RunOptions:
     engine: str = "auto"
     address: str | None = None
     max_time: float | None = None
+    may_split: bool = False
 
     @classmethod
     def of(
         cls,
         seed: int | None,
-        chains: int,
+        chains: int | None,
         workers: int | None,
         engine: str,
         address: str | None,
         max_time: float | None,
+        usual_chains: int = DEFAULT_CHAINS,
     ) -> "RunOptions":
         """From the arguments that every sampling function takes."""
-        options = cls(
-            fresh_seed() if seed is None else seed, chains, workers, engine, address, max_time
+        seed, count = (
+            fresh_seed() if seed is None else seed,
+            usual_chains if chains is None else chains,
         )
+        options = cls(seed, count, workers, engine, address, max_time, may_split=chains is None)
         if options.cluster_address:  # before minutes are spent on reading and compiling
             require_cluster(options.cluster_address)
+        elif engine == "auto" and not options.uses_ray and is_http(os.environ.get("RAY_ADDRESS")):
+            notice(
+                "RAY_ADDRESS is the HTTP address of a cluster, but this job runs here. To send it "
+                "there with its data, choose engine 'ray'."
+            )
         return options
 
     def __post_init__(self) -> None:
@@ -64,6 +81,20 @@ class RunOptions:
         if self.address and self.engine == "threads":
             raise InputError("An address is for the Ray engine. Drop it, or choose engine 'ray'.")
 
+    def as_arguments(self) -> dict[str, Any]:
+        """For another sampling function."""
+        given = {name: value for name, value in vars(self).items() if name != "may_split"}
+        return given | {"chains": None} if self.may_split else given
+
+    @property
+    def most_workers(self) -> int:
+        return min(self.workers or MAX_CHAINS, MOST_SPLIT_CHAINS if self.may_split else self.chains)
+
+    def most_branches(self, state_bytes: float) -> int:
+        """For chains whose states have about this size."""
+        most = min(MOST_SPLIT_CHAINS, _BRANCH_BYTES / state_bytes) // self.chains
+        return max(1, int(most)) if self.may_split else 1
+
     def following(self, spent: float, attempt: int = 0) -> "RunOptions":
         """For the next run of one job: other random streams, and the time that is left."""
         seed = int.from_bytes(
@@ -76,7 +107,8 @@ class RunOptions:
     def uses_ray(self) -> bool:
         if self.engine != "auto":
             return self.engine == "ray"
-        return bool(self.address or os.environ.get("RAY_ADDRESS") or is_connected())
+        variable = os.environ.get("RAY_ADDRESS")
+        return bool(self.address or (variable and not is_http(variable)) or is_connected())
 
     @property
     def cluster_address(self) -> str | None:

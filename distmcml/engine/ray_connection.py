@@ -1,26 +1,29 @@
 """Connecting to Ray: the caller's own, a cluster at an address, or a private local one."""
 
+import importlib
 import logging
 import os
 import secrets
 import shutil
 import signal
 import site
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import ray
-from ray._private import ray_constants, worker
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from distmcml.errors import InputError
+from distmcml.engine.address import is_http
+from distmcml.errors import InputError, notice
 
 # Ray puts its sockets about 65 bytes below its folder, and a socket's path may have 103.
 _LONGEST_TEMP_PARENT = 20
+_NOISE = "its own messages may be printed among the results"
+_CONSTANTS = "ray._private.ray_constants"
 
 
 def _init(**settings: Any) -> None:
@@ -34,7 +37,7 @@ def _init(**settings: Any) -> None:
 
 
 @contextmanager
-def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
+def environment(values: Mapping[str, str | None]) -> Iterator[None]:
     def assign(values: Mapping[str, str | None]) -> None:
         for name, value in values.items():
             if value is None:
@@ -50,18 +53,28 @@ def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
         assign(saved)
 
 
+def _private(module: str, name: str, loss: str | None) -> Any:
+    """A private module of Ray. If it lacks `name`, the user is told of the `loss`, and it is
+    None."""
+    with suppress(ImportError):
+        if hasattr(found := importlib.import_module(module), name):
+            return found
+    if loss:
+        notice(f"With Ray {ray.__version__}, {loss}.")
+    return None
+
+
 @contextmanager
-def _overriding(module: Any, **values: Any) -> Iterator[None]:
+def _overriding(module: str, name: str, value: Any, loss: str | None) -> Iterator[None]:
     """For what Ray has no setting for, or reads from the environment only when it is imported."""
-    saved = {name: getattr(module, name) for name in values}
-    vars(module).update(values)
-    try:
+    with ExitStack() as stack:
+        if found := _private(module, name, loss):
+            stack.callback(setattr, found, name, getattr(found, name))
+            setattr(found, name, value)
         yield
-    finally:
-        vars(module).update(saved)
 
 
-def _log_quietly(message: dict[str, Any], ignore_prefix: bool) -> None:
+def _log_quietly(message: dict[str, Any], *_: Any, **__: Any) -> None:
     """Ray would print its news of lost workers on standard output, in among the result."""
     logging.getLogger("distmcml").debug("Ray: %s", " ".join(message["lines"]))
 
@@ -73,38 +86,56 @@ def _private_home(folder: Path) -> dict[str, str | None]:
     launcher configuration. What Python and Numba look for under the real HOME is passed on.
     """
     (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    if sys.platform == "darwin":
+        (folder / "Library").symlink_to(Path.home() / "Library")
     return {
         "HOME": str(folder),
+        "USERPROFILE": str(folder),  # Windows's name for it
         "PYTHONUSERBASE": site.getuserbase(),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
     }
 
 
+def _temp_parent() -> str:
+    """Windows has no /tmp, and Ray has no sockets in files there."""
+    usual = tempfile.gettempdir()
+    parent = os.environ.get("RAY_TMPDIR") or usual
+    if sys.platform == "win32":
+        return parent if os.path.isdir(parent) else usual
+    is_short = len(os.fsencode(parent)) <= _LONGEST_TEMP_PARENT
+    return parent if is_short and os.path.isdir(parent) else "/tmp"
+
+
+@contextmanager
+def _own_token(folder: Path) -> Iterator[None]:
+    """Ray remembers the first token that it reads, and this one must not outlive its cluster."""
+    loss = "the private Ray has no token, so other users of this machine could send it work"
+    with ExitStack() as stack:
+        if raylet := _private("ray._raylet", "AuthenticationTokenLoader", loss):
+            (token := folder / "token").write_text(secrets.token_hex(32))
+            forget = raylet.AuthenticationTokenLoader.instance().reset_cache
+            stack.callback(forget)
+            settings = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN_PATH": str(token)}
+            stack.enter_context(environment({**settings, "RAY_AUTH_TOKEN": None}))
+            forget()
+        yield
+
+
 @contextmanager
 def _local(cores: int) -> Iterator[None]:
-    parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    if len(os.fsencode(parent)) > _LONGEST_TEMP_PARENT or not os.path.isdir(parent):
-        parent = "/tmp"
-    folder = Path(tempfile.mkdtemp(prefix="dm", dir=parent))
-    token = folder / "token"
-    token.write_text(secrets.token_hex(32))
+    folder = Path(tempfile.mkdtemp(prefix="dm", dir=_temp_parent()))
     settings = {
-        "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": None,
-        "RAY_AUTH_TOKEN_PATH": str(token),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, keeps Linux on loopback too
         "RAY_USAGE_STATS_ENABLED": "0",
     }
-    # Ray remembers the first token that it reads, and this one must not outlive its cluster.
-    forget_token = AuthenticationTokenLoader.instance().reset_cache
+    loss = "the private Ray may listen on this machine's network address"
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        stack.callback(forget_token)
-        stack.enter_context(_environment(settings))
-        stack.enter_context(_overriding(ray_constants, ENABLE_RAY_CLUSTER=False))
+        stack.enter_context(_own_token(folder))
+        stack.enter_context(environment(settings))
+        stack.enter_context(_overriding(_CONSTANTS, "ENABLE_RAY_CLUSTER", False, loss))
         stack.callback(ray.shutdown)
-        forget_token()
-        with _environment(_private_home(folder)):
+        with environment(_private_home(folder)):
             _init(
                 address="local",
                 num_cpus=cores,
@@ -139,8 +170,9 @@ def connect(address: str | None, local_cores: int) -> Iterator[bool]:
         yield False
         return
     with (
-        _overriding(ray_constants, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False),
-        _overriding(worker, print_to_stdstream=_log_quietly),
+        environment({"RAY_ADDRESS": None} if is_http(os.environ.get("RAY_ADDRESS")) else {}),
+        _overriding(_CONSTANTS, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False, None),
+        _overriding("ray._private.worker", "print_to_stdstream", _log_quietly, _NOISE),
         _joined(address) if address else _local(local_cores),
     ):
         yield not address

@@ -2,7 +2,6 @@
 
 import asyncio
 import copy
-import pickle
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,23 +10,30 @@ from typing import Any, cast
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-from threadpoolctl import threadpool_limits
 
+from distmcml.blas import limit_for_good
 from distmcml.cores import usable_cores
 from distmcml.engine import identity
 from distmcml.engine.callback import DriverCallback
 from distmcml.engine.chains import Chain
 from distmcml.engine.options import RunOptions
 from distmcml.engine.ray_connection import connect
-from distmcml.engine.ray_workers import DEATHS, RayWorkers, last_line, root_cause, seconds_to_wait
+from distmcml.engine.ray_waiting import WaitNotices, seconds_to_wait
+from distmcml.engine.ray_workers import DEATHS, RayWorkers, last_line, root_cause, share
 from distmcml.engine.routine import Coordinator
 from distmcml.engine.scheduler import Scheduler
 from distmcml.engine.session import CoordinatorLostError, Session, WorkerStatus
-from distmcml.errors import InputError, notice
+from distmcml.errors import InputError
+
+# While a round lasts, the driver looks this often to see if the cluster has any cores.
+_LOOK_SECONDS = 2
+_FULL = ray.exceptions.ObjectStoreFullError, ray.exceptions.OutOfDiskError
 
 
 class CoordinatorActor(Session):
     """A session that runs in a Ray actor, and owns the worker actors."""
+
+    is_apart = True
 
     def __init__(
         self,
@@ -36,8 +42,9 @@ class CoordinatorActor(Session):
         options: RunOptions,
         cores: int,
     ) -> None:
-        threadpool_limits(1)
+        limit_for_good()
         self._workers, self._cores = make_workers(), cores
+        self._free_cores = _cores(ray.available_resources())
         # Its arrays come from the object store read-only.
         super().__init__(
             copy.deepcopy(coordinator), Scheduler(self._workers, options.chains), options
@@ -50,7 +57,7 @@ class CoordinatorActor(Session):
         return self._workers.worker_status(self._cores)
 
     def wait_for_workers(self) -> WorkerStatus:
-        self._workers.wait_for_workers(_cores(ray.available_resources()))
+        self._workers.wait_for_workers(self._free_cores)
         return self.worker_status()
 
 
@@ -92,10 +99,18 @@ class _RayChannel:
         callback.channel = lambda question: ray.get(mailbox.ask.remote(question))
         self._callback, self._question = callback, mailbox.next_question.remote(None)
 
-    def serve_until(self, call: Any) -> None:
-        while ray.wait([call, self._question])[0] != [call]:
+    def serve_until(self, call: Any) -> bool:
+        """As `_has_ended`."""
+        while (ready := ray.wait([call, self._question], timeout=_LOOK_SECONDS)[0]) == [
+            self._question
+        ]:
             answer = self._callback.answer(ray.get(self._question))
             self._question = self.mailbox.next_question.remote(answer)
+        return bool(ready)
+
+
+def _has_ended(call: Any) -> bool:
+    return bool(ray.wait([call], timeout=_LOOK_SECONDS)[0])
 
 
 class _RemoteSession:
@@ -103,14 +118,16 @@ class _RemoteSession:
 
     def __init__(self, start: Callable[[], Any], channel: _RayChannel | None) -> None:
         self._start, self._channel, self.actor = start, channel, start()
+        self._notices = WaitNotices()
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         return partial(self._call, method)
 
     def _call(self, method: str, *args: Any, **kwargs: Any) -> Any:
         call = getattr(self.actor, method).remote(*args, **kwargs)
-        if self._channel:
-            self._channel.serve_until(call)
+        wait = self._channel.serve_until if self._channel else _has_ended
+        while not wait(call):
+            self._notices.check()
         try:
             return ray.get(call)
         except DEATHS as error:
@@ -119,37 +136,31 @@ class _RemoteSession:
             raise CoordinatorLostError(last_line(error)) from error
 
 
-def _share(value: Any) -> Any:
-    try:
-        return ray.put(value)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(
-            f"The job cannot be sent to Ray's workers ({error.__cause__ or error}). Open files and "
-            "connections inside your function, or choose engine 'threads'."
-        ) from None
-
-
 @contextmanager
 def open_session(
     chain: Chain, coordinator: Coordinator, options: RunOptions, callback: DriverCallback | None
 ) -> Iterator[Session]:
-    size, wait = min(options.workers or options.chains, options.chains), seconds_to_wait()
+    size, wait = options.most_workers, seconds_to_wait()
     with connect(options.cluster_address, min(size, usable_cores())) as is_private:
         cores = usable_cores() if is_private else _cores(ray.cluster_resources())
-        if not cores:
-            notice("The Ray cluster has no cores yet. Waiting for nodes to join.")
         size = min(size, cores) if is_private else size
         channel, session = None if callback is None else _RayChannel(callback), None
         try:
-            make_workers = partial(RayWorkers, _share(chain), size, identity.versions(), wait)
+            make_workers = partial(RayWorkers, share(chain), size, identity.versions(), wait)
             actor_class = _on_driver_node(CoordinatorActor)
             session = _RemoteSession(
-                partial(actor_class.remote, _share(coordinator), make_workers, options, cores),
+                partial(actor_class.remote, share(coordinator), make_workers, options, cores),
                 channel,
             )
             yield cast(Session, session)
         except InputError as error:
             raise root_cause(error) from None
+        except _FULL as error:
+            raise InputError(
+                "A node's object store, or the disk to which Ray spills it, is full. Free some "
+                "space in Ray's temporary folder, give 'ray start' a larger --object-store-memory, "
+                f"or use fewer --chains. ({type(root_cause(error)).__name__})"
+            ) from None
         except (*DEATHS, ray.exceptions.ObjectLostError) as error:
             raise InputError(f"A part of the job on Ray was lost: {last_line(error)}") from error
         finally:

@@ -1,6 +1,5 @@
 """The elastic pool of worker actors of a job on Ray."""
 
-import os
 import pickle
 import socket
 import time
@@ -13,18 +12,20 @@ from typing import Any
 
 import ray
 from ray import exceptions
-from threadpoolctl import threadpool_limits
 
+from distmcml.blas import limit_for_good, one_blas_thread
 from distmcml.engine import identity
 from distmcml.engine.batches import from_bytes, to_bytes
 from distmcml.engine.chains import Chain, ChainOutput, RoundRequest, State, advance_chain
-from distmcml.engine.scheduler import TaskFailure
+from distmcml.engine.ray_waiting import Patience
 from distmcml.engine.session import WorkerStatus
-from distmcml.errors import InputError, require_positive
+from distmcml.engine.workers import TaskFailure
+from distmcml.errors import InputError
 
 DEATHS = exceptions.RayActorError, exceptions.OutOfMemoryError, exceptions.NodeDiedError
-_WAIT_VARIABLE, _WAIT_SECONDS = "DISTMCML_WAIT_SECONDS", 120
 _PAUSE_SECONDS = 0.05
+# Workers that the job has had no use for in this time are given back.
+_SPARE_SECONDS = 10
 # Once one worker is ready, the first round waits this long for the others that have a core.
 _STARTUP_SECONDS = 20
 # A job that kills each worker that it is given must not go round for ever.
@@ -40,15 +41,16 @@ class Worker:
 
     def prepare(self, chain: Chain) -> None:
         self._chain = chain
-        with threadpool_limits(1):
+        with one_blas_thread():
             chain.prepare()
-        threadpool_limits(1)  # also for a library that has only now been loaded
+        limit_for_good()  # also for a library that has only now been loaded
 
     @ray.method(num_returns=2)
     def advance(self, index: int, state: State, *requests: bytes) -> tuple[State, Any]:
         for request in requests:
+            began = time.perf_counter()
             state, output = advance_chain(self._chain, index, state, pickle.loads(request))
-        return state, (to_bytes(output.batch), output.cpu_seconds)
+        return state, (to_bytes(output.batch), output.cpu_seconds, time.perf_counter() - began)
 
 
 @dataclass(eq=False)
@@ -78,26 +80,31 @@ def last_line(error: BaseException) -> str:
     return (str(error).strip() or type(error).__name__).splitlines()[-1]
 
 
-def seconds_to_wait() -> float:
-    given: Any = os.environ.get(_WAIT_VARIABLE, _WAIT_SECONDS)
-    given = float(given) if str(given).replace(".", "", 1).isdecimal() else given
-    require_positive(_WAIT_VARIABLE, given)
-    return float(given)
+def share(value: Any) -> Any:
+    """Put a value in the object store."""
+    try:
+        return ray.put(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The job cannot be sent to Ray's workers ({error.__cause__ or error}). Open files and "
+            "connections inside your function, or choose engine 'threads'."
+        ) from None
 
 
 class RayWorkers:
     """An elastic pool of Ray actors, with the interface of `Workers`.
 
-    It asks for all the workers that the job can use, whether or not there are cores for them.
-    Those that wait are the demand that an autoscaler sees, and start on nodes that join. They all
-    end with the coordinator, which owns them.
+    It asks for all the workers that the job can now use, whether or not there are cores for them.
+    Those that wait are the demand that an autoscaler sees, and start on nodes that join. They end
+    when the job has no more use for them, or with the coordinator, which owns them.
     """
 
     may_fail = True
 
-    def __init__(self, chain: Any, size: int, versions: dict[str, str], wait: float) -> None:
+    def __init__(self, chain: Any, most: int, versions: dict[str, str], wait: float) -> None:
         """`chain` is in the object store, and `versions` are the driver's."""
-        self._chain, self._size, self._versions, self._wait = chain, size, versions, wait
+        self._chain, self._most, self._versions = chain, most, versions
+        self._patience, self._size, self._all_wanted = Patience(wait), 0, time.monotonic()
         self._worker_class = ray.remote(num_cpus=1)(Worker)
         self._events: SimpleQueue[Callable[[], _PendingCall | None]] = SimpleQueue()
         self._requested: set[_WorkerHandle] = set()
@@ -106,10 +113,8 @@ class RayWorkers:
         self._calls: dict[_WorkerHandle, _PendingCall] = {}
         # By node: the workers that wait for the first one there to prepare. None once it has.
         self._queues: dict[str, list[_WorkerHandle] | None] = {}
-        self._sent: list[tuple[RoundRequest, Any]] = []
         self._notes: list[str] = []
         self._peak_workers = self._deaths = 0
-        self._last_had_worker = time.monotonic()
 
     def _when(
         self, future: Future[Any], handle: Callable[[Future[Any]], _PendingCall | None]
@@ -123,12 +128,30 @@ class RayWorkers:
                 worker.actor.identify.remote().future(), partial(self._on_identified, worker)
             )
 
-    def _has_died(self, worker: _WorkerHandle, future: Future[Any]) -> bool:
-        if not isinstance(error := future.exception(), DEATHS):
-            return False
+    def want(self, count: int) -> None:
+        self._size, clock = min(count, self._most), time.monotonic()
+        if self._size >= len(self._requested):
+            self._all_wanted = clock
+        elif clock - self._all_wanted > _SPARE_SECONDS:
+            # Those that have no node go first. Some that are at work go in a later round.
+            spare = [worker for worker in self._requested if not worker.node] + self._idle
+            for worker in spare[: len(self._requested) - self._size]:
+                self._remove(worker)
+        self._request_actors()
+
+    def _remove(self, worker: _WorkerHandle) -> None:
         ray.kill(worker.actor)
         self._requested.discard(worker)
         self._ready.discard(worker)
+        if worker in self._idle:
+            self._idle.remove(worker)
+
+    def _has_died(self, worker: _WorkerHandle, future: Future[Any]) -> bool:
+        if worker not in self._requested:  # it was given back
+            return True
+        if not isinstance(error := future.exception(), DEATHS):
+            return False
+        self._remove(worker)
         self._deaths += 1
         if self._deaths > _DEATHS_PER_WORKER * (self._peak_workers + 1):
             raise InputError(
@@ -182,48 +205,38 @@ class RayWorkers:
 
     def wait_for_workers(self, free_cores: int) -> None:
         while not self._ready:
-            self.wait()
+            self.wait(_PAUSE_SECONDS)
         deadline = time.monotonic() + _STARTUP_SECONDS
         while len(self._ready) < min(free_cores, self._size) and time.monotonic() < deadline:
-            self.wait()
+            self.wait(_PAUSE_SECONDS)
 
     def worker_status(self, cores: int) -> WorkerStatus:
         """The status at the end of a round. It resets the notes and the count of deaths."""
         notes, self._notes, self._deaths = tuple(self._notes), [], 0
         return WorkerStatus(self._peak_workers, cores, notes)
 
-    @property
-    def has_room(self) -> bool:
-        return bool(self._idle)
+    def idle(self) -> list[_WorkerHandle]:
+        """The one that worked last comes first, so that spare ones stay idle."""
+        return self._idle[::-1]
 
-    def _send(self, request: RoundRequest) -> Any:
-        """Pickled once for all chains."""
-        for known, sent in self._sent:
-            if known is request:
-                return sent
+    def send(self, request: RoundRequest) -> Any:
         sent = ray.cloudpickle.dumps(request)
-        sent = ray.put(sent) if len(sent) > _MAX_INLINE_REQUEST_BYTES else sent
-        self._sent = [(request, sent), *self._sent[:1]]
-        return sent
+        return share(sent) if len(sent) > _MAX_INLINE_REQUEST_BYTES else sent
 
-    def start(self, index: int, state: Any, requests: Sequence[RoundRequest]) -> _PendingCall:
-        worker = self._idle.pop()
-        state, output = worker.actor.advance.remote(index, state, *map(self._send, requests))
+    def start(
+        self, worker: _WorkerHandle, index: int, state: Any, sent: Sequence[Any]
+    ) -> _PendingCall:
+        self._idle.remove(worker)
+        state, output = worker.actor.advance.remote(index, state, *sent)
         call = self._calls[worker] = _PendingCall(state, output.future())
         self._when(call.output, partial(self._on_finished, worker))
         return call
 
-    def wait(self) -> _PendingCall | None:
+    def wait(self, seconds: float) -> _PendingCall | None:
         self._request_actors()
-        if any(worker.node for worker in self._requested):
-            self._last_had_worker = time.monotonic()
-        elif time.monotonic() - self._last_had_worker > self._wait:
-            raise InputError(
-                f"The Ray cluster had no core for this job in {self._wait:g} seconds. Wait for its "
-                f"other jobs to end, or add nodes. {_WAIT_VARIABLE} sets how long to wait."
-            )
+        self._patience.check(has_worker=any(worker.node for worker in self._requested))
         try:
-            event = self._events.get(timeout=_PAUSE_SECONDS)
+            event = self._events.get(timeout=seconds)
         except Empty:
             return None
         return event()
@@ -242,8 +255,11 @@ class RayWorkers:
         return call.state
 
     def output(self, call: _PendingCall) -> ChainOutput:
-        stream, cpu_seconds = call.output.result()
+        stream, cpu_seconds, _ = call.output.result()
         return ChainOutput(from_bytes(stream), cpu_seconds, stream)
+
+    def seconds(self, call: _PendingCall) -> float | None:
+        return None if call.output.exception() else float(call.output.result()[2])
 
     def fetch(self, states: list[Any]) -> list[State] | None:
         if not isinstance(states[0], ray.ObjectRef):

@@ -1,11 +1,23 @@
 """Routines: generators that yield each round's task, are sent its batches, and return an answer."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import pyarrow as pa
 
 from distmcml.progress import Progress
+
+# How many rounds a chain may run ahead of the slowest.
+ROUNDS_AHEAD = 8
+
+
+class Planned(NamedTuple):
+    """A round that will probably follow. See `Round`."""
+
+    task: Any
+    branches: int = 1
 
 
 class Round(NamedTuple):
@@ -17,13 +29,17 @@ class Round(NamedTuple):
         What every chain is to do.
     progress : Progress
         What the user is shown meanwhile.
-    forecast : object, optional
-        The task that will probably follow. Idle workers execute it speculatively.
+    forecast : sequence of Planned
+        The next rounds, as far as they are known. Idle workers begin them.
+    branches : int
+        So many of the latest rounds' states are kept after this one, which is at most one more than
+        before. A round starts from the oldest. See `pipeline`.
     """
 
     task: Any
     progress: Progress
-    forecast: Any = None
+    forecast: Sequence[Planned] = ()
+    branches: int = 1
 
 
 class OutOfTimeError(Exception):
@@ -34,13 +50,12 @@ _T = TypeVar("_T")
 Routine = Generator[Round, list[pa.RecordBatch], _T]
 
 
-def with_successors(tasks: Iterable[_T]) -> Iterator[tuple[_T, _T | None]]:
-    """Each task with the next, which is its forecast."""
-    current = next(rest := iter(tasks), None)
-    while current is not None:
-        following = next(rest, None)
-        yield current, following
-        current = following
+def with_successors(tasks: Iterable[_T]) -> Iterator[tuple[_T, list[Planned]]]:
+    """Each task with the next few, which are its forecast."""
+    coming = deque(islice(rest := iter(tasks), ROUNDS_AHEAD + 1))
+    while coming:
+        yield coming.popleft(), list(map(Planned, coming))
+        coming.extend(islice(rest, 1))
 
 
 class Coordinator:
@@ -69,8 +84,10 @@ class Coordinator:
             self._resume(self._routine.send, None)
         return None if self._round is None else self._round.task
 
-    def forecast(self) -> Any | None:
-        return None if self._round is None else self._round.forecast
+    def plan(self) -> list[Planned]:
+        """The next round, and its forecast."""
+        assert self._round is not None
+        return [Planned(self._round.task, self._round.branches), *self._round.forecast]
 
     def absorb(self, batches: list[pa.RecordBatch]) -> None:
         assert self._routine is not None

@@ -6,8 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
-
+from distmcml.blas import one_blas_thread
 from distmcml.engine.callback import DriverCallback
 from distmcml.engine.chains import Chain
 from distmcml.engine.checkpoints import current_store, scratch_journal, use_store
@@ -28,9 +27,10 @@ class RunInfo:
     Attributes
     ----------
     seed : int or None
-        The seed that was given or drawn. With `chains`, it reproduces the result.
+        The seed that was given or drawn. With the same arguments, it reproduces the result.
     chains : int
-        The number of chains, each with its own random stream.
+        The most chains that could run at once. Those of a long job split, unless it was given their
+        number.
     workers : int
         The most threads or Ray actors that were at work at once.
     engine : {"threads", "ray", "none"}
@@ -77,13 +77,16 @@ class RunInfo:
         Returns
         -------
         RunInfo
-            The sums of the rounds, the sampling time and the CPU times, both runs' notes, and the
-            first seed. The rest, `seconds` included, is from `later`.
+            The sums of the rounds, the sampling time and the CPU times, both runs' notes, the most
+            chains and workers, and the first seed. The rest, `seconds` included, is from `later`.
         """
         names = "rounds", "reused_rounds", "sampling_seconds", "worker_cpu_seconds"
         totals = {
             name: getattr(self, name) + getattr(later, name)
             for name in (*names, "coordinator_cpu_seconds")
+        }
+        totals |= {
+            name: max(getattr(self, name), getattr(later, name)) for name in ("chains", "workers")
         }
         totals["notes"] = tuple(dict.fromkeys(self.notes + later.notes))
         return replace(later, seed=later.seed if self.seed is None else self.seed, **totals)
@@ -137,14 +140,13 @@ def run(
             journal = stack.enter_context(scratch_journal())
         # A job that a user's function starts meanwhile is no part of this one.
         stack.enter_context(use_store(None))
-        # A threaded BLAS would compete with the workers, and its sums would vary with cores.
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(one_blas_thread())
         session = stack.enter_context(open_session(chain, Coordinator(routine), options, callback))
         driver = Driver(session, options, on_progress, journal, store)
         outcome, sampling_seconds = driver.drive(), driver.seconds
     return outcome.answer, RunInfo(
         seed=int(options.seed),
-        chains=int(options.chains),
+        chains=int(driver.chains),
         workers=int(driver.workers),
         engine=engine,
         seconds=time.perf_counter() - began,

@@ -4,6 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -15,6 +16,8 @@ from distmcml.engine.options import RunOptions
 from distmcml.engine.routine import Coordinator
 from distmcml.engine.scheduler import Scheduler
 from distmcml.progress import Progress
+
+_MOST_REPLAYED_AHEAD = 512
 
 
 class CoordinatorLostError(Exception):
@@ -51,11 +54,15 @@ class WorkerStatus(NamedTuple):
 
 
 class RoundStatus(NamedTuple):
-    """The outcome of one round. `progress` is None after the last."""
+    """The outcome of one round. `progress` is None after the last.
+
+    `chains` is the most that the run has had, counting their branches.
+    """
 
     progress: Progress | None
     record: JournalRecord | None
     worker_status: WorkerStatus
+    chains: int
 
 
 class SessionOutcome(NamedTuple):
@@ -70,9 +77,12 @@ class SessionOutcome(NamedTuple):
 class Session(ABC):
     """The round loop: it passes tasks from a coordinator to a scheduler, and batches back."""
 
+    # In another process than the driver. The workers then go on while that writes the journal.
+    is_apart = False
+
     def __init__(self, coordinator: Coordinator, scheduler: Scheduler, options: RunOptions) -> None:
         self._coordinator, self._scheduler, self._options = coordinator, scheduler, options
-        self._rounds = 0
+        self._rounds, self._widest = 0, options.chains
         self._worker_cpu = 0.0
         # Requests that were replayed, and that the chains' states have yet to go through.
         self._backlog: deque[RoundRequest] = deque()
@@ -89,15 +99,17 @@ class Session(ABC):
         """Returns when the workers are ready, so that their start is not counted as sampling."""
         return self.worker_status()
 
-    def _requests(self) -> tuple[RoundRequest, RoundRequest | None]:
-        seed, forecast = self._options.seed, self._coordinator.forecast()
-        following = None if forecast is None else RoundRequest(seed, self._rounds + 1, forecast)
-        return RoundRequest(seed, self._rounds, self._task), following
+    def _requests(self) -> list[RoundRequest]:
+        """The one that is due, and its forecast."""
+        plan = enumerate(self._coordinator.plan(), self._rounds)
+        return [RoundRequest(self._options.seed, number, *each) for number, each in plan]
 
     def _digest(self, request: RoundRequest) -> RequestDigest:
         return digest_request((self._options.chains, request))
 
     def _absorb(self, batches: list[pa.RecordBatch], cpu_seconds: float) -> None:
+        branches = self._coordinator.plan()[0].branches
+        self._widest = max(self._widest, self._options.chains * branches)
         self._coordinator.absorb(batches)
         self._task = self._coordinator.next_task()
         self._rounds += 1
@@ -106,26 +118,29 @@ class Session(ABC):
     def step(self, wants_record: bool) -> RoundStatus:
         """Run one round."""
         if self._task is None:
-            return RoundStatus(None, None, self.worker_status())
+            return RoundStatus(None, None, self.worker_status(), self._widest)
         if self._backlog:
-            self._scheduler.advance(self._backlog.popleft(), next(iter(self._backlog), None))
-            return RoundStatus(Progress("catching up"), None, self.worker_status())
-        request, following = self._requests()
+            self._scheduler.advance(list(islice(self._backlog, _MOST_REPLAYED_AHEAD)))
+            self._backlog.popleft()
+            return RoundStatus(Progress("catching up"), None, self.worker_status(), self._widest)
+        request = (requests := self._requests())[0]
         digest = self._digest(request) if wants_record else None
-        outputs = self._scheduler.advance(request, following)
+        outputs = self._scheduler.advance(requests)
         cpu_seconds = sum(output.cpu_seconds for output in outputs)
         self._absorb([output.batch for output in outputs], cpu_seconds)
+        if self._task is not None and self.is_apart:
+            self._scheduler.begin(self._requests())
         streams = [output.stream for output in outputs if output.stream]
         record = digest and JournalRecord(digest, streams or _Streams(outputs), cpu_seconds)
         progress = None if self._task is None else self._coordinator.progress()
-        return RoundStatus(progress, record, self.worker_status())
+        return RoundStatus(progress, record, self.worker_status(), self._widest)
 
     def replay(self, records: list[JournalRecord], ends_at_snapshot: bool) -> int:
         """Replay records while they match the coordinator's requests, and return their number."""
         for count, record in enumerate(records):
             if self._task is None:
                 return count
-            request, _ = self._requests()
+            request = self._requests()[0]
             if not record.digest.matches(self._digest(request)):
                 return count
             self._backlog.append(request)
@@ -138,10 +153,10 @@ class Session(ABC):
         """Before any replay: whether the chains still give what they gave in the first round."""
         if self._task is None:
             return True
-        request, _ = self._requests()
+        request = self._requests()[0]
         if not first.digest.matches(self._digest(request)):
             return True  # the round will not be used
-        found = [output.batch for output in self._scheduler.advance(request, None)]
+        found = [output.batch for output in self._scheduler.advance([request])]
         self._scheduler.restore([{} for _ in found])
         return digest_request(found).matches(digest_request(list(map(from_bytes, first.batches))))
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow as pa
 from distmcml import thresholds
 from distmcml.arrays import Floats, log_sum_exp
 from distmcml.engine.batches import column, gather
+from distmcml.engine.pipeline import Pipeline, Span
 from distmcml.engine.routine import Round, Routine
 from distmcml.likelihood.bridged import FEW_INCREMENTS, bridged_mcml
 from distmcml.likelihood.increments import IncrementsTask, ProposalsTask
@@ -22,6 +24,7 @@ from distmcml.mcmc.chain import ChainLayout
 from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.mcmc.newton import QuadraticModel
 from distmcml.mcmc.scores import sandwich
+from distmcml.mcmc.stopping import expected_length
 from distmcml.precision.matrices import is_singular
 from distmcml.precision.summary import Precision
 from distmcml.reasons import NotConvergedError, StopReason
@@ -111,16 +114,36 @@ def plain_mcml(setup: FitSetup, monitor: Monitor, settings: AdapIS | ISReMC) -> 
     The paper makes one increment for each step, and a fixed number of full steps. Here steps are
     clipped to a trust region. When they first become small, ĉ starts afresh if any of its
     increments was made far from ψ, since those add mostly noise. Later rounds make many increments
-    at one ψ.
+    at one ψ, which may be a few rounds old so that no worker waits for the step.
     """
     per_chain = settings.l if isinstance(settings, AdapIS) else settings.r * settings.n
     per_round, max_draws = per_chain * setup.layout.chains, setup.max_draws or math.inf
     psi, path, constant = setup.start, [setup.start], RunningConstant(len(setup.start))
     draws = spent = doubtful = collapsed = 0
+    # Longer rounds would make a group too large a share of all increments.
+    pipeline = Pipeline(setup.layout.chains, setup.layout.most_branches, may_lengthen=False)
     while spent + per_round <= max_draws:
-        limit = min(_GROWTH * draws / per_round, (max_draws - spent) / per_round)
-        times = 1 if doubtful else _repeats(setup.layout, settings, constant, limit)
-        batches = yield Round(IncrementsTask(psi, settings, times), monitor.progress())
+        done, limit = spent // per_round, max_draws / per_round
+        # While the errors are believed, ψ hardly moves, and the next rounds can be made at this
+        # one.
+        goal = (
+            0
+            if doubtful
+            else done + expected_length(monitor, draws // per_round) - draws // per_round
+        )
+        times = (
+            1
+            if doubtful
+            else _repeats(setup.layout, settings, constant, _GROWTH * draws / per_round)
+        )
+        make = partial(_increments, psi, settings)
+        steps = range(done, int(min(done + times, limit)))
+        if doubtful:
+            pipeline.forget()
+        (_, times, _), due = pipeline.next_round(
+            steps, times, make, monitor.progress(), goal, limit
+        )
+        batches = yield due
         constant.add(batches, times)
         draws, spent = draws + times * per_round, spent + times * per_round
         tried, worth = settings.l * len(batches) * times, _effective_proposals(batches)
@@ -156,6 +179,10 @@ def plain_mcml(setup: FitSetup, monitor: Monitor, settings: AdapIS | ISReMC) -> 
             burn = settings.s if isinstance(settings, ISReMC) else 0
             return (yield from validate_weights(setup, monitor, (point.value, log_error), burn))
     raise monitor.out_of(StopReason.MAX_DRAWS)
+
+
+def _increments(psi: Floats, settings: AdapIS | ISReMC, span: Span) -> IncrementsTask:
+    return IncrementsTask(psi, settings, span.steps)
 
 
 def _repeats(

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from distmcml.arrays import Floats
+from distmcml.blas import one_blas_thread
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.errors import ConvergenceWarning, require_positive
 from distmcml.likelihood import exact, existence
@@ -83,8 +83,9 @@ def fit(
         0.4·ε where that is cheap, and otherwise under 0.5 if that takes at most ten times as long
         as the estimate. For a GLMM it follows from ε.
     seed, chains : int
-        With the data and the arguments above, these fix the result. There are 8 chains by default,
-        and 2 for a binary field of 250,000 sites or more, whose 128 replicas are then enough.
+        With the data and the arguments above, these fix the result. By default there are 8 chains,
+        or 2 for a binary field of 250,000 sites or more, and a long run splits them, so that it can
+        use more cores.
     workers : int, optional
         How many threads or Ray actors to use.
     engine : {"auto", "threads", "ray"}
@@ -122,8 +123,8 @@ def fit(
     of the estimated score (Miasojedow et al. 2016, theorem 4).
     """
     name, settings = choose_method(method, FIT_METHODS, kind_of(model))
-    chains = getattr(model, "default_chains", None) or DEFAULT_CHAINS if chains is None else chains
-    options = RunOptions.of(seed, chains, workers, engine, address, max_time)
+    usual = getattr(model, "default_chains", None) or DEFAULT_CHAINS
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time, usual)
     job = Job(options, progress, max_draws, rule_named(rule, eps, alpha))
     if loglik_error is not None:
         require_positive("loglik_error", loglik_error)
@@ -136,7 +137,7 @@ def fit(
         job = replace(job, rule=TaperedRule(eps, alpha, job.rule, taper, model.transform.basis))
     if name == "mple":
         require_pseudo_likelihood(model)
-    with threadpool_limits(1):
+    with one_blas_thread():
         request = _Request(name, settings, initial_fit(model, name == "mple"), loglik_error)
         starts = [] if name == "mple" else rival_starts(model, request.initial)
     if starts and theta is not None:
@@ -162,7 +163,7 @@ def _with_loglik_note(result: FitResult, wanted: float | None) -> FitResult:
 def fit_quietly(model: ExponentialFamily | GLMM, job: Job, **arguments: Any) -> FitResult:
     """A fit that is part of another job, which will warn of a failure itself."""
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return fit(model, progress=job.progress, **vars(job.options), **arguments)
+        return fit(model, progress=job.progress, **job.options.as_arguments(), **arguments)
 
 
 class _Request(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.arrays import as_objects
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import RunOptions
 from distmcml.errors import InputError, require_count
 from distmcml.likelihood.fit import fit_quietly
 from distmcml.likelihood.fit_tables import Goodness, distribution_tables, fit_table
@@ -24,7 +24,7 @@ def gof(
     draws: int = 256,
     *,
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,

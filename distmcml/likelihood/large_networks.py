@@ -8,6 +8,7 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.engine.routine import Routine
 from distmcml.likelihood.finish import finish
+from distmcml.likelihood.hubs import check_hubs
 from distmcml.likelihood.restrained_search import RestrainedSearch
 from distmcml.likelihood.score_runs import ScoreRun
 from distmcml.likelihood.search import SEARCHING, MCMLEStep, mcmle_step, newton_step
@@ -91,6 +92,7 @@ def large_mcmle(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
     2. Burn in and take Newton steps together, on short windows.
     3. Sample. The tests of mixing that were too costly for step 2 are made on these draws, and
        control variates serve for the information as well as the score.
+    4. Refuse the errors if the replicas have grown hubs that the data lack.
     """
     patience = _PATIENCE if setup.taper is None else _TAPERED_PATIENCE
     layout = replace(
@@ -109,6 +111,7 @@ def large_mcmle(setup: FitSetup, monitor: Monitor) -> Routine[Estimate]:
         run = ScoreRun(setup, monitor, monitor.estimate.theta, step.local.information, window)
         restart = yield from sample_until_precise(run, monitor, window, layout.max_length)
         if restart is None:
+            yield from check_hubs(monitor)
             return (yield from finish(setup, monitor, window))
         monitor.move_to(psi := restart.theta)
         length = restart.window // 2

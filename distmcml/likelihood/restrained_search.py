@@ -45,10 +45,10 @@ class RestrainedTask(NamedTuple):
 
     def run(self, sampler: Any, index: int, state: State, rng: Rng) -> Batch:
         data = restart(sampler, index, (DATA,), self.theta)
-        degrees = [sampler.greatest_degrees(data)]
+        degrees = [sampler.degrees(data).max(axis=1)]
         field = state["field"] = data if self.restarts else state["field"]
         values = sampler.advance_restrained(field, self.theta, self.root, self.steps, rng)
-        degrees.append(sampler.greatest_degrees(field))
+        degrees.append(sampler.degrees(field).max(axis=1))
         return to_batch(
             sums=values[max(-self.first, 0) :].sum(axis=0).T, degrees=np.transpose(degrees)
         )
@@ -101,13 +101,11 @@ class RestrainedSearch:
             if has_hubs
             else "they kept changing in other ways"
         )
-        bound = f"--constraints 'bd(maxout={observed:.0f})'"
-        if self._setup.taper is not None:
-            taper = "A taper does not prevent this" + has_hubs * f", but {bound} does" + "."
-        elif has_hubs:
-            taper = f"Or give --taper {bound}, for a tapered model without such hubs."
-        else:
-            taper = "Or give --taper, for a tapered model, though that too needs a long run here."
+        taper = (
+            "Or give --taper, for a tapered model, though that too needs a long run here."
+            if self._setup.taper is None
+            else "A taper does not prevent this."
+        )
         return NotConvergedError(
             StopReason.DEGENERATE if has_hubs else StopReason.SLOW_MIXING,
             "The model favours networks that have your statistics, but are otherwise unlike yours. "

@@ -7,6 +7,7 @@ import numpy as np
 
 from distmcml import thresholds
 from distmcml.arrays import Floats
+from distmcml.engine.pipeline import Span
 from distmcml.engine.routine import Round, Routine
 from distmcml.likelihood.search import BURN_IN_GROWTH, MCMLEStep, WarmChains
 from distmcml.likelihood.setup import FitSetup, assess_scores, check_decays
@@ -16,7 +17,13 @@ from distmcml.mcmc.controls import Controlled, pays
 from distmcml.mcmc.information import InformationAccumulator
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.scores import CurvedScoreAccumulator, ScoreAccumulator, ScoreSumsTask
-from distmcml.mcmc.stopping import SHORT_CHAINS, Assessed, TooShort, sample_until_precise
+from distmcml.mcmc.stopping import (
+    SHORT_CHAINS,
+    Assessed,
+    TooShort,
+    expected_length,
+    sample_until_precise,
+)
 from distmcml.models.sampler import OVERDISPERSED
 from distmcml.precision.summary import Precision
 from distmcml.reasons import NotConvergedError, StopReason
@@ -74,43 +81,45 @@ class _DrawsAtPsi:
         self._theta, self._inverse = psi, np.linalg.inv(information)
         accumulator = InformationAccumulator if setup.is_large else ScoreAccumulator
         self._scores = accumulator(setup.layout.replicas, psi)
-        self._forecast: ScoreSumsTask | None = None
+        self._pipeline, self._growth = setup.layout.pipeline(window), 0.0
         self._control_cost, self._mark = setup.control_cost, None
         # ψ has just moved by a fraction of a standard error, so the first steps are discarded.
         self.length = -(window // (4 if setup.is_large else 2))
 
-    def _task(self, first: int, length: int) -> ScoreSumsTask:
-        end = min(length, first + self._setup.layout.steps_per_round)
-        block = self._scores.block_for(end)
+    def _task(self, span: Span) -> ScoreSumsTask:
+        """One that is planned ahead has an older θ, which serves as well."""
         return ScoreSumsTask(
             self._psi,
             self._theta,
             self._inverse,
-            first,
-            end - first,
-            block,
+            span.first,
+            span.steps,
+            self._scores.block_for(span.first + span.steps),
             bool(self._control_cost),
             isinstance(self._scores, InformationAccumulator),
         )
 
+    def _goal(self) -> float:
+        """The length that the run will probably need, once it has passed the tests of mixing."""
+        is_tested = self.length >= self._window and self._growth > 0
+        return is_tested * expected_length(self._monitor, self.length, self._growth)
+
     def extend(self, length: int) -> Routine[None]:
-        task = self._task(self.length, length)
-        # Workers may have begun the forecast task. Its θ is one round old, which serves as well.
-        if self._forecast and self._forecast.steps == task.steps:
-            task = self._forecast
-        end = self.length + task.steps
+        layout, steps = self._setup.layout, range(self.length, length)
+        given = self._task, self._monitor.progress(), self._goal(), layout.max_length
+        span, due = self._pipeline.next_round(steps, layout.steps_per_round, *given)
+        task, end = due.task, span.first + span.steps
         self._scores.make_room(end)
-        following = self._task(end, length)
-        is_full = following.steps == self._setup.layout.steps_per_round
-        self._forecast = following if is_full else None
-        batches = yield Round(task, self._monitor.progress(), self._forecast)
+        batches = yield due
         self.length, self._theta = end, task.theta
         if end > 0:
             self._scores.add(batches, end - self._scores.length, task.theta)
 
     def _assess_scores(self) -> Assessed:
         cheap = self._setup.layout.steps_for(_CHEAP_WORK) if self._mark else math.inf
-        return assess_scores(self._monitor, self._scores, cheap)
+        found = assess_scores(self._monitor, self._scores, cheap)
+        self._growth = found.growth
+        return found
 
     def _review_controls(self) -> None:
         """Give them up if the rest of the run would be quicker without, as it is where the standard
@@ -126,7 +135,8 @@ class _DrawsAtPsi:
         least = max(self._assess_scores().growth, 1)
         if not self._mark or cost * (max(shortfall, least) - 1) > max(gain * shortfall, least) - 1:
             scores.drop_controls()
-            self._control_cost = self._forecast = None
+            self._pipeline.forget()
+            self._control_cost = None
 
     def _check_mixing(self) -> TooShort | Restart | None:
         """Record the estimate, and test the run. None if it gives no reason for distrust.
@@ -182,6 +192,7 @@ class ScoreRun(_DrawsAtPsi):
         scores.add((yield Round(task, self._monitor.progress())), steps, self._psi)
         if (found := scores.precision()) and scores.gain > 4 and not self._has_left_psi(found):
             self._theta = found.mean
+        self._pipeline.forget()
         self.length = 0
 
 
@@ -223,6 +234,9 @@ class _OneStepRun(_DrawsAtPsi):
         assert setup.hessian is not None
         self._scores = CurvedScoreAccumulator(setup.layout.replicas, centre.psi, setup.hessian)
         self._is_pilot = centre.is_pilot
+
+    def _goal(self) -> float:
+        return 0 if self._is_pilot else super()._goal()
 
     def extend(self, length: int) -> Routine[None]:
         if self._is_pilot:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.engine import chains
 from distmcml.engine.options import round_length_factor
+from distmcml.engine.pipeline import Pipeline
 from distmcml.models.sampler import Sampler
 
 # One chain's work in a round, in the units of Sampler.cost: about half a second. Longer
@@ -20,6 +21,8 @@ _WORK_PER_ROUND = 2**25
 STEPS_PER_CALL = 512
 # The first window of a burn-in.
 SHORTEST_WINDOW = 16
+# A branch's round has at least so many windows, and at most so many times the usual steps.
+_WINDOWS_PER_BRANCH, _LONGEST_BRANCH = 4, 8
 
 # What a task is given and gives back: a chain's arrays, its random stream, and its statistics.
 State = dict[str, Array]
@@ -28,7 +31,10 @@ Batch: TypeAlias = pa.RecordBatch
 
 
 class Task(Protocol):
-    """A round's work for one chain. It must pickle, and hold only arrays, numbers and text."""
+    """A round's work for one chain. It must pickle, and hold only arrays, numbers and text.
+
+    If its chains' shares differ, it has a true `is_uneven`, so that workers are not timed by it.
+    """
 
     @property
     def steps(self) -> int:
@@ -70,6 +76,8 @@ class ChainLayout:
         A replica's steps, after which a warm-up ends if the replicas lie in different phases.
     least_round : int
         The fewest steps that are worth a call of the sampler.
+    most_branches : int
+        Into which a long stage may split each chain.
     """
 
     chains: int
@@ -80,6 +88,7 @@ class ChainLayout:
     has_budget: bool
     patience: float = math.inf
     least_round: int = 1
+    most_branches: int = 1
 
     @property
     def replicas(self) -> int:
@@ -90,6 +99,19 @@ class ChainLayout:
         return max(
             self.least_round, _WORK_PER_ROUND * round_length_factor(self.chains) // self.cost
         )
+
+    def pipeline(self, window: int, usual: int | None = None, most: int | None = None) -> Pipeline:
+        """For a stage in equilibrium, whose chains mix in `window` steps and take `usual` in a
+        round.
+
+        They split into `most` branches at most, and only if that needs no very long rounds.
+        """
+        least, most = (
+            _WINDOWS_PER_BRANCH * window,
+            min(most or self.most_branches, self.most_branches),
+        )
+        is_short = least <= _LONGEST_BRANCH * (usual or self.steps_per_round)
+        return Pipeline(self.chains, most if is_short else 1, least)
 
     def for_one_burn_in(self) -> "ChainLayout":
         """For a warm-up without a search: its window, half of its steps, may reach the limit."""

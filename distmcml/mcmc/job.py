@@ -25,6 +25,8 @@ from distmcml.reasons import StopReason
 _Result = TypeVar("_Result")
 # Under a budget of draws, a warm-up may take this many times as many steps.
 _WARMUP_PER_DRAW = 64
+# About the most that a state takes, for each unit of `Sampler.cost`.
+_BYTES_PER_COST = 8
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ class Job:
         has_budget = bool(self.options.max_time or self.max_draws) and not fallback
         if has_budget:
             steps = math.inf if self.options.max_time else max(steps, _WARMUP_PER_DRAW * share)
-        return ChainLayout(chains, replicas, cost, steps, share, has_budget)
+        most = self.options.most_branches(_BYTES_PER_COST * cost)
+        return ChainLayout(chains, replicas, cost, steps, share, has_budget, most_branches=most)
 
     def run(
         self,

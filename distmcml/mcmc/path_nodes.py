@@ -89,6 +89,10 @@ class SlopesTask(NamedTuple):
     is_first: bool
     replicas: int
 
+    @property
+    def is_uneven(self) -> bool:
+        return True
+
     def _plain(self, sampler: Any, field: Array, fraction: float, steps: int, rng: Rng) -> Floats:
         path, total = self.path, np.zeros(sampler.replicas)
         theta = PathNode(path.bottom, path.top, fraction, path.part).theta

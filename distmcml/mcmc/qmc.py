@@ -13,6 +13,7 @@ from distmcml.arrays import Floats, effective_count, log_sum_exp
 # Independent scrambles of the Sobol sequence, whose spread gives the error of the integration.
 SETS = 16
 _FITTING_POWER, _FITTING_SHARE = 7, 0.15
+_NEWTON_STEPS = 8
 LogDensity = Callable[[Floats], Floats]
 
 
@@ -134,3 +135,24 @@ def adapt_proposal(
         if is_settled:
             break
     return proposal if has_support else None
+
+
+def tilted(offsets: Floats, log_weights: Floats) -> Floats:
+    """The weights nearest to these, in relative entropy, under which `offsets` have the mean 0.
+
+    Parameters
+    ----------
+    offsets : ndarray, shape (n, p)
+        With a covariance of about I.
+    log_weights : ndarray, shape (n,)
+
+    Returns
+    -------
+    ndarray, shape (n,)
+        log_weights + offsets·λ, normalised, with λ by Newton's method.
+    """
+    for _ in range(_NEWTON_STEPS):
+        mean, cov = moments(offsets, normalised(log_weights))
+        step = np.linalg.solve(cov + 1e-3 * np.eye(len(mean)), mean)
+        log_weights = log_weights - offsets @ step / max(1, float(np.linalg.norm(step)))
+    return log_weights - log_sum_exp(log_weights)

@@ -60,6 +60,16 @@ def next_length(length: int, shortfall: float, is_in_doubt: bool = False) -> int
     return int(length * np.clip(thresholds.OVERSHOOT * shortfall, least, most)) + 1
 
 
+def expected_length(monitor: Monitor, length: int, growth: float = 0.0) -> float:
+    """That at which a run will probably stop, if its errors need this `growth`. 0 if unknown."""
+    shortfall = max(monitor.shortfall, growth)
+    return (
+        thresholds.OVERSHOOT * length * min(shortfall, 1e12)
+        if monitor.estimate.achieved < np.inf
+        else 0
+    )
+
+
 def apply_guards(monitor: Monitor, found: Assessed) -> float:
     """Withhold a stop while the errors are uncertain. Returns the growth that would mend that."""
     growth, is_heavy = found.growth, False

@@ -40,8 +40,8 @@ def _log_sum_rows(terms: Floats) -> Floats:
 
 def _mapped_zeros(rows: int, columns: int) -> Floats:
     """Outside the C heap, where large arrays that pass between threads would leave holes."""
-    pages = mmap.mmap(-1, 8 * rows * columns, access=mmap.ACCESS_COPY)
-    return np.frombuffer(pages).reshape(rows, columns)
+    pages = mmap.mmap(-1, 4 * rows * columns, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, np.float32).reshape(rows, columns)
 
 
 class Umbrella(NamedTuple):
@@ -122,7 +122,7 @@ class Umbrella(NamedTuple):
 class SummationGrid(NamedTuple):
     """The points θ at which chains sum the terms of Z̃.
 
-    The sums can take megabytes, so only the chains hold them, from move 0 on.
+    The sums can take a megabyte, so the chains hold them until they are due.
 
     Attributes
     ----------
@@ -133,13 +133,16 @@ class SummationGrid(NamedTuple):
     groups : int
         Each chain's replicas are summed in this many independent groups.
     is_due : bool
-        Whether the sums are sent in this round.
+        Whether the sums are sent in this round, and begin again from 0.
+    is_copy : bool
+        Whether another branch has the same sums, so that this one must drop them.
     """
 
     points: Floats
     scales: Floats
     groups: int
     is_due: bool = True
+    is_copy: bool = False
 
 
 class TemperingTask(NamedTuple):
@@ -179,17 +182,19 @@ class TemperingTask(NamedTuple):
         times = self.first + np.arange(self.moves)
         earlier = {name: state.pop(name, 0) for name in ("sums", "squares")}
         totals = self._reduce(found, self.grid) if self.grid else {}
-        if self.first:
+        if self.grid and not self.grid.is_copy:
             for name, total in totals.items():
                 total += earlier[name]
-        state.update(totals)
-        kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]
         due = totals if self.grid and self.grid.is_due else {}
+        state.update({} if due else totals)
+        kept = found[(times >= 0) & ((times + 1) % self.thin == 0)]
         return to_row(visits=visits, **due, rows=kept)
 
     def _reduce(self, found: Floats, grid: SummationGrid) -> dict[str, Floats]:
         sums, squares = _mapped_zeros(grid.groups, len(grid.points)), np.zeros(len(grid.points))
         for own, group in zip(sums, np.array_split(found, grid.groups, axis=1), strict=True):
+            if not len(group):
+                break
             flat = group.reshape(-1, found.shape[2])
             terms = self.umbrella.terms(flat[:, :-1], flat[:, -1].astype(int))
             own[:], own_squares = sum_terms(*terms, grid.points, grid.scales)

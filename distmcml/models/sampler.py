@@ -258,8 +258,8 @@ class RestrainedSampler(Protocol):
     ) -> Floats:
         """As `advance`, for the density proportional to exp(θ·u - |root @ u|²)."""
 
-    def greatest_degrees(self, state: Array) -> list[int]:
-        """That of each replica."""
+    def degrees(self, state: Array) -> Integers:
+        """Of shape (replicas, nodes)."""
 
 
 def ais_init(

@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.blas import one_blas_thread
+from distmcml.engine.options import RunOptions
 from distmcml.engine.run import RunInfo
 from distmcml.errors import InputError
 from distmcml.likelihood import existence
@@ -63,7 +63,7 @@ def bayes(
     alpha: float = 0.05,
     rule: str = "volume",
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,
@@ -123,7 +123,7 @@ def bayes(
     if name == "auto" and not surface and (kind == ModelKind.CURVED or is_large):
         names = [_REGRESSION, "exchange"]
     saved = None if surface is None else SavedSurface.read(surface)
-    with threadpool_limits(1):
+    with one_blas_thread():
         starts = rival_starts(model, initial := initial_fit(model))
     rough = fit_quietly(model, job, eps=ROUGH_EPS) if len(starts) > 1 else None
     if rough and rough.converged:
@@ -157,7 +157,7 @@ def _attempt(
     It is by the first of the methods `names`, or by the second if the first cannot estimate Z.
     """
     name, sampler = names[0], cast(PerReplicaSampler, model.sampler())
-    with threadpool_limits(1):
+    with one_blas_thread():
         method, setup = BAYES_METHODS[name], BayesSetup.of(model, sampler, initial, prior, job)
     has_chains_enough = job.options.chains >= setup.chains_needed
     if name != _REGRESSION and not has_chains_enough:
@@ -206,7 +206,7 @@ def _integrate(method: Callable[[Monitor], Estimate], setup: BayesSetup, job: Jo
     """Run a method whose Z needs no sampling."""
     monitor = Monitor(job.rule, setup.fit.start)
     try:
-        with threadpool_limits(1):
+        with one_blas_thread():
             return monitor.outcome(method(monitor))
     except NotConvergedError as error:
         return monitor.outcome(monitor.estimate, error)

@@ -43,11 +43,12 @@ class ControlledRun(SurfaceRun):
         elif controls and self._monitor.shortfall > (1 if controls.length else _LEAST_SHORTFALL):
             wanted = controls.length_wanted(spent, self._monitor.shortfall)
             if wanted > thresholds.GROWTH_RANGE[0] * controls.length:
+                self._pipeline.join()
                 return (yield from controls.extend(wanted, self._monitor))
         yield from super().extend(length)
 
     def _integrate(self) -> tuple[Integral, Posterior]:
-        (sums, squares), known, controls = self._sums(), self._known, self._controls
+        sums, squares, known, controls = self._totals, self._squares, self._known, self._controls
         count, adjust = len(known.thetas), None
         if controls and self.length >= self._full:
             on_stencil = np.vstack([block[:, count:] for block in sums])

@@ -6,10 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml import thresholds
-from distmcml.arrays import Floats
+from distmcml.arrays import Floats, log_sum_exp
 from distmcml.mcmc.chain import Rng
 from distmcml.mcmc.logz_surface import LogZSurface
-from distmcml.mcmc.qmc import QMCPoints, StudentProposal, adapt_proposal
+from distmcml.mcmc.qmc import (
+    QMCPoints,
+    StudentProposal,
+    adapt_proposal,
+    moments,
+    normalised,
+    tilted,
+)
 from distmcml.mcmc.tempering import Umbrella
 from distmcml.posterior.integral import Integral, integrate
 from distmcml.posterior.priors import WorkingPrior
@@ -20,6 +27,8 @@ _MAX_MOVES = 16
 _MIN_POWER, _MAX_POWER, _TRIAL_STEP = 8, 14, 2
 # The share of the error wanted that the quadrature may cause.
 _QMC_SHARE = 0.35
+# Squares are matched up to so many standard deviations, so that no weight far out can blow up.
+_FAR = 4
 
 
 class PilotSurface(NamedTuple):
@@ -101,6 +110,29 @@ class PilotSurface(NamedTuple):
                 # New points, since those were seen to have a small error.
                 return pilot.proposal.draw(wanted, rng)
             found = self._trial(pilot, power := power + _TRIAL_STEP, rng)
+
+    def fewer_points(self, points: QMCPoints) -> QMCPoints:
+        """The first of each set, weighted to give its total, means and variances under this Z̃.
+
+        Their own error then enters only the change that a better Z̃ makes, which is small and
+        smooth. So the chains need not sum their draws at all the points.
+        """
+        size, each = points.points.shape[1], len(points.points) // points.sets
+        if (count := 2 ** (_MIN_POWER + (size + 1) // 2)) >= each:
+            return points
+        logs = self.log_posterior(points.points) - points.log_density
+        fitted, found = moments(points.points, normalised(logs)), []
+        white = np.linalg.solve(fitted.root, (points.points - fitted.mean).T).T
+        terms = np.hstack([white, np.minimum(white**2, _FAR**2) / 2**0.5])
+        for own in np.split(np.arange(len(logs)), points.sets):
+            few = own[:count]
+            matched = tilted(terms[few] - normalised(logs[own]) @ terms[own], logs[few])
+            matched += log_sum_exp(logs[own]) + math.log(count / each)
+            is_live = np.isfinite(logs[few])
+            change = np.subtract(logs[few], matched, out=np.zeros(count), where=is_live)
+            found.append(np.column_stack([points.points[few], points.log_density[few] + change]))
+        rows = np.vstack(found)
+        return QMCPoints(rows[:, :-1].copy(), rows[:, -1], points.sets)
 
     def _trial(self, pilot: Pilot, power: int, rng: Rng) -> Integral:
         trial = pilot.proposal.draw(power, rng)

@@ -17,7 +17,8 @@ import numpy as np
 from distmcml import thresholds
 from distmcml.arrays import Floats, Integers
 from distmcml.engine.batches import column, to_row
-from distmcml.engine.routine import Round, Routine, with_successors
+from distmcml.engine.pipeline import Pipeline, Span
+from distmcml.engine.routine import Routine
 from distmcml.mcmc import controls
 from distmcml.mcmc.chain import STEPS_PER_CALL, Batch, ChainLayout, Rng, State, restart, spans
 from distmcml.mcmc.monitor import Monitor
@@ -91,6 +92,10 @@ class MeansTask(NamedTuple):
     restarts: bool
     first: int
     steps: int
+
+    @property
+    def is_uneven(self) -> bool:
+        return bool(len(self.thetas) % self.chains)
 
     def _sums(self, sampler: Any, field: Any, theta: Floats, rng: Rng) -> Floats:
         pieces, replicas = [], len(self.thetas) * sampler.replicas
@@ -179,7 +184,7 @@ class SlopeControls:
         self.design = Design(posterior.mean, np.linalg.cholesky(posterior.cov))
         count, each = len(self.design.points), layout.replicas_per_chain
         slots = np.arange(count * max(layout.chains // count, -(-_LEAST_REPLICAS // each)))
-        self._thetas, self._chains = self.design.points[slots % count], layout.chains
+        self._thetas, self._layout = self.design.points[slots % count], layout
         by_chain = np.argsort(slots % layout.chains, kind="stable")
         self._point_of: Integers = np.repeat(by_chain % count, each)
         self._step_cost, self._window = cost * layout.cost * len(slots), window
@@ -190,18 +195,23 @@ class SlopeControls:
         self.length = 0
 
     def extend(self, length: int, monitor: Monitor) -> Routine[None]:
-        burn = 0 if self.length else -self._window
-        stages = (*spans(burn, 0, self._per_round), *spans(self.length, length, self._per_round))
-        tasks = (
-            MeansTask(self._thetas, self._chains, first == -self._window, first, steps)
-            for first, steps in stages
-        )
-        for task, following in with_successors(tasks):
-            batches = yield Round(task, monitor.progress(), following)
-            if task.first >= 0:
-                sums = np.hstack([column(each, "sums")[0] for each in batches[: len(self._thetas)]])
-                joined = np.concatenate([*self._batches, sums])
-                self._batches = [_pooled(joined, 4 * self._count_batches(sums))]
+        def task(span: Span) -> MeansTask:
+            restarts = span.first == -self._window
+            return MeansTask(self._thetas, self._layout.chains, restarts, span.first, span.steps)
+
+        burn = range(0 if self.length else -self._window, 0)
+        for due in Pipeline(self._layout.chains).rounds(
+            burn, self._per_round, task, monitor.progress
+        ):
+            _ = yield due
+        pipeline = self._layout.pipeline(self._window, self._per_round)
+        for due in pipeline.rounds(
+            range(self.length, length), self._per_round, task, monitor.progress
+        ):
+            batches = (yield due)[: len(self._thetas)]
+            sums = np.hstack([column(each, "sums")[0] for each in batches])
+            joined = np.concatenate([*self._batches, sums])
+            self._batches = [_pooled(joined, 4 * self._count_batches(sums))]
         self.length = length
 
     def _count_batches(self, sums: Floats) -> int:

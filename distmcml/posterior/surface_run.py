@@ -11,7 +11,7 @@ cost that grows with the run.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,13 +20,20 @@ import pyarrow as pa
 from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.batches import column, gather
-from distmcml.engine.routine import Round, Routine, with_successors
+from distmcml.engine.pipeline import Span
+from distmcml.engine.routine import Routine
 from distmcml.mcmc import mixing
-from distmcml.mcmc.chain import ChainLayout, Rng, spans
+from distmcml.mcmc.chain import ChainLayout, Rng
 from distmcml.mcmc.logz_surface import LogZSurface
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.qmc import QMCPoints, resample
-from distmcml.mcmc.stopping import SHORT_CHAINS, Accumulator, Assessed, sample_until_precise
+from distmcml.mcmc.stopping import (
+    SHORT_CHAINS,
+    Accumulator,
+    Assessed,
+    expected_length,
+    sample_until_precise,
+)
 from distmcml.mcmc.tempering import SummationGrid, TemperingTask, Umbrella
 from distmcml.mcmc.thinned_draws import ThinnedDraws, nested_rhat
 from distmcml.posterior.integral import Integral, integrate
@@ -37,6 +44,9 @@ from distmcml.reasons import NotConvergedError, StopReason
 
 _DRAWS = 4, 1024
 KEPT_ROWS = 2**18
+# Every branch of a chain holds sums. They split while all have no more than so many, or into so
+# few.
+_BRANCH_SUMS, _LEAST_BRANCHES = 2**22, 4
 # Summing one draw at this many points costs a unit of Sampler.cost.
 _POINTS_PER_COST = 10
 # Points that alone cause this share of ε more than double the draws that are needed.
@@ -225,32 +235,48 @@ class SurfaceRun:
         summing = len(thetas) * layout.replicas_per_chain / _POINTS_PER_COST / layout.cost
         self._per_round = setup.moves_per_round(umbrella.stride + summing)
         self._move_cost = (umbrella.stride + summing) * layout.cost * layout.chains
-        self._batches: list[pa.RecordBatch] = []
+        branches = max(
+            _LEAST_BRANCHES, _BRANCH_SUMS // (len(thetas) * self._grid.groups * layout.chains)
+        )
+        self._pipeline = layout.pipeline(plan.window_moves, self._per_round, branches)
+        self._totals: list[Floats] = []
+        self._squares: Floats = np.zeros(())
         self.length = 0
 
+    def _task(self, length: int, span: Span) -> TemperingTask:
+        is_due = span.first + span.steps == length
+        grid = self._grid._replace(is_due=is_due, is_copy=span.is_copy)
+        return TemperingTask(self._plan.umbrella, (), span.first, span.steps, self._kept.thin, grid)
+
+    def _add_sums(self, batches: list[pa.RecordBatch]) -> None:
+        if "sums" in batches[0].schema.names:
+            sums = [column(batch, "sums")[0] for batch in batches]
+            self._totals = self._totals or [np.zeros(each.shape) for each in sums]
+            for total, own, batch in zip(self._totals, sums, batches, strict=True):
+                total += own
+                self._squares = self._squares + column(batch, "squares")[0]
+
     def extend(self, length: int) -> Routine[None]:
-        self._batches = []
         self._kept.make_room(length)
-        umbrella, thin, grid = self._plan.umbrella, self._kept.thin, self._grid
-        tasks = (
-            TemperingTask(umbrella, (), first, n, thin, grid._replace(is_due=first + n == length))
-            for first, n in spans(self.length, length, self._per_round)
-        )
-        for task, following in with_successors(tasks):
-            self._batches = yield Round(task, self._monitor.progress(), following)
-            self._kept.add(gather(self._batches, "rows", axis=2)[0])
+        make, progress = partial(self._task, length), self._monitor.progress
+        goal = expected_length(self._monitor, self.length) * bool(self.length)
+        for due in self._pipeline.rounds(
+            range(self.length, length), self._per_round, make, progress, goal
+        ):
+            self._add_sums(batches := (yield due))
+            self._kept.add(gather(batches, "rows", axis=2)[0])
+        for due in self._pipeline.other_branches(length, make, progress()):
+            self._add_sums((yield due))
         self.length = length
 
     @property
     def _draws(self) -> int:
         return self.length * self._setup.layout.replicas
 
-    def _sums(self) -> tuple[list[Floats], Floats]:
-        sums = [column(batch, "sums")[0] for batch in self._batches]
-        return sums, reduce(np.add, (column(batch, "squares")[0] for batch in self._batches))
-
     def _integrate(self) -> tuple[Integral, Posterior]:
-        return integrate_sums(self._plan, self._known, *self._sums(), self._draws, self._rng)
+        return integrate_sums(
+            self._plan, self._known, self._totals, self._squares, self._draws, self._rng
+        )
 
     def assess(self) -> Assessed | FailedRun:
         series = self._kept.series[..., :-1]

@@ -42,7 +42,7 @@ def umbrella_sampling(setup: BayesSetup, monitor: Monitor) -> Routine[Estimate]:
         is_mixed, epochs = has_mixed(series), epochs + 1
         is_too_short = (is_steady and not is_mixed) or epochs == _EPOCHS_PER_LENGTH
         if is_steady and is_mixed and (points := surface.points_if_covered(setup, pilot, rng)):
-            plan = UmbrellaPlan(pilot, umbrella, surface, points, length)
+            plan = UmbrellaPlan(pilot, umbrella, surface, surface.fewer_points(points), length)
             failed = yield from sample_surface(run(setup, monitor, plan, rng), setup, monitor, plan)
             if failed is None:
                 return monitor.estimate

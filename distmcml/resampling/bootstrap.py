@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.arrays import Floats, distinct_rows, frozen
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import RunOptions
 from distmcml.engine.run import RunInfo
 from distmcml.errors import InputError, require_budget, require_count
 from distmcml.likelihood.fit import fit_quietly
@@ -36,7 +36,7 @@ def bootstrap(
     *,
     eps: float = 0.05,
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,

@@ -93,6 +93,14 @@ class ArgumentCodec(ObjectCodec):
             return {ABSENT: str(error)}
 
 
+def _relative(path: Path, folder: Path) -> list[str]:
+    """With slashes, which serve on every system. On Windows there is none between two drives."""
+    try:
+        return [Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()]
+    except ValueError:
+        return []
+
+
 def describe_inputs(files: Mapping[str, FileStamp], folder: Path) -> dict[str, Any]:
     """A file that is missing is left to its reader to report."""
     inputs: dict[str, Any] = {}
@@ -102,7 +110,7 @@ def describe_inputs(files: Mapping[str, FileStamp], folder: Path) -> dict[str, A
         elif stamp:
             with suppress(OSError):
                 # The first holds if the folder and the file move together, the second if not.
-                paths = [os.path.relpath(path.resolve(), folder.resolve()), str(path)]
+                paths = [*_relative(path, folder), str(path)]
                 is_bundled = name.startswith(PREFIX)
                 inputs[name] = {"sha256": _digest(path), "paths": [] if is_bundled else paths}
         elif name == STANDARD_INPUT or os.path.exists(path):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -105,7 +104,7 @@ class RunFolder:
         is_new = not self.path.exists()
         with writing(self.path, "Choose another folder."):
             self.path.mkdir(parents=True, exist_ok=True)
-        with self.locked():
+        with ExitStack() as afterwards, self.locked():
             if (self.path / _JOB).exists():
                 raise InputError(f"{self.name} was taken by another run. Choose another folder.")
             try:
@@ -118,11 +117,19 @@ class RunFolder:
                 yield
             except Exception:
                 if not self.checkpoints.exists():
-                    for name in (_JOB, _ARRAYS, _LOCK):
+                    for name in (_JOB, _ARRAYS):
                         (self.path / name).unlink(missing_ok=True)
-                    if is_new:
-                        shutil.rmtree(self.path, ignore_errors=True)
+                    afterwards.callback(self._remove_lock, is_new)
                 raise
+
+    def _remove_lock(self, is_new: bool) -> None:
+        """Windows cannot remove one that is held. A folder that another run has since taken
+        stays."""
+        with suppress(OSError):
+            if not (self.path / _JOB).exists():
+                (self.path / _LOCK).unlink(missing_ok=True)
+                if is_new:
+                    self.path.rmdir()
 
     def write_job(self, job: dict[str, Any]) -> None:
         with writing(self.path, "Make room, or choose another folder."):

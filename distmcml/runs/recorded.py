@@ -3,18 +3,23 @@
 import inspect
 import os
 import shlex
+import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from distmcml.engine.address import job_server
 from distmcml.engine.checkpoints import CheckpointStore, use_store
 from distmcml.engine.options import fresh_seed
 from distmcml.errors import ConvergenceWarning, notice
 from distmcml.reasons import StopReason
 from distmcml.runs.arguments import ArgumentCodec, describe_inputs, fingerprints
 from distmcml.runs.folder import RunFolder, StoredResult
+from distmcml.runs.remote import run_remotely
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 Out = str | os.PathLike[str] | None
@@ -54,22 +59,32 @@ def run_and_save(
     store: CheckpointStore,
     revision: int,
 ) -> Any:
+    server = job_server(arguments.get("engine"), arguments.get("address"))
     try:
-        with use_store(store):
-            result = work(**arguments)
-        folder.write_result(StoredResult(result, revision, store.ran_out_of_time))
+        if server:
+            result = run_remotely(folder, server, arguments, is_kept=True)
+        else:
+            with use_store(store):
+                result = work(**arguments)
+            folder.write_result(StoredResult(result, revision, store.ran_out_of_time))
     except (KeyboardInterrupt, SystemExit):
         notice(f"What was done is kept. To carry on: {_how_to_resume(folder, arguments)}")
         raise
-    if result.stop.converged and not store.ran_out_of_time:
+    if result.stop.converged and not (server or store.ran_out_of_time):
         store.prune()
     elif result.stop.reason in (StopReason.MAX_TIME, StopReason.MAX_DRAWS):
         notice(f"To carry on without the budget: {_how_to_resume(folder, arguments)}")
     return result
 
 
-def _start(work: Callable[..., Any], arguments: dict[str, Any], out: Any) -> Any:
-    folder, codec = RunFolder(out), ArgumentCodec()
+def _record(
+    work: Callable[..., Any],
+    arguments: dict[str, Any],
+    folder: RunFolder,
+    afterwards: dict[str, Any],
+) -> AbstractContextManager[None]:
+    """Make the folder, and hold its lock."""
+    codec = ArgumentCodec()
     folder.require_unused()
     if arguments["seed"] is None:
         arguments["seed"] = fresh_seed()
@@ -86,12 +101,24 @@ def _start(work: Callable[..., Any], arguments: dict[str, Any], out: Any) -> Any
         "inputs": describe_inputs(codec.files, folder.path),
         "fingerprints": fingerprints(arguments.get("model")),
         "names": list(getattr(arguments.get("model"), "names", ())),
-        "afterwards": out.afterwards if isinstance(out, Destination) else {},
+        "afterwards": afterwards,
     }
-    with folder.created(job, codec.blobs):
-        return run_and_save(
-            work, arguments, folder, CheckpointStore(folder.checkpoints, folder.remedy), 0
-        )
+    return folder.created(job, codec.blobs)
+
+
+def _start(work: Callable[..., Any], arguments: dict[str, Any], out: Any) -> Any:
+    afterwards = out.afterwards if isinstance(out, Destination) else {}
+    with _record(work, arguments, folder := RunFolder(out), afterwards):
+        store = CheckpointStore(folder.checkpoints, folder.remedy)
+        return run_and_save(work, arguments, folder, store, 0)
+
+
+def _send(work: Callable[..., Any], arguments: dict[str, Any], server: str) -> Any:
+    """A job without a folder of its own travels in a temporary one."""
+    with tempfile.TemporaryDirectory(prefix="distmcml-") as parent:
+        folder = RunFolder(Path(parent, "run"))
+        with _record(work, arguments, folder, {}):
+            return run_remotely(folder, server, arguments, is_kept=False)
 
 
 def with_run_folder(work: _F) -> _F:
@@ -100,10 +127,13 @@ def with_run_folder(work: _F) -> _F:
 
     @wraps(work)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if kwargs.get("out") is None:
+        server = job_server(kwargs.get("engine"), kwargs.get("address"))
+        if kwargs.get("out") is None and not server:
             return warn_if_unconverged(work(*args, **kwargs))
         (bound := signature.bind(*args, **kwargs)).apply_defaults()
         arguments = dict(bound.arguments)
-        return warn_if_unconverged(_start(work, arguments, arguments.pop("out")))
+        if (out := arguments.pop("out")) is None and server:
+            return warn_if_unconverged(_send(work, arguments, server))
+        return warn_if_unconverged(_start(work, arguments, out))
 
     return cast(_F, call)

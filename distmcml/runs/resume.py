@@ -191,13 +191,20 @@ class StoredJob:
                 raise InputError(f"A run's {key} cannot be changed. Start a new run.")
 
     def resume(
-        self, wanted: dict[str, Any], placement: dict[str, Any], supplied: dict[str, Any]
+        self,
+        wanted: dict[str, Any],
+        placement: dict[str, Any],
+        supplied: dict[str, Any],
+        keep_budget: bool = False,
     ) -> Any:
         self.require_trust()
         self._check(wanted, supplied)
         if found := self._current():
             stop, eps = found.result.stop, self.setting("eps")
-            if found.ran_out_of_time or stop.reason == StopReason.MAX_TIME:
+            if keep_budget:
+                if all(value == self.setting(key) for key, value in wanted.items()):
+                    return found.result
+            elif found.ran_out_of_time or stop.reason == StopReason.MAX_TIME:
                 wanted.setdefault("max_time", None)
             elif stop.reason == StopReason.MAX_DRAWS:
                 wanted.setdefault("max_draws", None)
@@ -246,6 +253,7 @@ def resume(
     address: str | None = None,
     max_time: float | None = None,
     max_draws: int | None = None,
+    keep_budget: bool = False,
     trust: bool = False,
     progress: ProgressCallback | None = None,
     **arguments: Any,
@@ -265,11 +273,13 @@ def resume(
     engine : {"auto", "threads", "ray"}, default "auto"
         Where the chains run. It need not be where they ran before.
     address : str, optional
-        That of a Ray cluster, as HOST:PORT or "auto".
+        That of a Ray cluster, as HOST:PORT, "auto" or an HTTP address.
     max_time : float, optional
         A new budget of seconds. One that ended the run is otherwise lifted.
     max_draws : int, optional
         A new budget of draws. One that ended the run is otherwise lifted.
+    keep_budget : bool, default False
+        Lift no budget, and return a run that has ended as it is. This is for automatic retries.
     trust : bool, default False
         Let a folder that you did not make evaluate any formula, and fetch remote data.
     progress : callable, optional
@@ -298,4 +308,6 @@ def resume(
     for name, value in wanted.items():
         require_positive(name, value)
     placement = {"workers": workers, "engine": engine, "address": address, "progress": progress}
-    return warn_if_unconverged(StoredJob(run, trust=trust).resume(wanted, placement, arguments))
+    require_choice("keep_budget", keep_budget, (True, False))
+    job = StoredJob(run, trust=trust)
+    return warn_if_unconverged(job.resume(wanted, placement, arguments, keep_budget))

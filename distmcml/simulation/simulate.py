@@ -1,17 +1,18 @@
 """Draws from a model at given parameters."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, frozen
-from distmcml.cores import usable_cores
 from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
-from distmcml.engine.routine import Round, Routine
+from distmcml.engine.pipeline import Pipeline
+from distmcml.engine.routine import Planned, Round, Routine, with_successors
 from distmcml.errors import InputError, require_budget, require_count
 from distmcml.mcmc.burn_in import burn_in
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State, spans, stream
@@ -28,6 +29,10 @@ from distmcml.runs.recorded import Out, with_run_folder
 from distmcml.simulation.result import Simulation
 
 _MAX_DRAWS, _MAX_BYTES = 10**8, 1 << 36
+# The steps between two draws are one round, if they would fill no more than so many.
+_LONGEST_GAP = 8
+# About the steps that a perfect sample takes.
+_PERFECT_STEPS = 64
 
 
 def require_room(name: str, draws: int, model: Simulable) -> None:
@@ -76,10 +81,14 @@ class PerfectDrawTask(NamedTuple):
         return _first_draws(sampler, index, self.wanted, found[0], found[1])
 
 
-def _take(task: SnapshotTask | PerfectDrawTask, wanted: int, monitor: Monitor) -> Routine[None]:
+def _take(
+    task: Any, wanted: int, monitor: Monitor, forecast: Sequence[Planned] = (), branches: int = 1
+) -> Routine[None]:
     """A round whose batches join those so far, which are the `sample` of the monitor's estimate."""
     done, kept = monitor.estimate.draws, monitor.estimate.sample or []
-    batches = yield Round(task, Progress("drawing", done, fraction=done / wanted))
+    batches = yield Round(
+        task, Progress("drawing", done, fraction=done / wanted), forecast, branches
+    )
     if not all(batch.num_columns for batch in batches):
         monitor.move_to(task.theta)
         raise NotConvergedError(
@@ -91,14 +100,28 @@ def _take(task: SnapshotTask | PerfectDrawTask, wanted: int, monitor: Monitor) -
     monitor.revise(sample=kept, draws=done + sum(batch.num_rows for batch in batches))
 
 
+def _take_rest(
+    layout: ChainLayout, make: Callable[[int], Any], steps: int, wanted: int, monitor: Monitor
+) -> Routine[Estimate]:
+    """A draw from every replica in each round, which costs so many `steps`. `make` gives the task
+    for the draws that are left."""
+    left = wanted - monitor.estimate.draws
+    rounds = -(-left // layout.replicas)
+    most = min(layout.most_branches, max(1, rounds * steps // layout.steps_per_round))
+    pipeline, progress = Pipeline(layout.chains, most, may_lengthen=False), Progress("drawing")
+    for due in pipeline.rounds(
+        range(rounds), 1, lambda span: make(left - span.first * layout.replicas), lambda: progress
+    ):
+        yield from _take(due.task, wanted, monitor, due.forecast, due.branches)
+    return monitor.estimate
+
+
 def _draw_exactly(
-    theta: Floats, wanted: int, is_perfect: bool, monitor: Monitor
+    layout: ChainLayout, theta: Floats, wanted: int, is_perfect: bool, monitor: Monitor
 ) -> Routine[Estimate]:
     """By coupling from the past, or else from a sampler whose every draw is exact."""
-    while left := wanted - monitor.estimate.draws:
-        task = PerfectDrawTask(theta, left) if is_perfect else SnapshotTask(theta, 0, left)
-        yield from _take(task, wanted, monitor)
-    return monitor.estimate
+    make: Any = partial(PerfectDrawTask, theta) if is_perfect else partial(SnapshotTask, theta, 0)
+    return _take_rest(layout, make, _PERFECT_STEPS if is_perfect else 1, wanted, monitor)
 
 
 def _draw_by_mcmc(
@@ -117,12 +140,16 @@ def _draw_by_mcmc(
             f"Chains that started apart still disagree after {error.evidence[0]:,} steps, so these "
             "are not draws from the model. Weaken the dependence, or set a longer time limit.",
         ) from None
-    monitor.mixing_window, gap = window, 1
+    monitor.mixing_window = window
+    yield from _take(SnapshotTask(theta, 1, wanted), wanted, monitor)
+    if window <= _LONGEST_GAP * layout.steps_per_round:
+        make = partial(SnapshotTask, theta, window)
+        return (yield from _take_rest(layout, make, window, wanted, monitor))
     while left := wanted - monitor.estimate.draws:
-        for first, steps in spans(0, gap, layout.steps_per_round):
-            task = SnapshotTask(theta, steps, left if first + steps == gap else 0)
-            yield from _take(task, wanted, monitor)
-        gap = window
+        gap = spans(0, window, layout.steps_per_round)
+        tasks = (SnapshotTask(theta, n, left * (first + n == window)) for first, n in gap)
+        for task, following in with_successors(tasks):
+            yield from _take(task, wanted, monitor, following)
     return monitor.estimate
 
 
@@ -216,11 +243,9 @@ def simulate(
     allowed = min(draws, max_draws or draws)
     if max_time is None:
         require_room("The number of draws that eps needs", allowed, model)
-    if chains is None:
-        chains = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
-        if workers is None and chains < DEFAULT_CHAINS:  # other cores would be of no use
-            workers = min(chains, usable_cores())
-    job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress, max_draws)
+    usual = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
+    options = RunOptions.of(seed, chains, workers, engine, address, max_time, usual)
+    job = Job(options, progress, max_draws)
 
     def attempt(tried: Simulable, job: Job) -> Simulation:
         own = simulator if tried is model else tried.simulator(params)
@@ -244,7 +269,7 @@ def draw_from(
     layout = replace(job, max_draws=None).layout(sampler, fallback=fallback).for_one_burn_in()
     is_exact = is_perfect or simulator.is_independent
     method = (
-        partial(_draw_exactly, theta, allowed, is_perfect)
+        partial(_draw_exactly, layout, theta, allowed, is_perfect)
         if is_exact
         else partial(_draw_by_mcmc, layout, theta, allowed)
     )

@@ -9,9 +9,10 @@ import pyarrow as pa
 from distmcml.arrays import Array
 from distmcml.engine.batches import column
 from distmcml.engine.options import round_length_factor
-from distmcml.engine.routine import Round, Routine
+from distmcml.engine.pipeline import Pipeline, Span
+from distmcml.engine.routine import Routine
 from distmcml.mcmc.monitor import Estimate, Monitor
-from distmcml.mcmc.stopping import Assessed, sample_until_precise
+from distmcml.mcmc.stopping import Assessed, expected_length, sample_until_precise
 from distmcml.walks.accumulator import RarityGuard, report_walk
 from distmcml.walks.estimate import WalkEstimate, WalkSetup
 from distmcml.walks.sums import WalkerSums
@@ -54,6 +55,7 @@ class StoredGraphSize(NamedTuple):
     nodes: int
     ranks: int
     node_cost: float
+    most_branches: int = 1
 
 
 def walk_stored(setup: WalkSetup, size: StoredGraphSize, monitor: Monitor) -> Routine[Estimate]:
@@ -74,21 +76,25 @@ class _StoredRun:
         self._guard = RarityGuard(_RARE_FACTOR, math.inf if setup.max_draws else _FREE_DRAWS)
         self._seen, self._distinct, self._words = np.zeros(size.ranks // 64 + 1, np.uint64), 0, 0
         self._sums: WalkerSums | None = None
-        self._per_round, self._new_share, self.length = _FIRST_LENGTH, 1.0, 0
+        self._pipeline = Pipeline(size.chains, size.most_branches)
+        self._per_round, self._new_share, self.length = _FIRST_LENGTH + 1, 1.0, 0
 
-    def _task(self, first: int, end: float) -> WalkTask:
+    def _task(self, span: Span) -> WalkTask:
         counts_nodes = self._words < _MAX_WORDS and self._distinct < self._size.nodes
-        # A round at most doubles the walks. While they are short their error falls faster than
-        # 1/√n, so the length that is forecast is too great.
-        steps = min(end - first, self._per_round, max(first, _FIRST_LENGTH))
-        return WalkTask(first, int(steps), counts_nodes)
+        return WalkTask(span.first, span.steps, counts_nodes)
 
     def extend(self, length: int) -> Routine[None]:
-        monitor, size, task = self._monitor, self._size, self._task(self.length, length)
+        monitor, size, goal = self._monitor, self._size, 0.0
+        # A round at most doubles the walks. While they are short their error falls faster than
+        # 1/√n, so the length that is forecast is too great.
+        steps = range(self.length, min(length, self.length + max(self.length, _FIRST_LENGTH)))
+        if self.length >= self._per_round:
+            goal = expected_length(monitor, self.length)
+        _, due = self._pipeline.next_round(
+            steps, self._per_round, self._task, monitor.progress("walking"), goal, self._limit
+        )
+        task, batches = due.task, (yield due)
         end = self.length + task.length
-        is_far = self.length and monitor.shortfall * self.length >= 2 * (end + self._per_round)
-        following = self._task(end, self._limit) if is_far and end < self._limit else None
-        batches = yield Round(task, monitor.progress("walking"), following)
         latest, new = WalkerSums.of(batches, task.length), _mark_seen(self._seen, batches)
         self._sums = sums = latest if self._sums is None else self._sums + latest
         self._words += sum(len(column(batch, "words")[0]) for batch in batches)
@@ -102,9 +108,7 @@ class _StoredRun:
             self._new_share = min(self._new_share, size.nodes / sums.draws)
             monitor.warn(_UNCOUNTED)
         cost = (_STEP_COST + size.node_cost * self._new_share) * size.walkers
-        steps = max(1, int(_ROUND_COST * round_length_factor(size.chains) / cost))
-        # A power of two, so that the forecast usually comes true.
-        self._per_round = 1 << steps.bit_length() - 1
+        self._per_round = max(1, int(_ROUND_COST * round_length_factor(size.chains) / cost))
 
     def assess(self) -> Assessed:
         return self._guard.assess(self._monitor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from distmcml.engine.callback import DriverCallback
 from distmcml.engine.checkpoints import current_store, use_store
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import RunOptions
 from distmcml.errors import InputError, require_choice
 from distmcml.graphs.copies import SharedGraph, read_piece
 from distmcml.graphs.graph import Graph
@@ -55,7 +55,7 @@ def walk(
     alpha: float = 0.05,
     rule: str = "volume",
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,
@@ -147,7 +147,14 @@ def _walk_stored(graph: Graph, features: Any, kind: int, job: Job) -> dict[str, 
     chain = StoredChain(SharedGraph(graph, callback.ask if callback else None), plan, kind, walkers)
     setup = WalkSetup(plan.formulas, chain.centre, job.rule, job.max_draws, chain.rare_degrees)
     nodes, edges = graph.counts.component_nodes, graph.counts.component_edges
-    size = StoredGraphSize(chains, walkers, nodes, len(graph._arrays.inside), chain.cost)
+    size = StoredGraphSize(
+        chains,
+        walkers,
+        nodes,
+        len(graph._arrays.inside),
+        chain.cost,
+        job.options.most_branches(16 * walkers),
+    )
     outcome = job.run(chain, partial(walk_stored, setup, size), np.zeros(0), callback)
     notes, sample = [*graph.warnings, *outcome.warnings], outcome.estimate.sample
     if sample and sample.estimate.steps_per_draw() > RESTART_STEPS / 2:

@@ -42,7 +42,7 @@ from distmcml import (
 from distmcml.engine import batches
 from distmcml.engine.chains import RoundRequest, advance_chain
 from distmcml.engine.ray_connection import connect
-from distmcml.engine.routine import Coordinator
+from distmcml.engine.routine import Coordinator, Planned
 from distmcml.engine.scheduler import Scheduler
 from distmcml.engine.threads import _Threads
 from distmcml.mcmc.burn_in import TraceTask
@@ -200,7 +200,7 @@ def test_the_order_in_which_chains_finish_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("is_right", [True, False])
 def test_work_on_a_forecast_changes_nothing_and_is_kept_if_it_comes_true(monkeypatch, is_right):
     monkeypatch.setattr("distmcml.mcmc.chain._WORK_PER_ROUND", 2**12)
-    calls, advance, forecast = [], ModelChain.advance, Coordinator.forecast
+    calls, advance, forecast = [], ModelChain.advance, Coordinator.plan
 
     def with_a_straggler(self, index, state, task, rng):
         calls.append((index, rng.bit_generator.seed_seq.spawn_key[1]))
@@ -208,13 +208,13 @@ def test_work_on_a_forecast_changes_nothing_and_is_kept_if_it_comes_true(monkeyp
         return advance(self, index, state, task, rng)
 
     def wrong(self):
-        task = forecast(self)
-        return task and task._replace(first=task.first - 1)
+        due, *later = forecast(self)
+        return [due, *(Planned(task._replace(first=task.first - 1)) for task, _ in later)]
 
     expected = fit(Autologistic(L3), seed=2, chains=3, eps=0.03, workers=1)
     monkeypatch.setattr(ModelChain, "advance", with_a_straggler)
     if not is_right:
-        monkeypatch.setattr(Coordinator, "forecast", wrong)
+        monkeypatch.setattr(Coordinator, "plan", wrong)
     assert answer(fit(Autologistic(L3), seed=2, chains=3, eps=0.03, workers=3)) == answer(expected)
     repeats = len(calls) - len(set(calls))
     assert repeats <= 2 if is_right else repeats > 4
@@ -230,7 +230,7 @@ def test_an_idle_worker_starts_on_the_next_round():
             return {}, task == "second" or index == 0 or started.wait(30)
 
     scheduler = Scheduler(_Threads(Waiting(), 2, None), chains=2)
-    outputs = scheduler.advance(RoundRequest(1, 0, "first"), RoundRequest(1, 1, "second"))
+    outputs = scheduler.advance([RoundRequest(1, 0, "first"), RoundRequest(1, 1, "second")])
     assert [output.batch for output in outputs] == [True, True]
 
 

@@ -21,7 +21,8 @@ from systems import L3
 from distmcml import Autologistic, InputError, fit, load, resume
 from distmcml.engine import address
 from distmcml.engine.chains import RoundRequest, advance_chain
-from distmcml.engine.scheduler import Scheduler, TaskFailure
+from distmcml.engine.scheduler import Scheduler
+from distmcml.engine.workers import TaskFailure
 
 SETTINGS = {"eps": 0.004, "seed": 1, "chains": 4}
 LINE = ["fit", "autologistic", "example:hopkins", *(f"--{k}={v}" for k, v in SETTINGS.items())]
@@ -139,16 +140,24 @@ class Unreliable:
         self._rng, self._slots, self._stuck = random.Random(seed), slots, set(stuck)
         self._running, self._ended, self.starts = {}, {}, Counter()
 
-    @property
-    def has_room(self):
-        return len(self._running) < self._slots
+    def want(self, count):
+        pass
 
-    def start(self, index, state, requests):
+    def idle(self):
+        return range(self._slots - len(self._running))
+
+    def send(self, request):
+        return request
+
+    def seconds(self, job):
+        return 0.0
+
+    def start(self, worker, index, state, requests):
         self.starts[index] += 1
         self._running[job := self.starts.total()] = index, state, requests
         return job
 
-    def wait(self):
+    def wait(self, seconds):
         if not (able := [job for job in self._running if job not in self._stuck]):
             time.sleep(0.01)
             return None
@@ -178,31 +187,37 @@ class Unreliable:
 
 
 def undisturbed(requests, chains):
-    states, outputs = [{}] * chains, []
+    kept, outputs = [[{}] * chains], []
     for request in requests:
-        ends = [advance_chain(Counting(), i, state, request) for i, state in enumerate(states)]
-        states = [state for state, _ in ends]
+        ends = [advance_chain(Counting(), i, state, request) for i, state in enumerate(kept[0])]
+        kept = [*kept, [state for state, _ in ends]][-request.branches :]
         outputs.append([output.batch for _, output in ends])
     return outputs
 
 
-@given(st.integers(0, 999), st.integers(1, 6), st.lists(st.integers(1, 2), min_size=2, max_size=9))
+@given(
+    st.integers(0, 999),
+    st.integers(1, 9),
+    st.lists(st.tuples(st.integers(1, 2), st.integers(1, 9)), min_size=2, max_size=12),
+)
 def test_lost_jobs_and_states_change_nothing(seed, slots, tasks):
-    scheduler, found = Scheduler(Unreliable(seed, slots), chains=3), []
-    requests = [RoundRequest(1, number, task) for number, task in enumerate(tasks)]
-    for request in requests:
-        forecast = request._replace(round=request.round + 1)
-        found.append([output.batch for output in scheduler.advance(request, forecast)])
-        if (seed + request.round) % 3 == 0:
-            scheduler.snapshot()
+    """Nor do forecasts that go wrong at some round, nor a snapshot that is restored."""
+    scheduler, found, requests = Scheduler(Unreliable(seed, slots), chains=3), [], []
+    for number, (task, branches) in enumerate(tasks):
+        most = requests[-1].branches + 1 if requests else 2
+        requests.append(RoundRequest(1, number, task, min(branches, most)))
+    for number, request in enumerate(requests):
+        forecast = [each._replace(task=request.task) for each in requests[number:]]
+        found.append([output.batch for output in scheduler.advance(forecast)])
+        if (seed + number) % 3 == 0 and (states := scheduler.snapshot()) and seed % 2:
+            assert len(states) == 3 * request.branches
+            scheduler.restore(states)
     assert found == undisturbed(requests, 3)
 
 
 def test_a_job_that_never_ends_is_scheduled_again():
-    scheduler, request = Scheduler(Unreliable(1, 3, stuck=[2]), chains=3), RoundRequest(1, 0, 1)
-    assert [[output.batch for output in scheduler.advance(request, None)]] == undisturbed(
-        [request], 3
-    )
+    scheduler, requests = Scheduler(Unreliable(1, 3, stuck=[2]), chains=3), [RoundRequest(1, 0, 1)]
+    assert [[output.batch for output in scheduler.advance(requests)]] == undisturbed(requests, 3)
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,8 @@ def test_a_results_reason_is_plain_text():
 
 
 def test_each_task_comes_with_the_next():
-    assert list(with_successors("abc")) == [("a", "b"), ("b", "c"), ("c", None)]
+    found = [(task, [each.task for each in later]) for task, later in with_successors("abc")]
+    assert found == [("a", ["b", "c"]), ("b", ["c"]), ("c", [])]
     assert list(with_successors("")) == []
 
 

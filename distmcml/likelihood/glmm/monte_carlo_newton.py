@@ -10,6 +10,7 @@ from distmcml import thresholds
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import gather
 from distmcml.engine.options import round_length_factor
+from distmcml.engine.pipeline import Pipeline, Span
 from distmcml.engine.routine import Round, Routine
 from distmcml.likelihood.glmm.evaluation import (
     EvaluateTask,
@@ -85,7 +86,8 @@ class _NewtonRun:
         self._variances = np.ones(len(monitor.estimate.theta))
         self._per_round, self._unclear_work, self._searches = _MAX_BATCHES, np.zeros(2), 0
         self._solution: NewtonSolution | None = None
-        self.length = 0
+        self._pipeline = Pipeline(setup.chains, setup.most_branches, may_lengthen=False)
+        self.length = self._expected = 0
 
     def extend(self, length: int) -> Routine[None]:
         last, fewest, fixed = self._solution, self._setup.min_batches, self._setup.fixed
@@ -96,7 +98,7 @@ class _NewtonRun:
             has_room = more <= min(self._per_round, self.max_length)
             is_rough = was_rough and last.error > _ROUGH_ERROR and has_room
             batches = max(fewest, more if is_rough else min(length - self.length, self._per_round))
-            new = yield from self._evaluate(batches, is_rough)
+            new = yield from self._evaluate(batches, is_rough, 0 if was_rough else self._expected)
             found = [new] if was_rough else [new, last.evaluation.pooled(new)]
             solutions = [NewtonSolution.of(each, self._goal.axes, fixed) for each in found]
             self._solution = min(solutions, key=lambda each: math.hypot(each.error, 3 * each.bias))
@@ -116,6 +118,7 @@ class _NewtonRun:
         shortfall, have = self._goal.shortfall(solution), solution.evaluation.batches
         is_biased = solution.bias > max(thresholds.MAX_NEWTON_BIAS * solution.error, 1e-8)
         self.length = 0 if solution.evaluation.is_rough else have
+        self._expected = 0 if is_biased else int(self.length * min(shortfall, 1e9))
         if self.length:
             loglik_mcse = math.hypot(solution.evaluation.noise[-1, -1] ** 0.5, solution.error**2)
             monitor.revise(
@@ -150,16 +153,30 @@ class _NewtonRun:
                 batches = min(4 * batches, self._per_round)
         raise self._too_flat()
 
-    def _evaluate(self, batches: int, is_rough: bool) -> Routine[LikelihoodEstimate]:
+    def _round(self, size: int, is_rough: bool, goal: int, progress: Progress) -> Round:
+        """If the run is expected to reach a length of `goal`, later ones are planned at this θ."""
+
+        def task(span: Span) -> EvaluateTask:
+            return EvaluateTask(self._monitor.estimate.theta, span.steps, self._variances, is_rough)
+
+        if not goal:
+            self._pipeline.join()
+            return Round(task(Span(0, size)), progress)
+        steps, ends = range(self.length, self.length + size), (goal, self.max_length)
+        return self._pipeline.next_round(steps, max(size, self._per_round), task, progress, *ends)[
+            1
+        ]
+
+    def _evaluate(self, batches: int, is_rough: bool, goal: int = 0) -> Routine[LikelihoodEstimate]:
         """Rounds with poor weights are thrown away, while the chains lengthen their annealing."""
         monitor = self._monitor
         if (self._unclear_work > _MAX_UNCLEAR_WORK).all():
             raise self._too_flat()
         progress = monitor.progress("sampling" if monitor.estimate.sample else "searching")
         for attempt in range(_MAX_RETRIES):
-            size = batches << attempt // 2
-            task = EvaluateTask(monitor.estimate.theta, size, self._variances, is_rough)
-            found = yield Round(task, self._goal.progress or progress)
+            given = batches << attempt // 2, is_rough, goal * (not attempt)
+            found = yield (due := self._round(*given, self._goal.progress or progress))
+            task, size = due.task, due.task.batches
             status, work = gather(found, "status").max(), gather(found, "work")
             self._unclear_work += work.sum(), size
             if status == WeightStatus.DEGENERATE:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from distmcml.arrays import Array, Floats
+from distmcml.blas import one_blas_thread
 from distmcml.errors import InputError
 from distmcml.likelihood.glmm.chain import GLMMChain
 from distmcml.likelihood.glmm.initial_fit import GLMMStart, initial_fit
@@ -53,6 +53,8 @@ class GLMMSetup:
     initial: GLMMStart
     min_batches: int
     max_draws: int | None
+    chains: int
+    most_branches: int
 
     @property
     def fixed(self) -> int:
@@ -61,9 +63,10 @@ class GLMMSetup:
 
 
 def set_up_glmm(model: GLMM, job: Job) -> tuple[GLMMSetup, GLMMChain]:
-    with threadpool_limits(1):
+    with one_blas_thread():
         initial = initial_fit(model)
     chain = GLMMChain(model.layout, initial.variance_scales, job.options.chains)
     scales = initial.variance_scales / model.units**2
     transform = VarianceTransform(model.names, model.basis, scales)
-    return GLMMSetup(transform, initial, chain.min_batches, job.max_draws), chain
+    sizes = job.options.chains, job.options.most_branches(8 * model.size)
+    return GLMMSetup(transform, initial, chain.min_batches, job.max_draws, *sizes), chain

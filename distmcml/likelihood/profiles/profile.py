@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from distmcml import thresholds
 from distmcml.arrays import Floats, frozen, require_grid
+from distmcml.blas import one_blas_thread
 from distmcml.engine.chains import Chain
-from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
+from distmcml.engine.options import RunOptions
 from distmcml.engine.routine import Coordinator
 from distmcml.engine.run import RunInfo, run
 from distmcml.errors import InputError, require_choice
@@ -56,7 +56,7 @@ def profile(
     eps: float = 0.05,
     alpha: float = 0.05,
     seed: int | None = None,
-    chains: int = DEFAULT_CHAINS,
+    chains: int | None = None,
     workers: int | None = None,
     engine: str = "auto",
     address: str | None = None,
@@ -133,7 +133,7 @@ def profile(
     if fitted.method == "multicanonical":
         message = "The model has several phases, between which a profile's chains would not pass."
         return job.timed(replace(result, stop=Stop(StopReason.HIDDEN_PHASE, message)))
-    with threadpool_limits(1):
+    with one_blas_thread():
         plan = _plan_glmm if isinstance(model, GLMM) else _plan_family
         setup, axis, chain = plan(with_sampler_of(fitted, model), index, fitted, job)
     if points is not None:
@@ -206,7 +206,7 @@ def _trace(
 ) -> tuple[TracedProfile, RunInfo]:
     routine = partial(trace_profile, setup)
     if chain is None:  # it is exact, so it ends without a round
-        with threadpool_limits(1):
+        with one_blas_thread():
             (coordinator := Coordinator(routine)).next_task()
         return coordinator.finish(False), before
     traced, info = run(chain, routine, job.following(before).options, job.progress)

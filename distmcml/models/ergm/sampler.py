@@ -277,8 +277,9 @@ class GraphSampler(ConditionalSampler):
         etas, held = self._parameters.etas(theta)[None], root @ self._parameters.loadings
         return self._joined(theta, [self._run(state[0], 0, theta, etas, steps, rng, held=held)])
 
-    def greatest_degrees(self, state: Array) -> list[int]:
-        return [int(np.bincount(edges.ravel(), minlength=1).max()) for edges in state[0]]
+    def degrees(self, state: Array) -> Integers:
+        size = self._compiled.network.size
+        return np.array([np.bincount(edges.ravel(), minlength=size) for edges in state[0]])
 
     def _joined(self, theta: Floats, runs: list[Floats]) -> Floats:
         """The sampler's columns, from those of each part."""

@@ -1,6 +1,7 @@
 """The chains on θ under one plan: their rounds, their sums, and the error of their mean."""
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
-from distmcml.engine.routine import Round, Routine
+from distmcml.engine.routine import ROUNDS_AHEAD, Planned, Round, Routine
 from distmcml.mcmc import mixing
 from distmcml.mcmc.chain import Batch
 from distmcml.mcmc.monitor import Monitor
@@ -160,7 +161,8 @@ class RandomWalkRun(ThetaRun):
         """One round on the way to this length."""
         task = self._task(self.length, length)
         end = self.length + task.moves
-        forecast = self._task(end, length) if end < length else None
+        later = islice(range(end, length, task.moves), ROUNDS_AHEAD)
+        forecast = [Planned(self._task(first, length)) for first in later]
         batches = yield Round(task, self._progress(), forecast)
         if gather(batches, "failed").any():
             self._monitor.move_to(self.plan.proposal.mean)

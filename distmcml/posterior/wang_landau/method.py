@@ -104,7 +104,7 @@ def _sample(
         if settings.interleaved:
             run = sample_interleaved(setup, monitor, plan, chains, draws, settings.last_step, rng)
         else:
-            chains.advance(draws)
+            yield from chains.advance_on_workers(draws, setup.layout.chains)
             run = sample_umbrella(setup, monitor, plan._replace(points=chains.points()), rng)
         failed = yield from run
         if failed is None or not failed.needs_points:

@@ -1,42 +1,41 @@
 """Metropolis-Hastings chains on θ, whose target is the posterior with an estimated Z̃."""
 
 import math
+from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
 from distmcml.arrays import Floats, distinct_rows, log_sum_exp
-from distmcml.mcmc.chain import Rng
+from distmcml.engine.batches import gather, to_batch
+from distmcml.engine.routine import Round, Routine
+from distmcml.mcmc.chain import Batch, Rng, State
 from distmcml.mcmc.logz_surface import LogZSurface
-from distmcml.mcmc.qmc import QMCPoints, moments, normalised, resample
+from distmcml.mcmc.qmc import QMCPoints, moments, normalised, resample, tilted
 from distmcml.posterior.pilot_surface import PilotSurface
+from distmcml.progress import Progress
 
-# The coordinator runs these, and many short chains vectorise best.
+# Many short chains vectorise best.
 _CHAINS = 512
 _ADAPTATIONS, _ACCEPTANCE = 10, 0.3
 # The degrees of freedom of the independence proposal.
 _FREEDOM = 6
-_NEWTON_STEPS = 8
 
 
-def tilted(offsets: Floats, log_weights: Floats) -> Floats:
-    """The weights nearest to these, in relative entropy, under which `offsets` have the mean 0.
+class _ThetaTask(NamedTuple):
+    """A round in which the first `workers` chains share so many draws of every chain on θ."""
 
-    Parameters
-    ----------
-    offsets : ndarray, shape (n, p)
-        With a covariance of about I.
-    log_weights : ndarray, shape (n,)
+    chains: "ThetaChains"
+    times: int
+    workers: int
 
-    Returns
-    -------
-    ndarray, shape (n,)
-        log_weights + offsets·λ, normalised, with λ by Newton's method.
-    """
-    for _ in range(_NEWTON_STEPS):
-        mean, cov = moments(offsets, normalised(log_weights))
-        step = np.linalg.solve(cov + 1e-3 * np.eye(len(mean)), mean)
-        log_weights = log_weights - offsets @ step / max(1, float(np.linalg.norm(step)))
-    return log_weights - log_sum_exp(log_weights)
+    @property
+    def is_uneven(self) -> bool:
+        return True
+
+    def run(self, _: object, index: int, state: State, rng: Rng) -> Batch:
+        own = len(range(index, self.times, self.workers))
+        return to_batch(draws=self.chains.drawn_by_copy(own, rng))
 
 
 class ThetaChains:
@@ -47,17 +46,12 @@ class ThetaChains:
 
     Each independent set of the quadrature `rough` has its own chains, which start at points
     resampled from it. The walk's step is tuned in a burn-in.
-
-    Attributes
-    ----------
-    count : int
-        The draws so far, of all chains.
     """
 
     def __init__(self, surface: PilotSurface, rough: QMCPoints, rng: Rng) -> None:
         self._rng, self._scale = rng, 2 / rough.points.shape[1] ** 0.5
         self.retarget(surface)
-        self._first_target = self._target
+        self._first_surface = self._surface
         log_weights = self._target(rough.points) - rough.log_density
         fitted = moments(rough.points, normalised(log_weights))
         self._mean, self._root, self._white = fitted.mean, fitted.root, np.linalg.inv(fitted.root)
@@ -68,7 +62,7 @@ class ThetaChains:
             weights = normalised(own)
             self._integrals.append((log_sum_exp(own) - math.log(len(own)), weights @ points))
             starts.append(points[resample(weights, _CHAINS // rough.sets, rng)])
-        self._thetas, self.count = np.concatenate(starts), 0
+        self._thetas = np.concatenate(starts)
         self._draws: list[Floats] = []
         self._log_densities = self._target(self._thetas)
         for time in range(_ADAPTATIONS):
@@ -80,7 +74,10 @@ class ThetaChains:
         rows, which = distinct_rows(surface.draws.rows)
         log_weights = np.full(len(rows), -np.inf)
         np.logaddexp.at(log_weights, which, surface.draws.log_weights)
-        self._target = surface._replace(draws=LogZSurface(rows, log_weights)).log_posterior
+        self._surface = surface._replace(draws=LogZSurface(rows, log_weights))
+
+    def _target(self, thetas: Floats) -> Floats:
+        return self._surface.log_posterior(thetas)
 
     def _propose(self, proposed: Floats, log_ratio: Floats | float = 0.0) -> float:
         """Accept or reject, given the log of the proposal's ratio. Returns the share accepted."""
@@ -106,17 +103,38 @@ class ThetaChains:
         )
         self._propose(proposed, (new - old) * (_FREEDOM + len(self._mean)) / 2)
 
-    def advance(self, draws: int) -> None:
-        """Add so many draws in all, rounded up. They are thinned, as each is costly to reweight."""
-        self._log_densities = self._target(self._thetas)
-        for _ in range(-(-draws // _CHAINS)):
+    def _draw(self, times: int) -> list[Floats]:
+        """They are thinned, as each is costly to reweight."""
+        self._log_densities, found = self._target(self._thetas), []
+        for _ in range(times):
             for _ in range(2):
                 self._jump()
                 self._walk()
-            is_first = self._target is self._first_target
-            first = self._log_densities if is_first else self._first_target(self._thetas)
-            self._draws.append(np.column_stack([self._thetas, self._log_densities, first]))
-            self.count += _CHAINS
+            is_first = self._surface is self._first_surface
+            first = (
+                self._log_densities if is_first else self._first_surface.log_posterior(self._thetas)
+            )
+            found.append(np.column_stack([self._thetas, self._log_densities, first]))
+        return found
+
+    def advance(self, draws: int) -> None:
+        """Add so many draws in all, rounded up."""
+        self._draws += self._draw(-(-draws // _CHAINS))
+
+    def advance_on_workers(self, draws: int, workers: int) -> Routine[None]:
+        """The same, by a copy of all the chains for each of the model's."""
+        task = _ThetaTask(self, -(-draws // _CHAINS), workers)
+        self._draws += list(gather((yield Round(task, Progress("drawing θ"))), "draws"))
+
+    def drawn_by_copy(self, times: int, rng: Rng) -> Floats:
+        own = copy(self)
+        own._rng = rng
+        return np.reshape(own._draw(times) if times else [], (times, _CHAINS, len(self._mean) + 2))
+
+    @property
+    def count(self) -> int:
+        """The draws so far, of all chains."""
+        return _CHAINS * len(self._draws)
 
     def points(self) -> QMCPoints:
         """The draws, as points for an integral over θ, with the quadrature as a control variate.

@@ -1,13 +1,14 @@
 """Wang and Landau's rule for the particles' weights."""
 
 import math
+from itertools import islice
 
 import numpy as np
 from scipy import special
 
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
-from distmcml.engine.routine import Round, Routine
+from distmcml.engine.routine import Round, Routine, with_successors
 from distmcml.mcmc.chain import spans
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.tempering import TemperingTask, Umbrella
@@ -70,7 +71,7 @@ def run_batch(
     ]
     last = following and following._replace(moves=min(following.moves, longest))
     visits, pieces = np.zeros(len(batch.umbrella.log_z)), []
-    for task, forecast in zip(tasks, [*tasks[1:], last], strict=True):
+    for task, forecast in islice(with_successors([*tasks, last] if last else tasks), len(tasks)):
         batches = yield Round(task, progress, forecast)
         visits += gather(batches, "visits").sum(axis=0)
         pieces.append(gather(batches, "rows", axis=2)[0])
