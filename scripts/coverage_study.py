@@ -110,9 +110,7 @@ def main():
     method = BRIDGED[given.method] if given.bridge else given.method
     options = {"method": method, "eps": given.eps, "chains": given.chains}
 
-    print(
-        "| Case | Dependence | Converged | Region | Log-likelihood | Worst SE | Median draws | Chains |"
-    )
+    print("| Case | Dependence | Converged | Region | Log-likelihood | Worst SE | Draws | Chains |")
     print("|---" * 8 + "|")
     passed = True
     for case in cases:
@@ -125,7 +123,8 @@ def main():
         region, loglik = rows[:, :2].mean(axis=0)
         print(
             f"| {case} | {exact.params[-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
-            f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} | {np.median(rows[:, 4]):.0f} |",
+            f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} "
+            f"| {np.median(rows[:, 4]):.0f} |",
             flush=True,
         )
         passed &= is_near_level(region, len(rows))

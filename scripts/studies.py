@@ -29,6 +29,7 @@ def split_early():
     from distmcml.walks import stored_run
 
     chain._WORK_PER_ROUND //= _SHORTENING
+    chain._LONGEST_BRANCH *= _SHORTENING
     stored_run._ROUND_COST /= _SHORTENING
     controlled_run.KEPT_ROWS //= 16
 

@@ -41,6 +41,8 @@ def pytest_collection_modifyitems(items):
         starts_ray = "isolated" in item.fixturenames or item.name.endswith("[ray]")
         group = "ray" if starts_ray else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
+        if item.path.parent.name == "engine":
+            item.add_marker(pytest.mark.engine)
         if not starts_ray and item.path.stem.removeprefix("test_") in QUICK:
             item.add_marker(pytest.mark.quick)
     # Ray's are the longest group, so they must not be left to the end.

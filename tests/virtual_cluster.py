@@ -15,11 +15,14 @@ from distmcml.engine.scheduler import Scheduler
 
 
 class Recorded(NamedTuple):
-    """A round with its forecast, and the CPU-seconds of a chain and then of the coordinator."""
+    """A round with its forecast; one chain's new state and batch; and the CPU-seconds of a chain,
+    and then of the coordinator."""
 
     requests: list
+    state: dict
+    batch: object
     chain_seconds: float
-    merging_seconds: float
+    merging_seconds: float = 0.0
 
 
 @contextmanager
@@ -29,9 +32,8 @@ def recording():
 
     def advancing(self, requests):
         outputs = advance(self, requests)
-        rounds.append(
-            Recorded(requests, sum(each.cpu_seconds for each in outputs) / len(outputs), 0)
-        )
+        seconds = sum(each.cpu_seconds for each in outputs) / len(outputs)
+        rounds.append(Recorded(requests, self.snapshot()[-1], outputs[0].batch, seconds))
         return outputs
 
     def absorbing(self, *given):
@@ -113,6 +115,17 @@ def replay(rounds, chains, workers, merging=lambda _: 0.0):
         scheduler.advance(each.requests)
         workers.clock += merging(each)
     return workers.clock
+
+
+def main_steps(task):
+    """The length of a round of a main run. None for one of a warm-up or a check."""
+    kind = type(task).__name__
+    if kind in ("ScoreSumsTask", "MeansTask", "BridgedTask") or getattr(task, "grid", None):
+        return task.steps
+    return {
+        "IncrementsTask": getattr(task, "times", 0),
+        "WalkTask": getattr(task, "length", 0),
+    }.get(kind)
 
 
 @contextmanager

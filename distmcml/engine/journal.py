@@ -31,6 +31,8 @@ from distmcml.files.bundle import (
 
 # Older snapshots stand in for a damaged one, and serve a run that is resumed to another precision.
 _SNAPSHOTS = 6
+# Large ones are kept only up to so many bytes, or the last two.
+_SNAPSHOT_BYTES = 1 << 25
 
 
 class WriteError(InputError):
@@ -153,7 +155,8 @@ class Journal:
     def _thin(self) -> None:
         """Delete surplus snapshots, leaving gaps that grow with the snapshots' age."""
         kept = [0, *self._snapshots()]
-        while len(kept) > 1 + _SNAPSHOTS:
+        fitting = _SNAPSHOT_BYTES // self._snapshot(kept[-1]).stat().st_size
+        while len(kept) > 1 + min(_SNAPSHOTS, max(2, fitting)):
             spare = min(
                 range(1, len(kept) - 2),
                 key=lambda i: (kept[i + 1] - kept[i - 1]) / (kept[-1] - kept[i + 1]),

@@ -16,8 +16,7 @@ _POLL_SECONDS = 1.0
 @contextmanager
 def _explained(address: str) -> Iterator[None]:
     """Ray would let its variables override the address, and log each upload."""
-    logger = logging.getLogger("ray.dashboard.modules.dashboard_sdk")
-    was_disabled, logger.disabled = logger.disabled, True
+    logging.disable(max(before := logging.root.manager.disable, logging.INFO))
     try:
         with environment({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}):
             yield
@@ -31,7 +30,7 @@ def _explained(address: str) -> Iterator[None]:
             "set as on the cluster."
         ) from None
     finally:
-        logger.disabled = was_disabled
+        logging.disable(before)
 
 
 class RemoteJob:

@@ -114,7 +114,7 @@ class RayWorkers:
         # By node: the workers that wait for the first one there to prepare. None once it has.
         self._queues: dict[str, list[_WorkerHandle] | None] = {}
         self._notes: list[str] = []
-        self._peak_workers = self._deaths = 0
+        self._peak_workers, self._deaths = 0, 0.0
 
     def _when(
         self, future: Future[Any], handle: Callable[[Future[Any]], _PendingCall | None]
@@ -152,13 +152,17 @@ class RayWorkers:
         if not isinstance(error := future.exception(), DEATHS):
             return False
         self._remove(worker)
-        self._deaths += 1
+        # All those that wait for a core can go with one node, so together they count as one.
+        self._deaths += 1 if worker.node else 1 / self._size
         if self._deaths > _DEATHS_PER_WORKER * (self._peak_workers + 1):
             raise InputError(
                 f"Ray's workers were lost again and again: {last_line(error)}\nSee that the nodes "
                 "have memory enough, and run 'distmcml doctor'."
             )
-        self._notes.append(f"A worker on {worker.host} was lost. Its work is done again elsewhere.")
+        if worker.node:
+            self._notes.append(
+                f"A worker on {worker.host} was lost. Its work is done again elsewhere."
+            )
         return True
 
     def _on_identified(self, worker: _WorkerHandle, future: Future[Any]) -> None:

@@ -91,7 +91,8 @@ def fit(
     engine : {"auto", "threads", "ray"}
         "auto" means Ray if an address is given, RAY_ADDRESS is set or Ray is initialised.
     address : str, optional
-        That of a Ray cluster.
+        That of a Ray cluster: HOST:PORT or "auto" to join it, or an HTTP address to send the job
+        and its data there.
     max_time : float, optional
         A budget, in seconds of sampling.
     max_draws : int, optional

@@ -66,7 +66,7 @@ def _unpack(folder: RunFolder, text: str) -> None:
                 write_atomic(folder.path / name, files.read(name))
 
 
-def _follow(remote: Any, progress: Any) -> str:
+def _follow(remote: Any, folder: RunFolder, progress: Any) -> str:
     """Pass on what the job reports, and return its folder."""
     reports, last = dict[str, Any](), "it printed nothing"
     for line in remote.lines():
@@ -80,6 +80,8 @@ def _follow(remote: Any, progress: Any) -> str:
         elif kind == "progress" and progress:
             progress(Progress(*value))
     if "folder" not in reports:
+        with suppress(OSError):  # an empty one only marked a job to be fetched
+            folder.checkpoints.rmdir()
         raise InputError(reports.get("error") or f"The job failed on the cluster: {last[-300:]}")
     return str(reports["folder"])
 
@@ -107,7 +109,7 @@ def run_remotely(folder: RunFolder, address: str, placement: dict[str, Any], is_
             remote.submit(_COMMAND, Path(parcel))
     folder.checkpoints.mkdir(exist_ok=True)  # so that the folder outlives a lost connection
     try:
-        returned = _follow(remote, placement.get("progress"))
+        returned = _follow(remote, folder, placement.get("progress"))
     except (KeyboardInterrupt, SystemExit):
         if is_kept:
             notice(f"The job goes on at the cluster. To end it: ray job stop {remote.name}")

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, frozen
+from distmcml.cores import usable_cores
 from distmcml.engine.batches import column, gather, to_batch
 from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.pipeline import Pipeline
@@ -243,9 +244,10 @@ def simulate(
     allowed = min(draws, max_draws or draws)
     if max_time is None:
         require_room("The number of draws that eps needs", allowed, model)
-    usual = min(DEFAULT_CHAINS, -(-allowed // sampler.replicas))
-    options = RunOptions.of(seed, chains, workers, engine, address, max_time, usual)
-    job = Job(options, progress, max_draws)
+    if chains is None and (needed := -(-allowed // sampler.replicas)) < DEFAULT_CHAINS:
+        # Other cores would be of no use.
+        chains, workers = needed, min(needed, usable_cores()) if workers is None else workers
+    job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress, max_draws)
 
     def attempt(tried: Simulable, job: Job) -> Simulation:
         own = simulator if tried is model else tried.simulator(params)

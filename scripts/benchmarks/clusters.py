@@ -1,114 +1,88 @@
-"""One coordinator with 256 workers' batches, and the memory and checkpoints of long runs."""
+"""A projection to clusters of a thousand workers, and the memory and checkpoints of long runs."""
 
+import math
 import sys
-import threading
 import time
-import warnings
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 from studies import row, table
 from benchmarks.harness import finish, judged, launch, peak_megabytes
-from benchmarks.lattices import simulated
+from networks import town
+from virtual_cluster import VirtualWorkers, main_steps, recording, replay
 
 import distmcml
-from distmcml.engine import threads
 from distmcml.engine.batches import from_bytes, to_bytes
-from distmcml.engine.options import RunOptions, round_length_factor
+from distmcml.engine.options import RunOptions
 from distmcml.engine.routine import Round
 from distmcml.engine.run import run
-from distmcml.likelihood import adaptive
-from distmcml.likelihood.glmm import monte_carlo_newton
 from distmcml.mcmc import chain as model_chain
+from distmcml.posterior import controlled_run
 from distmcml.walks import stored_run
 
-CHAINS, ROUNDS, SHORTENING = 256, 6, 512
-ROUND_LENGTHS = (
+SHORTENING, REPLAYED_CALLS = 2048, 256
+SHORTENED = (
     (model_chain, "_WORK_PER_ROUND"),
-    (monte_carlo_newton, "_WORK_PER_ROUND"),
     (stored_run, "_ROUND_COST"),
+    (controlled_run, "KEPT_ROWS"),
 )
 
 
-class RecordedRound(NamedTuple):
-    task: object
-    state: dict
-    streams: list
-    worker_seconds: float
-    # The coordinator's CPU clock when the round began.
-    clock: float
+def jobs():
+    """Each job, its workers, the chains that it is given, and the ε for its shortened rounds."""
+    field = distmcml.Autologistic("example:hopkins")
+    fit, bayes = partial(distmcml.fit, field), partial(distmcml.bayes, field)
+    walk = partial(distmcml.walk, town(2000), "degree,clustering")
+    return [
+        ("`fit`", fit, 1000, None, 0.0001),
+        ("`fit`", fit, 1000, 1000, 0.0001),
+        ("`bayes`", bayes, 1000, 1000, 0.0007),
+        ("`walk`", walk, 1000, None, 0.0004),
+        ("`walk`", walk, 1000, 1000, 0.0004),
+        ("`wang-landau`", partial(bayes, "wang-landau"), 256, 256, 0.006),
+    ]
 
 
-class EnoughError(Exception):
-    pass
+def record(job, **options):
+    with recording() as rounds:
+        result = job(seed=1, engine="threads", **options)
+    return rounds, result
 
 
-class Recorder:
-    def __init__(self, chain, rounds, clock):
-        self._chain, self._rounds, self._clock = chain, rounds, clock
-
-    def advance(self, index, state, task, rng):
-        began, clock = time.thread_time(), time.clock_gettime(self._clock)
-        state, batch = self._chain.advance(index, state, task, rng)
-        if not index:
-            self._rounds.append(RecordedRound(task, state, [], time.thread_time() - began, clock))
-        self._rounds[-1].streams.append(to_bytes(batch))
-        return state, batch
-
-
-def record(job, chains, shortening, is_enough):
-    """The rounds of a job on one thread, from the first that has a precision."""
-    rounds, sampling, open_session = [], [], threads.open_session
-    clock = time.pthread_getcpuclockid(threading.get_ident())
-
-    def listen(progress):
-        sampling.extend(rounds[-1:] * bool(sampling or 0 < (progress.precision or 0) < np.inf))
-        if is_enough(sampling):
-            raise EnoughError
-
-    def recording(chain, *rest):
-        return open_session(Recorder(chain, rounds, clock), *rest)
-
-    with ExitStack() as stack, suppress(EnoughError):
-        for module, name in ROUND_LENGTHS:
-            stack.enter_context(patch.object(module, name, getattr(module, name) // shortening))
-        # With few chains, ISReMC's rounds would take thousands of them to grow.
-        stack.enter_context(patch.object(adaptive, "_LARGEST_GROUP", 1 / chains))
-        stack.enter_context(patch.object(threads, "open_session", recording))
-        job = partial(job, eps=job.keywords.get("eps", 1e-5))
-        ended = job(chains=chains, workers=1, engine="threads", seed=1, progress=listen)
-        sys.exit(f"The job ended too soon:\n{ended}")
-    return sampling
+def step_seconds(job, eps):
+    """By the kind of task, from the longest round of a real run of two chains."""
+    with patch.object(controlled_run, "KEPT_ROWS", 2**12):
+        rounds, _ = record(job, chains=2, eps=eps, max_time=4)
+    found = [(main_steps(each.requests[0].task), each) for each in rounds]
+    found = sorted((pair for pair in found if pair[0]), key=lambda pair: pair[0])
+    return {type(each.requests[0].task): each.chain_seconds / steps for steps, each in found}
 
 
 class Player:
     """Answers at once, with a recorded state and batch."""
 
-    def __init__(self, rounds):
-        self._rounds = [(each.state, each.streams) for each in rounds]
+    def __init__(self, round_):
+        self._state, self._stream = round_.state, to_bytes(round_.batch)
 
     def prepare(self):
         pass
 
     def advance(self, index, state, task, rng):
-        state, streams = self._rounds[task[0]]
-        return state, from_bytes(streams[index])
+        return self._state, from_bytes(self._stream)
 
 
-def dealing_seconds(rounds):
-    """The CPU that a round takes on Ray apart from merging: the coordinator's and the driver's."""
+def dispatch_seconds(round_):
+    """The CPU that a call takes on Ray apart from merging: the coordinator's and the driver's."""
     import ray
 
-    controls, driver = [each.task for each in rounds], []
+    task, driver = round_.requests[0].task, []
 
     def script():
         clocks = []
-        for place in [0, *range(len(controls))]:
-            yield Round((place, controls[place]), distmcml.Progress("replaying"))
+        for _ in range(4):
+            yield Round(task, distmcml.Progress("replaying"))
             clocks.append(time.process_time())
         return np.diff(clocks).mean()
 
@@ -116,59 +90,67 @@ def dealing_seconds(rounds):
         driver.extend([time.process_time()] * (progress.stage == "replaying"))
 
     ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
-    options = RunOptions(chains=CHAINS, workers=2, engine="ray")
-    return run(Player(rounds), script, options, listen)[0] + np.diff(driver).mean()
+    options = RunOptions(chains=REPLAYED_CALLS, workers=2, engine="ray")
+    return (
+        run(Player(round_), script, options, listen)[0] + np.diff(driver).mean()
+    ) / REPLAYED_CALLS
 
 
-def jobs():
-    field = distmcml.Autologistic("example:hopkins")
-    network = distmcml.ERGM("example:karate", "edges + gwesp(0.25, fixed=TRUE)")
-    rng = np.random.default_rng(1)
-    g, h = rng.integers(20, size=(2, 400))
-    counts = rng.poisson(np.exp(rng.normal(size=20)[g] + rng.normal(size=20)[h] - 2))
-    mixed = distmcml.GLMM({"y": counts, "g": g, "h": h}, "y ~ (1|g) + (1|h)", "poisson")
-    blank = distmcml.Ising(None, "y ~ 0", shape=(20, 20))
-    spins = distmcml.simulate(blank, [0.3], seed=1).draws[0]
-    ising, image = distmcml.Ising(spins, "y ~ 0"), spins + rng.normal(0, 0.3, spins.shape)
-    return {
-        "`fit`, a field": partial(distmcml.fit, field),
-        "`fit`, ISReMC without a bridge": partial(
-            distmcml.fit, distmcml.Autologistic(simulated(10)), distmcml.ISReMC(bridge=False)
-        ),
-        "`fit`, an ERGM": partial(distmcml.fit, network),
-        "`fit`, a GLMM": partial(distmcml.fit, mixed),
-        "`bayes`": partial(distmcml.bayes, field, eps=0.002),
-        "`bayes --method wang-landau`": partial(distmcml.bayes, ising, "wang-landau", eps=0.004),
-        "`bayes --method exchange`": partial(distmcml.bayes, field, "exchange"),
-        "`segment`": partial(distmcml.segment, image),
-        "`walk`": partial(distmcml.walk, "example:karate", "degree,clustering,club"),
-    }
+def project(job, workers, chains, eps):
+    """The rounds, the seconds of a call's dispatch, and the ideal and the projected seconds."""
+    each_step = step_seconds(job, eps)
+    with ExitStack() as stack:
+        for module, name in SHORTENED:
+            stack.enter_context(patch.object(module, name, getattr(module, name) // SHORTENING))
+        stack.enter_context(patch.object(model_chain, "_WINDOWS_PER_BRANCH", 0))
+        rounds, result = record(job, chains=chains, eps=eps)
+    assert result.converged, result
+    main = [each for each in rounds if main_steps(each.requests[0].task)]
+    measured = {each.requests[0].round: each.chain_seconds for each in rounds}
+
+    def cost(request):
+        if (steps := main_steps(request.task)) is None:
+            return measured.get(request.round, 0.0)
+        return steps * SHORTENING * each_step[type(request.task)]
+
+    # A call's dispatch grows with its batch. That of the usual one is paid as it is started.
+    usual, largest = (
+        sorted(main, key=lambda r: r.batch.nbytes)[len(main) // 2],
+        max(rounds, key=lambda r: r.batch.nbytes),
+    )
+    dispatch, most = dispatch_seconds(usual), dispatch_seconds(largest)
+    sizes, count = [usual.batch.nbytes, largest.batch.nbytes + 1], chains or 8
+
+    def merging(each):
+        more = np.interp(each.batch.nbytes, sizes, [0, max(most - dispatch, 0)])
+        return each.merging_seconds + count * more
+
+    pool, began = VirtualWorkers([1.0] * workers, cost, dispatch=dispatch), time.process_time()
+    seconds = replay(rounds, count, pool, merging) + time.process_time() - began
+    # The true run is longer, so it has more of the short rounds in which it quadruples.
+    seconds += math.log(SHORTENING, 4) * (count * most + max(each.merging_seconds for each in main))
+    return (
+        len(rounds),
+        dispatch,
+        count * sum(cost(each.requests[0]) for each in rounds) / workers,
+        seconds,
+    )
 
 
-def has_full_rounds(rounds):
-    """Whether they have stopped growing."""
-    spent = [each.worker_seconds for each in rounds]
-    return sum(spent) > 3 and max(spent[-ROUNDS:]) < 1.1 * max(spent[:-ROUNDS], default=0)
-
-
-def coordinator(_folder, _given):
-    """A true round of 256 chains would take these two cores many minutes. So the chains are
-    recorded with rounds cut short, which leaves the coordinator's work much the same, and a
-    worker's time comes from a run of two chains."""
+def projection(_folder, _given):
+    """A job's rounds are recorded with those of its main run cut short, which leaves the
+    coordinator's work much the same. The real scheduler then deals them, at their true lengths, to
+    workers on a virtual clock, and pays the measured costs of dispatch and merging."""
     from distmcml.engine.ray_connection import connect
 
-    headings = "A worker, s", "Merging, s", "Dispatch, s", "Workers served"
-    table(f"A round of {CHAINS} chains", "Job", *headings)
-    with connect(None, 2), warnings.catch_warnings(action="ignore"):
-        for name, job in jobs().items():
-            full = record(job, 2, 1, has_full_rounds)[-ROUNDS:]
-            cut = record(job, CHAINS, SHORTENING, lambda rounds: len(rounds) > ROUNDS)
-            worker = round_length_factor(CHAINS) * np.median([each.worker_seconds for each in full])
-            merging = np.mean([after.clock - before.clock for before, after in pairwise(cut)])
-            dealing = dealing_seconds(cut[:-1])
-            served = CHAINS * worker / (merging + dealing)
-            cells = (f"{figure:.2f}" for figure in (worker, merging, dealing))
-            row(name, *cells, judged(f"{served:,.0f}", served >= CHAINS))
+    headings = "Workers", "`--chains`", "Rounds", "Dispatch, ms", "Seconds", "Ideal", "Efficiency"
+    table("A projection, warm-up included", "Job", *headings)
+    with connect(None, 2):
+        for name, job, workers, chains, eps in jobs():
+            rounds, dispatch, ideal, seconds = project(job, workers, chains, eps)
+            figures = rounds, f"{1e3 * dispatch:.1f}", f"{seconds:.0f}", f"{ideal:.0f}"
+            share = judged(f"{ideal / seconds:.0%}", ideal >= 0.8 * seconds)
+            row(name, workers, chains or "", *figures, share)
 
 
 def long_runs(folder, _given):
@@ -194,4 +176,4 @@ def long_runs(folder, _given):
         row(f"`{name}`", *(f"{peak:.0f}" for peak in peaks), ratio, f"{stored:.0f}", f"{idle:.0%}")
 
 
-PARTS = coordinator, long_runs
+PARTS = projection, long_runs

@@ -23,6 +23,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from jobs import answer, job
+from machines import wait_for
 from scipy import stats
 from systems import L3
 
@@ -30,6 +31,7 @@ from distmcml import (
     ERGM,
     Autologistic,
     CustomModel,
+    InputError,
     ISReMC,
     Potts,
     bayes,
@@ -103,6 +105,35 @@ def test_ray_agrees_bit_for_bit_and_leaves_the_callers_ray_running(isolated, on_
         result = fit(Autologistic(L3), workers=5)
         assert (result.run.engine, result.run.workers) == ("ray", 2)
         assert ray.is_initialized()
+
+
+def test_workers_are_given_back_and_a_full_store_is_explained(isolated, monkeypatch):
+    import ray
+
+    from distmcml.engine import identity, ray_workers
+
+    def has_free(cores):
+        workers.wait(0.01)
+        return ray.available_resources().get("CPU", 0) == cores
+
+    with connect(None, 2):
+        chain = ray.put(ModelChain(Autologistic(L3).sampler(), 2))
+        (workers := ray_workers.RayWorkers(chain, 64, identity.versions(), 60)).want(5)
+        workers.wait_for_workers(2)
+        workers.want(1)
+        assert len(workers.idle()) == 2
+        monkeypatch.setattr(ray_workers, "_SPARE_SECONDS", 0)
+        workers.want(1)
+        wait_for(lambda: has_free(1))
+        assert (len(workers.idle()), workers.worker_status(2).notes) == (1, ())
+
+        def fills(x, rng):
+            if ray.get_runtime_context().get_actor_id():
+                raise ray.exceptions.ObjectStoreFullError("no room")
+            x[0] = rng.random()
+
+        with pytest.raises(InputError, match=r"object store, or the disk .* is full"):
+            run_chain(fills, [0.0, 1.0], workers=1)
 
 
 def test_a_private_ray_can_be_started_twice_and_leaves_nothing_behind(isolated):

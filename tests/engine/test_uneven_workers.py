@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jobs import answer, job
 from networks import town
-from virtual_cluster import VirtualWorkers, in_place_of_threads, recording, replay
+from virtual_cluster import VirtualWorkers, in_place_of_threads, main_steps, recording, replay
 
 from distmcml import Autologistic, ISReMC, bayes, fit, resume, simulate, walk
 from distmcml.engine.chains import RoundRequest
@@ -28,6 +28,7 @@ SHORTENING = 1024
 JOBS = {
     "fit": partial(fit, Autologistic(MAP), eps=0.000004, loglik_error=0.1),
     "isremc": partial(fit, Autologistic(MAP), ISReMC(l=128, n=64, s=8, bridge=False), eps=0.0055),
+    "bridged": partial(fit, Autologistic(MAP), ISReMC(bridge=True), eps=0.0008),
     "wang-landau": partial(bayes, Autologistic(MAP), "wang-landau", prior="normal(0,1)", eps=0.005),
     "walk": partial(walk, town(300), "degree,clustering", eps=0.0009),
 }
@@ -51,11 +52,8 @@ def recorded(name):
         assert JOBS[name](chains=CHAINS, seed=1).converged
 
     def size(task):
-        steps = next(
-            (getattr(task, n) for n in ("steps", "length", "times") if hasattr(task, n)), 1
-        )
-        is_main = type(task).__name__ in ("ScoreSumsTask", "IncrementsTask", "WalkTask")
-        return steps if is_main or getattr(task, "grid", None) else steps / SHORTENING
+        steps = main_steps(task)
+        return getattr(task, "steps", 1) / SHORTENING if steps is None else steps
 
     full = max(size(each.requests[0].task) for each in rounds)
     return rounds, lambda request: size(request.task) / full

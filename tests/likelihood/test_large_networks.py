@@ -116,3 +116,19 @@ def test_unknown_dyads_take_the_usual_way_with_a_shorter_path(as_large):
     model = ERGM(G7, "edges + triangle", unknown=[(0, 3), (4, 6), (1, 5)])
     exact = fit(model, "exact")
     assert_matches(fit(model, eps=0.1, seed=1), exact.params, exact.llf)
+
+
+def test_replicas_with_hubs_that_the_data_lack_have_no_true_errors(as_large, monkeypatch):
+    model, degrees = _drawn(CLUSTERED, [-7, 1.6], 1200), sampler.GraphSampler.degrees
+    usual = fit(model, seed=1)
+
+    def with_hubs(self, state):
+        found = degrees(self, state)
+        found[:, :4] += 60 * (len(found) > 1)  # the data are counted alone
+        return found
+
+    monkeypatch.setattr(sampler.GraphSampler, "degrees", with_hubs)
+    with pytest.warns(ConvergenceWarning, match="4 nodes with 50 ties or more, where yours has 0"):
+        found = fit(model, seed=1)
+    assert (usual.converged, found.stop.reason) == (True, "slow-mixing")
+    np.testing.assert_array_equal(found.params, usual.params)

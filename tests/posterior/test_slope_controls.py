@@ -3,7 +3,10 @@ import pytest
 from posterior_systems import CASES, assert_agrees
 
 from distmcml import bayes
+from distmcml.arrays import log_sum_exp
+from distmcml.mcmc.qmc import StudentProposal, moments, normalised
 from distmcml.posterior import controlled_run, slope_controls, umbrella
+from distmcml.posterior.pilot_surface import PilotSurface
 from distmcml.posterior.slope_controls import Design, SlopeControls
 
 
@@ -66,3 +69,24 @@ def test_a_surface_is_full_before_any_control_is_used(monkeypatch):
     model, priors, _ = CASES["field"]()
     monkeypatch.delattr(slope_controls, "MeansTask")
     assert bayes(model, prior=priors, eps=0.03, seed=4).converged
+
+
+def test_few_points_that_are_matched_to_many_give_their_mean(monkeypatch):
+    found, fewer = [], PilotSurface.fewer_points
+
+    def compared(self, points):
+        many = StudentProposal(
+            *moments(points.points, np.full(len(points.points), 1 / len(points.points)))
+        )
+        many = many.draw(12, np.random.default_rng(1))
+        for each in (many, fewer(self, many)):
+            logs = self.log_posterior(each.points) - each.log_density
+            found.append(
+                (len(logs), log_sum_exp(logs) - np.log(len(logs)), *normalised(logs) @ each.points)
+            )
+        return points
+
+    monkeypatch.setattr(PilotSurface, "fewer_points", compared)
+    bayes(CASES["field"]()[0], eps=0.3, seed=1, prior="normal(0,1)")
+    assert found[0][0] == 8 * found[1][0]
+    np.testing.assert_allclose(found[1][1:], found[0][1:], atol=1e-9)
