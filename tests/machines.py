@@ -12,11 +12,15 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 
+import pytest
 import yaml
 
 LAUNCHERS = Path(__file__).parents[1] / "cluster"
+HAS_TOKENS = tuple(map(int, metadata.version("ray").split(".")[:2])) >= (2, 52)
+needs_tokens = pytest.mark.skipif(not HAS_TOKENS, reason="this Ray has no tokens")
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 # It collects orphans, and ends with the process that holds its standard input.
 INIT = (

@@ -14,7 +14,16 @@ from types import SimpleNamespace
 import pytest
 import yaml
 from conftest import require
-from machines import LAUNCHERS, can_make_machines, ended, launcher, machines, start_ray, wait_for
+from machines import (
+    LAUNCHERS,
+    can_make_machines,
+    ended,
+    launcher,
+    machines,
+    needs_tokens,
+    start_ray,
+    wait_for,
+)
 from networks import town
 
 from distmcml import pack_graph
@@ -30,6 +39,7 @@ def validated(settings):
     return prepared
 
 
+@needs_tokens
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_ray_accepts_a_launcher_file_and_it_starts_nodes_as_the_test_cluster_does(name):
     prepared, tested = validated(launcher(name)), launcher("hosts.yaml")
@@ -97,6 +107,7 @@ def result_of(process):
     return document
 
 
+@needs_tokens
 def test_a_client_without_the_token_is_refused(cluster):
     line = f"distmcml fit {HOPKINS} --address {cluster.head.address}:6379"
     clients = [cluster.spare.start(line, **token) for token in ({}, {"RAY_AUTH_TOKEN": "wrong"})]

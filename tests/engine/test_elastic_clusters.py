@@ -13,7 +13,15 @@ from types import SimpleNamespace
 import pytest
 import yaml
 from conftest import require
-from machines import LAUNCHERS, can_make_machines, ended, machines, start_ray, wait_for
+from machines import (
+    LAUNCHERS,
+    can_make_machines,
+    ended,
+    machines,
+    needs_tokens,
+    start_ray,
+    wait_for,
+)
 
 HOPKINS = "fit autologistic example:hopkins --seed 1"
 # A cloud machine takes 150 s or more. The usual run of the tests does not wait so long.
@@ -143,12 +151,17 @@ def test_a_job_outlives_the_laptop_s_command_which_can_fetch_it_later(working, c
     assert answer(found.stdout) == answer(command(*line.split()).out)
 
 
-def test_the_cluster_s_refusal_and_a_wrong_token_each_get_one_message(working):
+def test_a_job_that_the_cluster_refuses_gets_one_message_and_leaves_no_folder(working):
     line = f"{HOPKINS} --address {working.url}"
     refused = ended(working.send(f"{line} --eps -1 --out never"))
     assert (refused.returncode, refused.stderr.count("\n")) == (2, 1), refused.stderr
     assert "eps must be" in refused.stderr
-    stranger = working.laptop.run(f"distmcml {line} --out never")
+    assert not (working.laptop.home / "never").exists()
+
+
+@needs_tokens
+def test_a_laptop_without_the_token_is_told_so(working):
+    stranger = working.laptop.run(f"distmcml {HOPKINS} --address {working.url} --out never")
     assert stranger.returncode == 2
     assert "RAY_AUTH_MODE" in stranger.stderr
     assert "Traceback" not in stranger.stderr

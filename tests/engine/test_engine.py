@@ -23,7 +23,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from jobs import answer, job
-from machines import wait_for
+from machines import HAS_TOKENS, wait_for
 from scipy import stats
 from systems import L3
 
@@ -204,6 +204,8 @@ def addresses_used(tmp_path, *arguments):
 def test_a_local_run_contacts_nothing_outside(isolated, tmp_path):
     used, home = addresses_used(tmp_path, *HOPKINS, "--engine", "ray")
     assert len(used) > 3
+    # So old a Ray binds that for a moment, to find a free port.
+    used -= set() if HAS_TOKENS else {("0.0.0.0", 0)}
     assert {address for address, _ in used} <= {"127.0.0.1", "::1"}
     assert 53 not in {port for _, port in used}
     assert not list(home.iterdir())

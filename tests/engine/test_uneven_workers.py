@@ -28,7 +28,7 @@ SHORTENING = 1024
 JOBS = {
     "fit": partial(fit, Autologistic(MAP), eps=0.000004, loglik_error=0.1),
     "isremc": partial(fit, Autologistic(MAP), ISReMC(l=128, n=64, s=8, bridge=False), eps=0.0055),
-    "bridged": partial(fit, Autologistic(MAP), ISReMC(bridge=True), eps=0.0008),
+    "bridged": partial(fit, Autologistic(MAP), ISReMC(bridge=True), eps=0.0004),
     "wang-landau": partial(bayes, Autologistic(MAP), "wang-landau", prior="normal(0,1)", eps=0.005),
     "walk": partial(walk, town(300), "degree,clustering", eps=0.0009),
 }

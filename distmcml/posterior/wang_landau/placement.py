@@ -6,7 +6,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.engine.batches import gather, to_batch
-from distmcml.engine.routine import Round, Routine
+from distmcml.engine.routine import Round, Routine, with_successors
 from distmcml.mcmc.chain import Batch, Rng, State, spans
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.qmc import StudentProposal, normalised, resample
@@ -91,9 +91,13 @@ def place_particles(
         0, -(-(settings.particles - 1) // setup.layout.replicas) * _RECURSIONS, _RECURSIONS
     ):
         monitor.check_warmup(setup.layout, FIRST_LENGTH)
-        for first, moves in spans(time, time + _RECURSIONS, setup.moves_per_round(stride)):
-            task = ParticleTask(mean, gain, drift, prior_precision, white, stride, first, moves)
-            batches = yield Round(task, PLACING)
+        pieces = spans(time, time + _RECURSIONS, setup.moves_per_round(stride))
+        tasks = (
+            ParticleTask(mean, gain, drift, prior_precision, white, stride, *each)
+            for each in pieces
+        )
+        for task, following in with_successors(tasks):
+            batches = yield Round(task, PLACING, following)
         found.append(gather(batches, "theta"))
     points = mean + settings.spread * (np.concatenate(found) - mean)
     # Where a lower bound makes the data far less likely than at the centre, a replica gets stuck.
