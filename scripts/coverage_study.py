@@ -13,7 +13,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from studies import ONE_THREAD, is_near_level, over_seeds, split_early
+from studies import ONE_THREAD, is_near_level, over_seeds
 
 import distmcml
 from distmcml.files.paths import locate
@@ -101,11 +101,8 @@ def main():
     parser.add_argument("--bridge", action="store_true", help="for adapis and isremc: always")
     parser.add_argument("--eps", type=float, default=0.05)
     parser.add_argument("--chains", type=int)
-    parser.add_argument("--split", action="store_true", help="make short runs split their chains")
     parser.add_argument("--data", type=Path, help="the folder with the endive and pepper lattices")
     given = parser.parse_args()
-    if given.split:
-        split_early()
     cases = given.cases or [case for case in CASES if given.data or case not in NEED_DATA]
     method = BRIDGED[given.method] if given.bridge else given.method
     options = {"method": method, "eps": given.eps, "chains": given.chains}

@@ -17,9 +17,9 @@ from glmm_systems import CASES, case
 import distmcml
 
 
-def one_fit(name, seed):
+def one_fit(name, eps, seed):
     model, _, exact = case(name)
-    result = distmcml.fit(model, seed=seed, **ONE_THREAD)
+    result = distmcml.fit(model, eps=eps, seed=seed, **ONE_THREAD)
     if not result.converged:
         return [math.nan] * 5
     return [
@@ -35,12 +35,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--eps", type=float, default=0.05)
     given, verdicts = parser.parse_args(), []
     print("| Case | Converged | Region | Log-likelihood | Worst SE | Draws | CPU-seconds |")
     print("|---" * 7 + "|")
     for name in given.cases or CASES:
-        one_fit(name, 0)  # before the fork, so that the case is solved and compiled once
-        rows = over_seeds(partial(one_fit, name), given.seeds)
+        one_fit(name, 0.05, 0)  # before the fork, so that the case is solved and compiled once
+        rows = over_seeds(partial(one_fit, name, given.eps), given.seeds)
         region, loglik = rows[:, :2].mean(axis=0)
         draws, seconds = np.median(rows[:, 3:], axis=0)
         print(

@@ -17,7 +17,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-from studies import FIRST_SEED, ONE_THREAD, is_near_level, over_seeds, row, split_early, table
+from studies import FIRST_SEED, ONE_THREAD, is_near_level, over_seeds, row, table
 from posterior_systems import CASES, Exact
 from real_models import real_model
 from regression_systems import CASES as REGRESSION_CASES
@@ -144,10 +144,7 @@ def main():
     parser.add_argument("--method", default="auto")
     parser.add_argument("--eps", type=float, default=0.05)
     parser.add_argument("--data", type=Path, help="the folder with lattices/ and networks/")
-    parser.add_argument("--split", action="store_true", help="make short runs split their chains")
     given = parser.parse_intermixed_args()
-    if given.split:
-        split_early()
     return 0 if min(studies[given.study](given)) else 1
 
 

@@ -21,9 +21,10 @@ FIRST_SEED = int(os.environ.get("FIRST_SEED", 0))
 _SHORTENING = 256
 
 
-def split_early():
+def _split_early():
     """Cut rounds short, and let a posterior's control variates begin at once. Then jobs of a second
     split their chains, as only those of minutes otherwise would."""
+    from distmcml.likelihood.glmm import monte_carlo_newton
     from distmcml.mcmc import chain
     from distmcml.posterior import controlled_run
     from distmcml.walks import stored_run
@@ -31,7 +32,12 @@ def split_early():
     chain._WORK_PER_ROUND //= _SHORTENING
     chain._LONGEST_BRANCH *= _SHORTENING
     stored_run._ROUND_COST /= _SHORTENING
+    monte_carlo_newton._WORK_PER_ROUND /= _SHORTENING
     controlled_run.KEPT_ROWS //= 16
+
+
+if os.environ.get("SPLIT_EARLY"):
+    _split_early()
 
 
 def table(title, *headings):

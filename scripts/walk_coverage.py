@@ -77,12 +77,12 @@ def build(case, data):
     return graph, distmcml.read_graph(graph), features, adjacency, np.column_stack(columns) * 1.0
 
 
-def one_walk(case, data, is_crawl, walk, seed):
+def one_walk(case, data, is_crawl, eps, walk, seed):
     graph, stored, features, _, values = build(case, data)
     if is_crawl:
         start = list(graph)[np.random.default_rng(seed).integers(len(graph))]
         stored = distmcml.Crawl(lambda node: (list(graph[node]), graph.nodes[node]), [start])
-    result = distmcml.walk(stored, features, walk=walk, seed=seed, **ONE_THREAD)
+    result = distmcml.walk(stored, features, walk=walk, eps=eps, seed=seed, **ONE_THREAD)
     if not result.converged:
         return [math.nan] * (3 + values.shape[1])
     truth, (low, high) = values.mean(axis=0), result.conf_int(1 - LEVEL).T
@@ -90,22 +90,24 @@ def one_walk(case, data, is_crawl, walk, seed):
     return [covered, result.stop.draws, result.burn_in, *((low <= truth) & (truth <= high))]
 
 
-def exact_steps(case, data, walk):
+def exact_steps(case, data, walk, eps):
     """The non-backtracking walk is held to the simple walk's figure, which bounds its own."""
     *_, adjacency, values = build(case, data)
     cost = steps_per_effective_draw(adjacency, values, "mh" if walk == "mh" else "srw")
-    return cost * distmcml.precision.minimum_ess(values.shape[1])
+    return cost * distmcml.precision.minimum_ess(values.shape[1], eps)
 
 
 def study(case, walk, given):
     """Prints a row, and says whether it meets the targets."""
     build(case, given.data)  # before the fork, so that it is built once
-    rows = over_seeds(partial(one_walk, case, given.data, given.crawl, walk), given.seeds)
+    rows = over_seeds(
+        partial(one_walk, case, given.data, given.crawl, given.eps, walk), given.seeds
+    )
     if not len(rows):
         print(f"| {case} | {walk} | 0 | | | | | | |", flush=True)
         return False
     region, steps, burn_in, *intervals = rows.mean(axis=0)
-    exact = exact_steps(case, given.data, walk)
+    exact = exact_steps(case, given.data, walk, given.eps)
     print(
         f"| {case} | {walk} | {len(rows)} | {region:.1%} | {min(intervals):.1%} to "
         f"{max(intervals):.1%} | {steps:,.0f} | {steps / exact:.2f} "
@@ -119,6 +121,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=1000)
+    parser.add_argument("--eps", type=float, default=0.05)
     parser.add_argument("--walks", default="nb,srw,mh")
     parser.add_argument("--crawl", action="store_true", help="from one node, chosen at random")
     parser.add_argument("--data", type=Path, help="the folder with networks/ and social/")

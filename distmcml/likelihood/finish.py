@@ -93,7 +93,7 @@ def finish(
         monitor.estimate.sample, Controlled
     ):
         # Control variates can make the error as small as the shift from a negligible phase.
-        shift = sum(each.chance(highest) * each.square**0.5 for each in suspects)
+        shift = sum(each.shift(highest, precision.draws / window) for each in suspects)
         monitor.revise(
             precision=replace(precision, mc_cov=precision.mc_cov + shift**2 * precision.cov)
         )

@@ -69,18 +69,28 @@ class Suspect(NamedTuple):
         D².
     local, absolute : float
         The first bound; and the second, less the log-likelihood.
+    is_tail : bool
+        Whether it is only a rare state, which a long run enters and leaves by itself. A small ε
+        then makes it matter no more, since that lengthens the run.
     """
 
     init: int
     square: float
     local: float
     absolute: float
+    is_tail: bool = False
 
     def chance(self, loglik: float) -> float:
         return math.exp(min(self.local, self.absolute + min(np.nan_to_num(loglik), 0), 0))
 
+    def shift(self, loglik: float, draws: float) -> float:
+        """The standard errors by which a run of so many independent draws may be off for it."""
+        chance = self.chance(loglik)
+        return chance * math.sqrt(self.square) * math.exp(-self.is_tail * chance * draws)
+
     def matters(self, loglik: float, eps: float) -> bool:
-        return self.chance(loglik) * self.square > min(thresholds.RIVAL_SHARE, eps)
+        share = thresholds.RIVAL_SHARE if self.is_tail else min(thresholds.RIVAL_SHARE, eps)
+        return self.chance(loglik) * self.square > share
 
 
 def _distances(means: Floats, covariance: Floats, seen: Floats) -> Floats:
@@ -106,7 +116,8 @@ def find_suspects(
     thin = 1 + series[..., 0].size // _MOST_SEEN
     seen, suspects = np.concatenate(series[:, ::thin, : len(theta)]), {}
     if extreme and (square := _distances(extreme.statistics[None], covariance, seen)[0]):
-        suspects[FULL] = Suspect(FULL, square, math.inf, extreme.log_ratio(theta))
+        # One that is a start is a rival too, and that is the suspect if a barrier holds it.
+        suspects[FULL] = Suspect(FULL, square, math.inf, extreme.log_ratio(theta), extreme.is_start)
     progress = Progress("looking for other phases", monitor.estimate.draws)
     done, judged = 0, set[int]()
     before: Floats = np.zeros(())

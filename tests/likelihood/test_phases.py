@@ -140,3 +140,10 @@ def test_a_first_order_transition():
 def test_a_sampler_without_cluster_moves_is_not_given_them():
     with pytest.raises(InputError, match="swendsen-wang"):
         fit(Ising(TWO, sampler="gibbs"), "multicanonical")
+
+
+def test_a_complete_graph_without_a_barrier_is_no_phase_at_a_small_eps():
+    exact = fit(model := ERGM(graph_systems.G6, "edges + triangle", nodes=6), "exact")
+    found = fit(model, eps=0.0008, seed=1)
+    assert found.method == "auto"
+    assert_matches(found, exact.params, exact.llf)
