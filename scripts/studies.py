@@ -31,6 +31,7 @@ def _split_early():
 
     chain._WORK_PER_ROUND //= _SHORTENING
     chain._LONGEST_BRANCH *= _SHORTENING
+    chain._WINDOWS_PER_BRANCH = 1  # a quarter of the usual, so that the test is the harder
     stored_run._ROUND_COST /= _SHORTENING
     monte_carlo_newton._WORK_PER_ROUND /= _SHORTENING
     controlled_run.KEPT_ROWS //= 16

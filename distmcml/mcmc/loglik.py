@@ -34,6 +34,9 @@ _FINE_WORK, _MULTIPLE, _LONG_WORK = (2**27, 2**29), 10, 2**31
 # Where control variates pay, annealing is only for what it can finish in the first of these. Work
 # beyond the estimate's own, up to the second, is spent only on the way to this error.
 _ANNEALING_WORK, _CONTROLLED_WORK, _AMPLE_ERROR = 2**22, 2**26, 0.02
+# An estimate that needed a long run had rare states to see, so a path gets at least this share of
+# it.
+_LEAST_SHARE = 1 / 4
 # A node is burnt in for at most so many of the estimate's windows if another route is waiting, and
 # otherwise for so many steps.
 _LONGEST_BURN_IN, _LONGEST_WINDOW = 16, 2**14
@@ -122,7 +125,8 @@ def _aims(
     fine = layout.steps_for(int(np.clip(spent, *_FINE_WORK)))
     usable = layout.steps_for(int(min(_MULTIPLE * spent, max(spent / 4, _LONG_WORK))))
     first = Aim(thresholds.LOGLIK_AIM * thresholds.USABLE_LOGLIK_ERROR, max(usable, fine))
-    last = Aim(thresholds.LOGLIK_ERROR_PER_EPS * eps, fine)
+    least = layout.steps_for(int(min(spent, _FINE_WORK[1]) * _LEAST_SHARE))
+    last = Aim(thresholds.LOGLIK_ERROR_PER_EPS * eps, fine, least)
     if not is_controlled:
         return [first, last]
     # Such an estimate may take a hundredth of the least fine work, however small its ε.
@@ -177,7 +181,9 @@ def _by_integration(
     map's patches are pinned on the way to the frozen end."""
     best = math.nan, math.inf
     for route in routes:
-        rest = [Aim(max(a.error**2 - route.error**2, a.error**2 / 4) ** 0.5, a.steps) for a in aims]
+        rest = [
+            a._replace(error=max(a.error**2 - route.error**2, a.error**2 / 4) ** 0.5) for a in aims
+        ]
         longest = _LONGEST_WINDOW if route is routes[-1] else patience
         show = partial(_report_better, report, route, best)
         found = yield from integrate(layout, route.path, rest, longest, show, control_cost)

@@ -179,10 +179,14 @@ class _Integral:
 
 
 class Aim(NamedTuple):
-    """An error to be reached, if that takes no more than so many steps of every chain."""
+    """An error to be reached, if that takes no more than so many steps of every chain.
+
+    On a path it is not believed before the `least` steps, since rare states may yet enlarge it.
+    """
 
     error: float
     steps: float
+    least: float = 0
 
 
 def integrate(
@@ -201,12 +205,14 @@ def integrate(
     """
     integral = _Integral(layout, path, control_cost)
     progress, best = report(math.nan, math.nan), (math.nan, math.inf)
-    for target, most in aims:
+    for target, most, least in aims:
         while True:
             if integral.is_measured and integral.steps < most / 2:
                 integral.reopen_lagging(target, longest)
             lengths = integral.burn_in_lengths(target, longest)
-            if not any(lengths):
+            if not any(lengths) and best[1] <= target and integral.steps < least:
+                lengths = [node.length * node.is_warm for node in integral.nodes]
+            elif not any(lengths):
                 if best[1] <= target or integral.lag > 2 * target:
                     break
                 if integral.steps < most / 2 and integral.split_roughest(target / 3):
