@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from unittest.mock import patch
 
@@ -18,16 +18,64 @@ from distmcml.engine.batches import from_bytes, to_bytes
 from distmcml.engine.options import RunOptions
 from distmcml.engine.routine import Round
 from distmcml.engine.run import run
+from distmcml.likelihood import score_runs
 from distmcml.mcmc import chain as model_chain
-from distmcml.posterior import controlled_run
+from distmcml.posterior import controlled_run, surface_run
+from distmcml.posterior import setup as posterior_setup
 from distmcml.walks import stored_run
 
-SHORTENING, REPLAYED_CALLS = 2048, 256
-SHORTENED = (
-    (model_chain, "_WORK_PER_ROUND"),
-    (stored_run, "_ROUND_COST"),
-    (controlled_run, "KEPT_ROWS"),
-)
+SHORTENING, REPLAYED_CALLS = 8192, 256
+
+
+@contextmanager
+def scaled(*constants):
+    """Each is a module, a name in it, and whether to divide it by `SHORTENING` or to multiply."""
+    with ExitStack() as stack:
+        for module, name, divides in constants:
+            value = getattr(module, name)
+            stack.enter_context(
+                patch.object(module, name, value // SHORTENING if divides else value * SHORTENING)
+            )
+        yield
+
+
+def shortened(method):
+    """`method`, which plans a main run's rounds, with those cut short."""
+
+    def call(*given):
+        with scaled((model_chain, "_WORK_PER_ROUND", True)):
+            return method(*given)
+
+    return call
+
+
+@contextmanager
+def as_a_long_run():
+    """Only the main run's rounds are cut short. They stand for those of a far smaller ε."""
+    extend = score_runs._DrawsAtPsi.extend
+
+    def extending(self, length):
+        routine = extend(self, length)
+        with suppress(StopIteration):
+            routine.send((yield shortened(next)(routine)))
+
+    run = controlled_run.ControlledRun
+    with (
+        scaled((stored_run, "_ROUND_COST", True), (controlled_run, "KEPT_ROWS", True)),
+        patch.object(model_chain, "_WINDOWS_PER_BRANCH", 0),
+        patch.object(score_runs._DrawsAtPsi, "extend", extending),
+        patch.object(run, "__init__", shortened(run.__init__)),
+    ):
+        yield
+
+
+def as_a_costly_model():
+    """All rounds are those of a model whose steps take so many times as long."""
+    return scaled(
+        (model_chain, "_WORK_PER_ROUND", True),
+        (posterior_setup, "_MOVE_COST", True),
+        (surface_run, "_POINTS_PER_COST", False),
+    )
 
 
 def jobs():
@@ -36,12 +84,12 @@ def jobs():
     fit, bayes = partial(distmcml.fit, field), partial(distmcml.bayes, field)
     walk = partial(distmcml.walk, town(2000), "degree,clustering")
     return [
-        ("`fit`", fit, 1000, None, 0.0001),
-        ("`fit`", fit, 1000, 1000, 0.0001),
-        ("`bayes`", bayes, 1000, 1000, 0.0007),
-        ("`walk`", walk, 1000, None, 0.0004),
-        ("`walk`", walk, 1000, 1000, 0.0004),
-        ("`wang-landau`", partial(bayes, "wang-landau"), 256, 256, 0.006),
+        ("`fit`", fit, 1000, None, 0.000023),
+        ("`fit`", fit, 1000, 1000, 0.000023),
+        ("`bayes`", bayes, 1000, 1000, 0.001),
+        ("`walk`", walk, 1000, None, 0.00008),
+        ("`walk`", walk, 1000, 1000, 0.00008),
+        ("`wang-landau`", partial(bayes, "wang-landau"), 256, 256, 0.008),
     ]
 
 
@@ -55,7 +103,11 @@ def step_seconds(job, eps):
     """By the kind of task, from the longest round of a real run of two chains."""
     with patch.object(controlled_run, "KEPT_ROWS", 2**12):
         rounds, _ = record(job, chains=2, eps=eps, max_time=4)
-    found = [(main_steps(each.requests[0].task), each) for each in rounds]
+    tasks = [each.requests[0].task for each in rounds]
+    found = [
+        (getattr(task, "steps", main_steps(task)), each)
+        for task, each in zip(tasks, rounds, strict=True)
+    ]
     found = sorted((pair for pair in found if pair[0]), key=lambda pair: pair[0])
     return {type(each.requests[0].task): each.chain_seconds / steps for steps, each in found}
 
@@ -99,16 +151,18 @@ def dispatch_seconds(round_):
 def project(job, workers, chains, eps):
     """The rounds, the seconds of a call's dispatch, and the ideal and the projected seconds."""
     each_step = step_seconds(job, eps)
-    with ExitStack() as stack:
-        for module, name in SHORTENED:
-            stack.enter_context(patch.object(module, name, getattr(module, name) // SHORTENING))
-        stack.enter_context(patch.object(model_chain, "_WINDOWS_PER_BRANCH", 0))
-        rounds, result = record(job, chains=chains, eps=eps)
+    # So small an ε is out of Wang-Landau's reach. Its job is long because all its steps are costly.
+    is_costly, plain_step = "wang-landau" in job.args, min(each_step.values())
+    with as_a_costly_model() if is_costly else as_a_long_run():
+        rounds, result = record(job, chains=chains, eps=eps, max_time=900)
     assert result.converged, result
     main = [each for each in rounds if main_steps(each.requests[0].task)]
     measured = {each.requests[0].round: each.chain_seconds for each in rounds}
 
     def cost(request):
+        if is_costly:
+            steps = getattr(request.task, "steps", 0) * (SHORTENING - 1)
+            return measured.get(request.round, 0.0) + steps * plain_step
         if (steps := main_steps(request.task)) is None:
             return measured.get(request.round, 0.0)
         return steps * SHORTENING * each_step[type(request.task)]
