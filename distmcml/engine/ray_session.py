@@ -101,12 +101,12 @@ class _RayChannel:
 
     def serve_until(self, call: Any) -> bool:
         """As `_has_ended`."""
-        while (ready := ray.wait([call, self._question], timeout=_LOOK_SECONDS)[0]) == [
-            self._question
-        ]:
+        while True:
+            ready = ray.wait([call, self._question], timeout=_LOOK_SECONDS)[0]
+            if ready != [self._question]:
+                return bool(ready)
             answer = self._callback.answer(ray.get(self._question))
             self._question = self.mailbox.next_question.remote(answer)
-        return bool(ready)
 
 
 def _has_ended(call: Any) -> bool:

@@ -47,6 +47,8 @@ class Scheduler:
         self._running: dict[Hashable, _Call] = {}
         self._speeds, self._last_used = Speeds(), dict[Hashable, int]()
         self._usual_seconds, self._count = 1.0, 0
+        # The workers whose calls are late, and that no other should wait for.
+        self._held_up: set[Hashable] = set()
         self._rounds = OpenRounds([{} for _ in range(chains)], chains, workers.may_fail)
         workers.want(chains)
 
@@ -91,7 +93,7 @@ class Scheduler:
         ahead = self._rounds.ahead
         if (slowness := self._speeds.slowness(worker)) == 1:
             return 0
-        others = {*idle, *(call.worker for call in self._running.values())}
+        others = {*idle, *(call.worker for call in self._running.values())} - self._held_up
         if not (capacity := self._speeds.faster_capacity(worker, others)):
             return 0
         waiting = sum(self._chains - len(each.ended) - len(each.due) for each in ahead)
@@ -121,13 +123,13 @@ class Scheduler:
 
     def _find_late(self) -> None:
         """A chain that is slow wherever it runs must not fill the workers with copies."""
-        clock = self._clock()
+        clock, self._held_up = self._clock(), set()
         for round_, index, worker, began in self._running.values():
             ended = len(round_.states) if round_.is_open else 0
             usual = round_.waited / ended if ended else _GROWTH * self._usual_seconds
             limit = _LATE_FACTOR * usual + _LATE_SECONDS
-            if clock - began > limit and index not in round_.rebuilt:
-                self._speeds.observe_unfinished(worker, (clock - began) / (usual + _LATE_SECONDS))
+            if clock - began > limit * self._speeds.slowness(worker):
+                self._held_up.add(worker)
             latest, allowed = round_.due.get(index, (clock, 1))
             if round_.is_open and clock - latest > allowed * limit:
                 del round_.due[index]

@@ -19,10 +19,6 @@ class Speeds:
         ratio = (seconds + 1e-9) / (usual + 1e-9)
         self._slowness[worker] = self._slowness.get(worker, 1.0) ** (1 - weight) * ratio**weight
 
-    def observe_unfinished(self, worker: Hashable, ratio: float) -> None:
-        """Its call has already taken so many times the usual."""
-        self._slowness[worker] = max(self._slowness.get(worker, 1.0), ratio)
-
     def slowness(self, worker: Hashable) -> float:
         """1 for any worker that is not slow."""
         found = self._slowness.get(worker, 1.0)

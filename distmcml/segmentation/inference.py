@@ -188,12 +188,14 @@ def hidden_potts_mcmc(
         if epoch.is_steady:
             break
     window, classes = SHORTEST_WINDOW, setup.classes
-    if setup.is_plain and may_matter(setup.pixels, classes, monitor.estimate.theta[classes]):
-        placement = KnotPlacement(setup.highest / 2, setup.highest / 2, 4 * FEWEST_KNOTS)
-        _, task, _ = yield from _measure_curve(setup, placement, _SEARCH)
-        bias, transit = yield from learn_bias(setup.layout, monitor, task, setup.pixels, classes)
-        setup, window = replace(setup, bias=bias), max(window, transit // 2)
-        placement = placement._replace(window=window)
+    # The median, since a replica may still be far from the main mode.
+    variance = float(np.median(monitor.estimate.sample.series[..., classes]))
+    if setup.is_plain and may_matter(setup.pixels, classes, variance):
+        wide = KnotPlacement(setup.highest / 2, setup.highest / 2, 4 * FEWEST_KNOTS)
+        _, task, _ = yield from _measure_curve(setup, wide, _SEARCH)
+        if learnt := (yield from learn_bias(setup.layout, variance, task, setup.pixels, classes)):
+            setup, window = replace(setup, bias=learnt[0]), max(window, learnt[1] // 2)
+            placement = wide._replace(window=window)
     while True:
         epoch, window = yield from _burn_in(setup, monitor, placement, window)
         run = _GibbsRun(setup, monitor, epoch, window)

@@ -14,7 +14,6 @@ from distmcml.engine.batches import gather
 from distmcml.engine.routine import Round, Routine
 from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout, spans
 from distmcml.mcmc.free_energy import FreeEnergy
-from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.multicanonical import LEARNING
 from distmcml.models.sampler import Bias
 from distmcml.reasons import NotConvergedError, StopReason
@@ -37,20 +36,21 @@ def log_weights(bias: Bias | None, rows: Floats, classes: int) -> Floats:
 
 
 def learn_bias(
-    layout: ChainLayout, monitor: Monitor, task: GibbsTask, pixels: int, classes: int
-) -> Routine[tuple[Bias, int]]:
-    """Flatten the log variance from the monitor's estimate up to that of the image, which is 0.
+    layout: ChainLayout, variance: float, task: GibbsTask, pixels: int, classes: int
+) -> Routine[tuple[Bias, int] | None]:
+    """Flatten the log variance from this one, the main mode's, up to that of the image, which is 0.
 
-    Returns the weight, and about the steps in which a replica crosses that range.
+    Returns the weight, and about the steps in which a replica crosses that range. None if the mode
+    proves negligible, since the weight would then only add rare draws that slow the run.
     """
     spread = (2 / pixels) ** 0.5
-    low = min(math.log(monitor.estimate.theta[classes]), -spread) - spread
+    low = min(math.log(variance), -spread) - spread
     energy = FreeEnergy(np.linspace(low, spread, 4 + int(-low / spread)), layout.replicas)
     done = 0
     while done <= max(layout.max_warmup, SHORTEST_WINDOW):
         bias, pieces = Bias(np.ones(1), energy.knots, energy.log_weights), []
         if energy.is_connected and energy.transits.sum() >= layout.replicas:
-            return bias, done
+            return (bias, done) if energy.knots[energy.high] > -spread else None
         length = max(SHORTEST_WINDOW, done // 8)
         for first, steps in spans(0, length, layout.steps_per_round):
             part = task._replace(first=first, steps=steps, thin=1 + length // 64, bias=bias)

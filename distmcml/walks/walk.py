@@ -147,14 +147,8 @@ def _walk_stored(graph: Graph, features: Any, kind: int, job: Job) -> dict[str, 
     chain = StoredChain(SharedGraph(graph, callback.ask if callback else None), plan, kind, walkers)
     setup = WalkSetup(plan.formulas, chain.centre, job.rule, job.max_draws, chain.rare_degrees)
     nodes, edges = graph.counts.component_nodes, graph.counts.component_edges
-    size = StoredGraphSize(
-        chains,
-        walkers,
-        nodes,
-        len(graph._arrays.inside),
-        chain.cost,
-        job.options.most_branches(16 * walkers),
-    )
+    ranks, branches = len(graph._arrays.inside), job.options.most_branches(16 * walkers)
+    size = StoredGraphSize(chains, walkers, nodes, ranks, chain.cost, branches)
     outcome = job.run(chain, partial(walk_stored, setup, size), np.zeros(0), callback)
     notes, sample = [*graph.warnings, *outcome.warnings], outcome.estimate.sample
     if sample and sample.estimate.steps_per_draw() > RESTART_STEPS / 2:

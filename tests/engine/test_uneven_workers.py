@@ -94,6 +94,15 @@ def test_a_worker_that_is_slow_no_longer_gets_work_again():
     assert np.diff(times)[-1] < 1.1
 
 
+def test_a_slow_worker_takes_over_when_the_fast_one_hangs():
+    workers = VirtualWorkers([1.0, 10.0], lambda _: 1.0)
+    scheduler = Scheduler(workers, 2, lambda: workers.clock)
+    for number in range(6):
+        workers.slowness[0] = 1.0 if number < 5 else 1e6
+        scheduler.advance([RoundRequest(1, number, None)])
+    assert workers.clock < 100
+
+
 LONG_JOBS = {
     "fit": partial(fit, Autologistic(MAP), eps=0.00004, loglik_error=0.1),
     "isremc": partial(JOBS["isremc"], eps=0.025),

@@ -113,8 +113,9 @@ def test_a_pickled_sampler_keeps_the_statistics_of_a_large_network(directed):
     state = sampler.start(np.zeros(1, int), simulator.theta)
     rows = sampler.advance(state, simulator.theta[None], 2, rng)
     np.testing.assert_allclose(simulator.restore(rows[-1, :, 0]), measured(model, state[0, 0]))
-    # A multicanonical weight and a restraint, the last two arguments, have their own kernels.
-    assert sum(str(each[-2:]) == "(none, none)" for each in kernels.advance.signatures) == 1
+    # Looking ahead, a multicanonical weight and a restraint, which come last, have their own
+    # kernels.
+    assert sum(str(each[-3:]) == "(none, none, none)" for each in kernels.advance.signatures) == 1
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from distmcml import ConvergenceWarning, InputError, segment
 from distmcml.segmentation import inference
 
 
-@pytest.mark.parametrize("noise", [0.1, 0.35, 1.0])
+@pytest.mark.parametrize("noise", [0.1, 0.2, 0.35, 1.0])
 def test_a_small_image_has_the_enumerated_posterior(noise):
     image, means, bright = small(noise)
     result = segment(image, eps=0.1, seed=1)

@@ -162,10 +162,9 @@ class _NewtonRun:
         if not goal:
             self._pipeline.join()
             return Round(task(Span(0, size)), progress)
-        steps, ends = range(self.length, self.length + size), (goal, self.max_length)
-        return self._pipeline.next_round(steps, max(size, self._per_round), task, progress, *ends)[
-            1
-        ]
+        steps, usual = range(self.length, self.length + size), max(size, self._per_round)
+        _, due = self._pipeline.next_round(steps, usual, task, progress, goal, self.max_length)
+        return due
 
     def _evaluate(self, batches: int, is_rough: bool, goal: int = 0) -> Routine[LikelihoodEstimate]:
         """Rounds with poor weights are thrown away, while the chains lengthen their annealing."""
