@@ -14,6 +14,7 @@ from networks import town
 from virtual_cluster import VirtualWorkers, main_steps, recording, replay
 
 import distmcml
+from distmcml import thresholds
 from distmcml.engine.batches import from_bytes, to_bytes
 from distmcml.engine.options import RunOptions
 from distmcml.engine.routine import Round
@@ -62,6 +63,7 @@ def as_a_long_run():
     run = controlled_run.ControlledRun
     with (
         scaled((stored_run, "_ROUND_COST", True), (controlled_run, "KEPT_ROWS", True)),
+        scaled((thresholds, "MAX_KURTOSIS", False)),  # it falls in proportion to the length
         patch.object(model_chain, "_WINDOWS_PER_BRANCH", 0),
         patch.object(score_runs._DrawsAtPsi, "extend", extending),
         patch.object(run, "__init__", shortened(run.__init__)),
