@@ -21,8 +21,10 @@ from distmcml.engine.routine import Round
 from distmcml.engine.run import run
 from distmcml.likelihood import score_runs
 from distmcml.mcmc import chain as model_chain
+from distmcml.mcmc.tempering import TemperingTask
 from distmcml.posterior import controlled_run, surface_run
 from distmcml.posterior import setup as posterior_setup
+from distmcml.posterior.wang_landau.placement import ParticleTask
 from distmcml.walks import stored_run
 
 SHORTENING, REPLAYED_CALLS = 8192, 256
@@ -154,7 +156,9 @@ def project(job, workers, chains, eps):
     """The rounds, the seconds of a call's dispatch, and the ideal and the projected seconds."""
     each_step = step_seconds(job, eps)
     # So small an ε is out of Wang-Landau's reach. Its job is long because all its steps are costly.
-    is_costly, plain_step = "wang-landau" in job.args, min(each_step.values())
+    is_costly = "wang-landau" in job.args
+    if is_costly:  # the same steps, without the sums that no model makes costlier
+        each_step[TemperingTask] = each_step[ParticleTask]
     with as_a_costly_model() if is_costly else as_a_long_run():
         rounds, result = record(job, chains=chains, eps=eps, max_time=900)
     assert result.converged, result
@@ -164,7 +168,7 @@ def project(job, workers, chains, eps):
     def cost(request):
         if is_costly:
             steps = getattr(request.task, "steps", 0) * (SHORTENING - 1)
-            return measured.get(request.round, 0.0) + steps * plain_step
+            return measured.get(request.round, 0.0) + steps * each_step.get(type(request.task), 0)
         if (steps := main_steps(request.task)) is None:
             return measured.get(request.round, 0.0)
         return steps * SHORTENING * each_step[type(request.task)]

@@ -40,6 +40,7 @@ from distmcml import (
     run_chain,
     segment,
     simulate,
+    walk,
 )
 from distmcml.engine import batches
 from distmcml.engine.chains import RoundRequest, advance_chain
@@ -101,6 +102,10 @@ def test_ray_agrees_bit_for_bit_and_leaves_the_callers_ray_running(isolated, on_
     with connect(None, 2):
         assert jobs(engine="ray", workers=2) == on_one_thread
         assert other_jobs(engine="ray", workers=1) == other_jobs(engine="threads", workers=1)
+        long = {"features": "degree", "eps": 0.00005, "seed": 1}
+        on_ray, on_threads = (walk("example:karate", **long, engine=e) for e in ("ray", "threads"))
+        assert answer(on_ray) == answer(on_threads)
+        assert on_ray.run.chains > 8
         # More workers than cores would wait for ever.
         result = fit(Autologistic(L3), workers=5)
         assert (result.run.engine, result.run.workers) == ("ray", 2)
