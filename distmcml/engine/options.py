@@ -56,10 +56,8 @@ class RunOptions:
         usual_chains: int = DEFAULT_CHAINS,
     ) -> "RunOptions":
         """From the arguments that every sampling function takes."""
-        seed, count = (
-            fresh_seed() if seed is None else seed,
-            usual_chains if chains is None else chains,
-        )
+        seed = fresh_seed() if seed is None else seed
+        count = usual_chains if chains is None else chains
         options = cls(seed, count, workers, engine, address, max_time, may_split=chains is None)
         if options.cluster_address:  # before minutes are spent on reading and compiling
             require_cluster(options.cluster_address)

@@ -64,7 +64,7 @@ class Pipeline:
 
     def join(self) -> None:
         """Take note that other rounds have left the chains with one branch."""
-        self._queue.clear()
+        self.forget()
         self._branches, self._has_grown = 1, False
 
     def _steps(self, usual: int, branches: int) -> int:

@@ -123,26 +123,19 @@ def plain_mcml(setup: FitSetup, monitor: Monitor, settings: AdapIS | ISReMC) -> 
     # Longer rounds would make a group too large a share of all increments.
     pipeline = Pipeline(setup.layout.chains, setup.layout.most_branches, may_lengthen=False)
     while spent + per_round <= max_draws:
-        done, limit = spent // per_round, max_draws / per_round
-        # While the errors are believed, ψ hardly moves, and the next rounds can be made at this
-        # one.
-        goal = (
-            0
-            if doubtful
-            else done + expected_length(monitor, draws // per_round) - draws // per_round
-        )
-        times = (
-            1
-            if doubtful
-            else _repeats(setup.layout, settings, constant, _GROWTH * draws / per_round)
-        )
-        make = partial(_increments, psi, settings)
-        steps = range(done, int(min(done + times, limit)))
+        done, kept, limit = spent // per_round, draws // per_round, max_draws / per_round
         if doubtful:
             pipeline.forget()
-        (_, times, _), due = pipeline.next_round(
-            steps, times, make, monitor.progress(), goal, limit
+            times, goal = 1, 0.0
+        else:  # ψ hardly moves, so the next rounds can be planned at this one
+            times = _repeats(setup.layout, settings, constant, _GROWTH * draws / per_round)
+            goal = done + expected_length(monitor, kept) - kept
+        steps, make = (
+            range(done, int(min(done + times, limit))),
+            partial(_increments, psi, settings),
         )
+        span, due = pipeline.next_round(steps, times, make, monitor.progress(), goal, limit)
+        times = span.steps
         batches = yield due
         constant.add(batches, times)
         draws, spent = draws + times * per_round, spent + times * per_round

@@ -106,10 +106,8 @@ class ChainLayout:
 
         They split into `most` branches at most, and only if that needs no very long rounds.
         """
-        least, most = (
-            _WINDOWS_PER_BRANCH * window,
-            min(most or self.most_branches, self.most_branches),
-        )
+        least = _WINDOWS_PER_BRANCH * window
+        most = min(most or self.most_branches, self.most_branches)
         is_short = least <= _LONGEST_BRANCH * (usual or self.steps_per_round)
         return Pipeline(self.chains, most if is_short else 1, least)
 

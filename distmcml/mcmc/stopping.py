@@ -62,12 +62,9 @@ def next_length(length: int, shortfall: float, is_in_doubt: bool = False) -> int
 
 def expected_length(monitor: Monitor, length: int, growth: float = 0.0) -> float:
     """That at which a run will probably stop, if its errors need this `growth`. 0 if unknown."""
-    shortfall = max(monitor.shortfall, growth)
-    return (
-        thresholds.OVERSHOOT * length * min(shortfall, 1e12)
-        if monitor.estimate.achieved < np.inf
-        else 0
-    )
+    if not monitor.estimate.achieved < np.inf:
+        return 0
+    return thresholds.OVERSHOOT * length * min(max(monitor.shortfall, growth), 1e12)
 
 
 def apply_guards(monitor: Monitor, found: Assessed) -> float:

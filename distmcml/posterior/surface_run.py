@@ -259,7 +259,7 @@ class SurfaceRun:
     def extend(self, length: int) -> Routine[None]:
         self._kept.make_room(length)
         make, progress = partial(self._task, length), self._monitor.progress
-        goal = expected_length(self._monitor, self.length) * bool(self.length)
+        goal = expected_length(self._monitor, self.length)
         for due in self._pipeline.rounds(
             range(self.length, length), self._per_round, make, progress, goal
         ):
