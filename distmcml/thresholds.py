@@ -219,6 +219,9 @@ MAX_INFORMATION_ERROR = 0.04
 """The relative Monte Carlo error allowed to the information. Empirical."""
 MAX_NEWTON_BIAS = 0.3
 """The bias allowed to the last Newton step, as a share of the error. Empirical."""
+OVERDISPERSION = 1.2, 3
+"""A mixed model's fit notes a Pearson dispersion above the first of these, if it is also above 1 by
+so many standard errors. Convention."""
 CLEARLY_AT_BOUNDARY = 4.0
 """A variance at 0 stays in the Monte Carlo region unless its slope is this many errors below 0.
 Convention."""

@@ -3,24 +3,22 @@
 import csv
 import io
 import os
-import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
 from typing import Any, TextIO
 
 import numpy as np
 
 from distmcml.arrays import Array
-from distmcml.errors import InputError, printable
+from distmcml.errors import InputError
 from distmcml.files.atomic import open_new, require_writable
+from distmcml.files.csv_writer import CsvWriter
+from distmcml.files.export import RASTER, VECTOR, suffix_of
 from distmcml.files.image import is_image
-from distmcml.files.labels import escaped
+from distmcml.plotting.figure import require_picture_name
 
-_NEEDS_QUOTES = re.compile(r'[,";|\t]|^[#%\s]|\s$')
-# A reader would take these for the end of a line, or of the text.
-_CONTROLS = frozenset("\0\n\r")
+_GIS = *RASTER, *VECTOR
 
 
 @contextmanager
@@ -43,44 +41,17 @@ def require_new(files: dict[str, str]) -> None:
     if len(set(map(os.path.abspath, files.values()))) < len(files):
         raise InputError("Two outputs have the same name. Choose another for one.")
     for option, path in files.items():
-        may_be_png = option == "labels"
-        if is_image(path) and not (may_be_png and _is_png(path)):
-            raise InputError(
-                f"{path}: this is written as text{' or as .png' * may_be_png}. Rename it."
-            )
+        others = {"labels": (".png", *_GIS), "probabilities": _GIS}.get(option, ())
+        if option == "plot":
+            require_picture_name(path)
+        elif (is_image(path) or suffix_of(path) in _GIS) and suffix_of(path) not in others:
+            listed = f" or as {', '.join(others)}" * bool(others)
+            raise InputError(f"{path}: this is written as text{listed}. Rename it.")
         require_writable(path)
 
 
-def _is_png(path: str) -> bool:
-    return path.lower().endswith(".png")
-
-
-class _Writer:
-    """CSV in which names stay text: no spreadsheet runs one, no reader splits it or takes it for a
-    comment, and it cannot steer a terminal."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-        self.cell = lru_cache(1 << 16, typed=True)(self._cell)
-
-    def _cell(self, value: object) -> str:
-        if not isinstance(value, str):
-            return str(value)
-        text = escaped(value)
-        if self._stream is sys.stdout or not _CONTROLS.isdisjoint(text):
-            text = printable(text).replace("\n", "\\n")
-        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
-
-    def writerow(self, cells: Iterable[object]) -> None:
-        self._stream.write(",".join(map(self.cell, cells)) + "\n")
-
-    def writerows(self, rows: Iterable[Iterable[object]]) -> None:
-        for row in rows:
-            self.writerow(row)
-
-
 def write_posterior(stream: TextIO, result: Any) -> None:
-    _Writer(stream).writerow(["chain", *result.names])
+    CsvWriter(stream).writerow(["chain", *result.names])
     for chain, rows in enumerate(result.chains.tolist(), 1):
         csv.writer(stream, lineterminator="\n").writerows([chain, *row] for row in rows)
 
@@ -91,7 +62,7 @@ def write_draws(stream: TextIO, draws: Array, model: Any) -> None:
 
 def _write_graphs(stream: TextIO, draws: Array, model: Any) -> None:
     """An edge list, with a column that numbers the draws if there are several."""
-    writer = _Writer(stream)
+    writer = CsvWriter(stream)
     names = list(map(writer.cell, model.nodes))
     writer.writerow(["source", "target", *["draw"] * (len(draws) > 1)])
     for count, edges in enumerate(draws, 1):
@@ -101,9 +72,12 @@ def _write_graphs(stream: TextIO, draws: Array, model: Any) -> None:
 
 def write_labels(path: str, result: Any) -> None:
     """A picture has evenly spaced greys, and is transparent outside the region."""
+    if suffix_of(path) in _GIS:
+        result.save(path, probabilities=False)
+        return
     labels, classes = result.labels, result.probabilities.shape[-1]
     with new_file(path) as stream:
-        if not _is_png(path):
+        if suffix_of(path) != ".png":
             _write_grid(stream, labels, lambda values: values.astype(int).astype(str))
             return
         from PIL import Image, PngImagePlugin
@@ -118,6 +92,9 @@ def write_labels(path: str, result: Any) -> None:
 
 
 def write_probabilities(path: str, result: Any) -> None:
+    if suffix_of(path) in _GIS:
+        result.save(path)
+        return
     chances, sites = (
         result._at_sites(),
         zip(*(each.tolist() for each in result._sites.values()), strict=True),
@@ -131,7 +108,7 @@ def write_probabilities(path: str, result: Any) -> None:
 
 def _write_grid(stream: TextIO, grid: Array, spell: Callable[[Array], Array]) -> None:
     """In 3-D, a table of the cells."""
-    writer, inside = _Writer(stream), ~np.isnan(grid)
+    writer, inside = CsvWriter(stream), ~np.isnan(grid)
     texts = spell(grid[inside]).tolist()
     if grid.ndim == 3:
         writer.writerow(["layer", "row", "col", "y"])
@@ -147,7 +124,7 @@ def _write_fields(stream: TextIO, draws: Array, model: Any) -> None:
     if draws.ndim == 3 and len(draws) == 1:
         _write_grid(stream, draws[0], model.spell)
         return
-    writer, labels = _Writer(stream), model.region.site_columns()
+    writer, labels = CsvWriter(stream), model.region.site_columns()
     by_site, one = model.region.by_site(draws).T, "value" if "y" in map(str.lower, labels) else "y"
     names = [one] if len(draws) == 1 else [f"y{count + 1}" for count in range(len(draws))]
     writer.writerow([*labels, *names])

@@ -10,7 +10,7 @@ import distmcml
 from distmcml.cli import options, output
 
 # Options that name a file to write when the job ends.
-_FILES = "save", "save_surface", "labels", "probabilities"
+_FILES = "save", "save_surface", "labels", "probabilities", "plot"
 _PLACEMENT = "workers", "engine", "address"
 
 
@@ -79,6 +79,14 @@ class _Ending:
         self, function: str, result: Any, model: Callable[[], Any], given: dict[str, Any]
     ) -> int:
         """Returns the exit code."""
+        code = self._present(function, result, model, given)
+        if picture := self._afterwards.get("plot"):
+            result.save_plot(picture)
+        return code
+
+    def _present(
+        self, function: str, result: Any, model: Callable[[], Any], given: dict[str, Any]
+    ) -> int:
         if function == "bayes":
             return self._bayes(result, model, {k: given[k] for k in _PLACEMENT if k in given})
         if function == "simulate":

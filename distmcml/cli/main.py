@@ -10,7 +10,17 @@ import click
 
 import distmcml
 from distmcml.cli import compile as compiling
-from distmcml.cli import diagnose, doctor, jobs, models, networks, report, segment
+from distmcml.cli import (
+    diagnose,
+    doctor,
+    jobs,
+    models,
+    networks,
+    predictions,
+    report,
+    segment,
+    tables,
+)
 from distmcml.cli.output import BAD_INPUT, INTERRUPTED, showing_notices
 from distmcml.errors import ConvergenceWarning, InputError, printable
 from distmcml.files.examples import EXAMPLES, PREFIX
@@ -27,7 +37,7 @@ def cli() -> None:
     """
 
 
-for _command in (*models.COMMANDS, *networks.COMMANDS):
+for _command in (*models.COMMANDS, *predictions.COMMANDS, *tables.COMMANDS, *networks.COMMANDS):
     cli.add_command(_command)
 for _module in (segment, diagnose, jobs, report, doctor, compiling):
     cli.add_command(_module.COMMAND)

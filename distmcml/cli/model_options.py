@@ -9,8 +9,8 @@ from distmcml.cli import options
 
 _LATTICE_HELP = """
 DATA is a picture, a raster, a grid whose empty cells are outside the region, a table with 'row' and
-'col' columns (and in 3-D 'layer') or with coordinates on a regular grid, a table of sites to go
-with --edges, or example:NAME.
+'col' columns (and in 3-D 'layer') or with coordinates on a regular grid, polygons in a GeoPackage
+or shapefile, a table of sites to go with --edges, or example:NAME.
 """
 _GRAPH_HELP = """
 DATA is a graph's file or example:NAME. An edge list does not name its isolates, so give --nodes.
@@ -49,7 +49,11 @@ def _classes(ctx: click.Context, param: click.Parameter, given: str | None) -> A
 
 _lattice = options.together(
     click.option("--formula", help='Response and covariates, as "y ~ altitude".  [default: y ~ 1]'),
+    options.covariates,
     options.lattice,
+    click.option(
+        "--independent", is_flag=True, default=None, help="The null model: no dependence."
+    ),
     click.option("--directions", is_flag=True, default=None, help="A dependence for each."),
     click.option(
         "--edges", metavar="FILE", help="Any neighbourhood graph: pairs, a matrix, GAL or GWT."

@@ -1,5 +1,6 @@
 """The commands that take a model."""
 
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,11 +13,18 @@ from distmcml.cli.model_options import EXPONENTIAL, MODELS, ModelEntry
 from distmcml.errors import InputError, printable
 from distmcml.methods import BAYES_METHODS, FIT_METHODS
 
+_checking = options.together(
+    click.option("--draws", type=int, help="[default: 256]"), options.plot, options.running
+)
+
 
 class _ModelGroup(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.commands and "RUN" in self.commands and os.path.isdir(args[0]):
+            args = ["RUN", *args]
         if args[0] not in self.commands:
-            ctx.fail(f"Name the model first: {' or '.join(self.commands)}, not {args[0]!r}.")
+            known = " or ".join(self.commands).replace("RUN", "a run folder")
+            ctx.fail(f"Name the model first: {known}, not {args[0]!r}.")
         return super().resolve_command(ctx, args)
 
 
@@ -59,6 +67,7 @@ def _for_each_model(
 @click.option(
     "--loglik-error", type=float, help="MC error of the log-likelihood.  [default: under 0.5]"
 )
+@options.plot
 @options.rule
 @options.sampling
 def _fit(entry: ModelEntry, **given: Any) -> int:
@@ -102,6 +111,7 @@ def _bootstrap(entry: ModelEntry, **given: Any) -> int:
 @click.option("--save-surface", metavar="FILE", help="Write log Z to a new Parquet file.")
 @click.option("--surface", metavar="FILE", help="Use a saved log Z, and sample nothing.")
 @click.option("--predictive", is_flag=True, help="Add a posterior predictive check.")
+@options.plot
 @options.rule
 @options.sampling
 def _bayes(entry: ModelEntry, **given: Any) -> int:
@@ -147,22 +157,30 @@ def _simulate(entry: ModelEntry, **given: Any) -> int:
     return run_job("simulate", given, entry.build)
 
 
-@_for_each_model("gof", "Set the data beside networks simulated from a fit.", ["ergm"])
+@_for_each_model("gof", "Check a fit, by setting the data beside simulations.", MODELS)
 @click.argument("data")
 @click.option("--params", type=options.Numbers(), help="[default: the model is fitted first]")
-@click.option("--draws", type=int, help="[default: 256]")
-@options.running
+@_checking
 def _gof(entry: ModelEntry, **given: Any) -> int:
     return run_job("gof", given, entry.build)
 
 
-@click.command("compare", short_help="Compare fits by AIC, BIC and likelihood ratio.")
-@click.argument("fits", metavar="FIT.json...", nargs=-1, required=True)
-@options.as_json
-def _compare(fits: tuple[str, ...], as_json: bool) -> int:
-    """Compare fits of the same data, each saved by 'distmcml fit ... --json > FIT.json'."""
-    output.print_summary(distmcml.compare(*fits), as_json)
-    return 0
+@click.command("RUN", short_help="The fit or posterior in a folder that --out made.")
+@click.argument("run")
+@options.trust
+@_checking
+def _gof_of_run(run: str, trust: bool, **given: Any) -> int:
+    """Check the fit or the posterior in the folder RUN."""
+    from distmcml.prediction.predict import fit_and_model
+
+    def build(arguments: dict[str, Any]) -> Any:
+        arguments["params"], model = fit_and_model(run, trust=trust)
+        return model
+
+    return run_job("gof", given, build)
+
+
+_gof.add_command(_gof_of_run)
 
 
 @click.command("bayes-factor", short_help="The Bayes factor of one model against another.")
@@ -175,4 +193,4 @@ def _bayes_factor(first: str, second: str, as_json: bool) -> int:
     return 0
 
 
-COMMANDS = _fit, _profile, _bootstrap, _bayes, _statistics, _simulate, _gof, _compare, _bayes_factor
+COMMANDS = _fit, _profile, _bootstrap, _bayes, _statistics, _simulate, _gof, _bayes_factor

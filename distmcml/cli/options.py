@@ -1,5 +1,6 @@
 """Options that several commands share. Their names are those of the Python arguments."""
 
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -42,6 +43,11 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _covariate(text: str) -> str | dict[str, str]:
+    name, is_named, file = text.partition("=")
+    return {name.strip(): file} if is_named and not os.path.exists(text) else text
+
+
 class NameOrCount(click.ParamType):
     """Digits are a number, and "true" is True."""
 
@@ -68,7 +74,9 @@ graph = together(
 
 lattice = together(
     click.option(
-        "--neighbours", type=click.Choice([4, 8, 6, 18, 26]), help="[default: 4; in 3-D, 6]"
+        "--neighbours",
+        type=click.Choice(["rook", "queen", 4, 8, 6, 18, 26]),
+        help="[default: rook, which is 4, or in 3-D 6; for polygons, queen]",
     ),
     click.option("--boundary", type=click.Choice(["free", "torus"]), help="[default: free]"),
 )
@@ -79,6 +87,15 @@ rule = click.option(
 alpha = click.option("--alpha", type=float, help="1 - the level of the MC region.  [default: 0.05]")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
+plot = click.option("--plot", metavar="FILE", help="Draw it in a new PNG, PDF or SVG file.")
+covariates = click.option(
+    "--covariate",
+    "covariates",
+    multiple=True,
+    metavar="NAME=FILE",
+    callback=lambda ctx, param, given: list(map(_covariate, given)) or None,
+    help="A raster on the same grid; or FILE alone, if its bands are named. Repeat for more.",
+)
 trust = click.option(
     "--trust",
     is_flag=True,

@@ -9,7 +9,11 @@ from distmcml.errors import printable
 
 @click.command("report", short_help="Write a page of pictures about a run.")
 @click.argument("run")
-@click.option("--save", metavar="FILE", help="A new file.  [default: RUN/report.html]")
+@click.option(
+    "--save",
+    metavar="FILE",
+    help="A new file: HTML, or PDF, SVG or PNG for the pictures alone.  [default: RUN/report.html]",
+)
 @click.option("--simulate/--no-simulate", default=True, help="Set simulated data beside the real.")
 @options.trust
 @options.quiet

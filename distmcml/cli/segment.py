@@ -22,9 +22,15 @@ from distmcml.cli.jobs import run_job
 @click.option("--class-variances", is_flag=True, default=None, help="A variance for each class.")
 @click.option("--dependence", type=float, help="Hold it at this value.  [default: inferred]")
 @options.lattice
-@click.option("--labels", metavar="FILE", help="Write the label map to a new CSV or PNG file.")
 @click.option(
-    "--probabilities", metavar="FILE", help="Write those of each pixel to a new CSV file."
+    "--labels",
+    metavar="FILE",
+    help="Write the label map to a new CSV, PNG, GeoTIFF or GeoPackage file.",
+)
+@click.option(
+    "--probabilities",
+    metavar="FILE",
+    help="Write those of each pixel to a new CSV, GeoTIFF or GeoPackage file.",
 )
 @click.option("--eps", type=float, help="Precision, in posterior SDs.  [default: 0.05]")
 @options.rule

@@ -40,4 +40,15 @@ class ChainResult(Estimates):
 
     def _pictures(self) -> list[Picture]:
         ends = normal_ends(self.params, self.mcse)
-        return estimates(self.names, self.params, ends, "Monte Carlo") + self._convergence()
+        return (
+            estimates(
+                "Means",
+                "With 95% Monte Carlo intervals.",
+                self.names,
+                self.params,
+                self.mcse,
+                ends,
+                "mean",
+            )
+            + self._convergence()
+        )

@@ -52,7 +52,8 @@ class Codec:
         if type(value) in (list, tuple):
             items = [self.encode(item) for item in value]
             return items if isinstance(value, list) else {"tuple": items}
-        if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        is_mapping = isinstance(value, Mapping) and not hasattr(value, "coords")  # not xarray's
+        if is_mapping and all(isinstance(key, str) for key in value):
             return {"dict": {key: self.encode(item) for key, item in value.items()}}
         if type(value) is np.ndarray:
             return self._encode_array(value)

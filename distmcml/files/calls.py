@@ -12,9 +12,11 @@ from weakref import WeakKeyDictionary
 from distmcml.files.paths import locate
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-# The arguments in which text names a file.
+# The arguments in which text names a file. The first two may name several.
+COLLECTIONS = "edgecov", "covariates"
 FILE_ARGUMENTS = {
-    *("data", "graph", "image", "nodes", "edges", "weights", "unknown", "edgecov", "surface")
+    *("data", "graph", "image", "nodes", "edges", "weights", "unknown", "surface"),
+    *COLLECTIONS,
 }
 
 
@@ -32,12 +34,17 @@ class FileStamp(NamedTuple):
         return cls(path, None)
 
 
+def _members(given: Any) -> list[Any]:
+    """Of mappings and lists, and of lists of mappings."""
+    parts = given if isinstance(given, list | tuple) else [given]
+    return [x for part in parts for x in (part.values() if isinstance(part, Mapping) else [part])]
+
+
 def files_among(arguments: Mapping[str, Any]) -> dict[str, FileStamp]:
     """By their names as given."""
     found = {}
     for name in FILE_ARGUMENTS & set(arguments):
-        given = arguments[name]
-        for each in given.values() if name == "edgecov" and isinstance(given, Mapping) else [given]:
+        for each in _members(arguments[name]) if name in COLLECTIONS else [arguments[name]]:
             if isinstance(each, str | os.PathLike):
                 found[os.fspath(each)] = FileStamp.of(locate(os.fspath(each)))
     return found

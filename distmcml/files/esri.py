@@ -5,6 +5,7 @@ import re
 
 from distmcml.errors import InputError
 from distmcml.files import limits, values
+from distmcml.files.geography import Georeference
 from distmcml.files.grid import Grid
 
 _HEADING = re.compile(
@@ -16,6 +17,19 @@ _DEFAULT_NODATA = "-9999"
 
 def is_esri(text: str) -> bool:
     return bool((found := _HEADING.match(text)) and values.to_number(found[2]) is not None)
+
+
+def _georeference(headings: dict[str, str], height: int) -> Georeference | None:
+    numbers = {name: values.to_number(text) for name, text in headings.items()}
+    found = []
+    for axis in "xy":
+        step = numbers.get(f"d{axis}") or numbers.get("cellsize")
+        corner = numbers.get(f"{axis}llcorner", numbers.get(f"{axis}llcenter"))
+        if not step or corner is None or not math.isfinite(step + corner):
+            return None
+        found.append((step, corner - step / 2 * (f"{axis}llcorner" not in numbers)))
+    (across, left), (down, bottom) = found
+    return Georeference("", (across, 0.0, left, 0.0, -down, bottom + down * height))
 
 
 def read_esri(source: str, text: str, notes: list[str]) -> Grid:
@@ -49,4 +63,6 @@ def read_esri(source: str, text: str, notes: list[str]) -> Grid:
     def locate_cell(index: int) -> str:
         return f"{source}, row {index // width + 1}, cell {index % width + 1}"
 
-    return Grid(source, (height, width), [meanings[c] for c in cells], locate_cell, " ", notes)
+    grid = Grid(source, (height, width), [meanings[c] for c in cells], locate_cell, " ", notes)
+    grid.georeference = _georeference(headings, height)
+    return grid

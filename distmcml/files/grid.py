@@ -13,6 +13,7 @@ from distmcml.errors import InputError
 from distmcml.files import totals, values
 from distmcml.files.account import Reading, refusal
 from distmcml.files.delimited import Cells
+from distmcml.files.geography import Georeference
 from distmcml.files.values import as_text
 
 # So many consecutive numbers are no accident of the data.
@@ -32,6 +33,9 @@ class Grid:
     delimiter: str = ","
     notes: list[str] = field(default_factory=list)
     facts: list[str] = field(default_factory=list)
+    georeference: Georeference | None = None
+    # Of the band or the variable.
+    name: str = ""
 
 
 def _is_numbering(cells: list[str]) -> bool:

@@ -25,7 +25,7 @@ def relocated(paths: Mapping[str, Path]) -> Iterator[None]:
 
 
 _PART = re.compile(
-    r"(.+\.(?:xls[xm]|net|paj|dl|dat|sif|tiff?|gwt)(?:\.gz)?)#([^/]+)", re.IGNORECASE
+    r"(.+\.(?:xls[xm]|net|paj|dl|dat|sif|tiff?|gwt|gpkg)(?:\.gz)?)#([^/]+)", re.IGNORECASE
 )
 
 
@@ -34,7 +34,7 @@ def _with_part(source: str) -> re.Match[str] | None:
 
 
 def part_of(source: str) -> str | None:
-    """The sheet, band or relation that a name such as `book.xlsx#edges` chooses."""
+    """The sheet, band, layer or relation that a name such as `book.xlsx#edges` chooses."""
     return found[2] if (found := _with_part(source)) else None
 
 
@@ -43,7 +43,8 @@ def locate(source: str) -> Path:
     if source in (moved := _moved.get() or {}):
         return moved[source]
     if not source.startswith(PREFIX):
-        return Path(found[1] if (found := _with_part(source)) else source).expanduser()
+        whole = found[1] if (found := _with_part(source)) else source
+        return moved.get(whole) or Path(whole).expanduser()
     name = source.removeprefix(PREFIX)
     if name not in EXAMPLES:
         raise InputError(f"There is no example {name!r}. The examples are: {', '.join(EXAMPLES)}.")

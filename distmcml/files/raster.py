@@ -11,6 +11,7 @@ import numpy as np
 
 from distmcml.errors import InputError
 from distmcml.files.account import some
+from distmcml.files.geography import Georeference
 from distmcml.files.grid import Grid, grid_from_memory
 from distmcml.files.image import grey_levels, read_image
 from distmcml.files.limits import require_cells
@@ -138,7 +139,11 @@ def read_raster(source: str) -> Grid:
             facts.append(f"{gaps:,} cell(s) are NoData or masked")
         if (scale := file.scales[bands[0] - 1], shift := file.offsets[bands[0] - 1]) != (1, 0):
             facts.append(f"values are {scale:g} times those stored, plus {shift:g}")
+        name, place = file.descriptions[bands[0] - 1] or "", None
+        if file.crs or not file.transform.is_identity:
+            place = Georeference(file.crs.to_wkt() if file.crs else "", tuple(file.transform)[:6])
     grid = grid_from_memory(np.ma.stack(pages) if len(pages) > 1 else pages[0], source)
     grid.notes += dict.fromkeys(notes)
     grid.facts += facts
+    grid.name, grid.georeference = name, place
     return grid

@@ -10,6 +10,7 @@ from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError
 from distmcml.files import totals, values
 from distmcml.files.account import account, some, unused
+from distmcml.files.geography import Georeference, Polygons
 from distmcml.files.text import LEGACY_NOTE
 from distmcml.files.values import as_text
 
@@ -40,6 +41,16 @@ class Table:
     used: set[str] = field(default_factory=set)
     # Of a lattice, the headings of the vertical and the horizontal coordinate.
     axes: tuple[str, str] = ("row", "col")
+    # Of a grid: its size, what its values may be called, and its place.
+    grid_shape: tuple[int, ...] = ()
+    grid_names: tuple[str, ...] = ()
+    georeference: Georeference | None = None
+    # The columns that are from other rasters, and the cells where all that are used have a value.
+    layers: dict[str, values.Locator] = field(default_factory=dict)
+    is_covered: Array | None = None
+    # Of a table with a geometry: its polygons, or the reference system of its points.
+    polygons: Polygons | None = None
+    crs: str = ""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -69,7 +80,7 @@ class Table:
 
     def where(self, name: str) -> values.Locator:
         if self.is_grid:
-            return self.locate_row
+            return self.layers.get(self.find(name) or name, self.locate_row)
         return lambda row: f"{self.locate_row(row)}, column {name!r}"
 
     def raw(self, name: str) -> Sequence[str] | Array:
@@ -128,6 +139,12 @@ class Table:
             column = self.column(name)[rows]
         is_text = column.dtype == object
         if (gaps := np.equal(column, np.array(None)) if is_text else np.isnan(column)).any():
+            if found in self.layers:
+                raise InputError(
+                    f"{self.where(name)(rows[np.argmax(gaps)])}: there is no value, though the "
+                    f"cell is in the region ({gaps.sum():,} such cell(s)). Fill them in, or make "
+                    f"them NoData in {self.source}."
+                )
             raise InputError(
                 f"{self.where(name)(rows[np.argmax(gaps)])}: the value is missing ({gaps.sum()} "
                 "gap(s) in this column). Fill the gaps, remove those rows, or leave the covariate "

@@ -27,11 +27,11 @@ def _from_formulaic(name: str, x: Any, *args: Any, **options: Any) -> Any:
     return frame
 
 
-def poly(x: Any, degree: Any = 1, raw: bool = False, simple: bool = False) -> Any:
+def poly(x: Any, degree: Any = 1, raw: bool = False, simple: bool = False, *, _state: Any) -> Any:
     degree = vectors.width(degree, "the degree")
     if not raw and degree >= (distinct := len(np.unique(x))):
         raise FormulaError(f"the degree must be less than the {distinct:,} different values.")
-    return _from_formulaic("poly", x, degree, raw)
+    return _from_formulaic("poly", x, degree, raw, _state=_state)
 
 
 def spline(name: str, x: Any, df: Any = None, knots: Any = None, *args: Any, **options: Any) -> Any:
@@ -47,11 +47,19 @@ def spline(name: str, x: Any, df: Any = None, knots: Any = None, *args: Any, **o
     if "Boundary_knots" in options:
         options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
         options["extrapolation"] = "extend"
+    if options["_state"]:  # new data may go beyond the fit's
+        options.setdefault("extrapolation", "extend")
     return _from_formulaic(name, x, df, knots, *args, **options)
 
 
 def natural_spline(
-    x: Any, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: dict[str, Any],
 ) -> Any:
     """R's `ns`: cubic B-splines, projected on those with no curvature at the boundary knots, and
     continued as straight lines beyond them."""
@@ -63,6 +71,7 @@ def natural_spline(
         count = 0 if df is None else max(0, vectors.width(df, "df") - 1 - intercept)
         knots = np.quantile(x[x.clip(*ends) == x], np.linspace(0, 1, count + 2)[1:-1])
     vectors.width(len(knots := np.ravel(knots)), "the number of knots")
+    ends, knots = _state.setdefault("knots", (ends, knots))
     every = np.sort(np.concatenate([np.repeat(ends, 4), knots]))
     splines, nearest = BSpline(every, np.eye(len(every) - 4)[:, 1 - intercept :], 3), x.clip(*ends)
     basis = splines(nearest) + splines(nearest, 1) * (x - nearest)[:, None]

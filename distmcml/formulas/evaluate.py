@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distmcml.arrays import Floats, Integers
+from distmcml.arrays import Array, Floats, Integers
 from distmcml.errors import InputError
 from distmcml.files.table import Table
 from distmcml.files.values import is_amount
 from distmcml.formulas import factors, vectors
-from distmcml.formulas.functions import CONSTANTS, CONTRASTS, FUNCTIONS, SHORT_CONSTANTS
+from distmcml.formulas.functions import CONSTANTS, CONTRASTS, FUNCTIONS, SHORT_CONSTANTS, STATEFUL
+from distmcml.formulas.memory import FormulaMemory, Variables
 from distmcml.formulas.syntax import FormulaError, arguments_of, column_name, spelled
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
@@ -33,10 +34,18 @@ _TAKE_LABELS = "factor", "C", "relevel", "ordered", "as.ordered", "interaction",
 
 
 class Scope:
-    """An evaluator of expressions whose names are the columns of `table`, but for `response`."""
+    """An evaluator of expressions whose names are the columns of `table`, but for `response`.
 
-    def __init__(self, table: Table, rows: Integers, response: str = "") -> None:
-        self.table, self.rows = table, rows
+    It notes in `memory` what it takes from the table.
+    """
+
+    # So many of the first rows are new data.
+    new_rows = 0
+
+    def __init__(
+        self, table: Table, rows: Integers, response: str = "", memory: FormulaMemory | None = None
+    ) -> None:
+        self.table, self.rows, self._memory = table, rows, memory or FormulaMemory()
         self._response = response and table.find(response)
 
     def variable(self, node: ast.expr) -> Any:
@@ -76,6 +85,18 @@ class Scope:
         return found.astype(float)
 
     def _value(self, node: ast.AST | None) -> Any:
+        if not isinstance(node, ast.Call | ast.Subscript):
+            return self._computed(node)
+        constants = self._memory.constants
+        if (key := ast.dump(node)) in constants:
+            return constants[key]
+        found = self._computed(node)
+        is_plain = isinstance(found, int | float | np.generic | np.ndarray | pd.Series)
+        if is_plain and np.shape(found)[:1] != self.rows.shape and not self.new_rows:
+            constants[key] = found
+        return found
+
+    def _computed(self, node: ast.AST | None) -> Any:
         value, numbers, truths = self._value, vectors.numbers, vectors.truths
         match node:
             case ast.Constant(constant):
@@ -139,11 +160,20 @@ class Scope:
             return self._function(word)
         return self._column(name)
 
+    def _read(self, name: str, as_labels: bool) -> Array:
+        table, memory = self.table, self._memory
+        column, found = table.covariate(name, self.rows, as_labels=as_labels), str(table.find(name))
+        is_truth = getattr(table.columns[found], "dtype", None) == np.bool_
+        memory.variables[found] = column.astype(bool) if is_truth else column
+        if found in table.ordered:
+            memory.orders[found] = table.categories[found]
+        return column
+
     def _column(self, name: str, *, as_labels: bool = False) -> Any:
         table = self.table
         if self._response and table.find(name) == self._response:
             raise InputError(f"The response {name!r} cannot also be a covariate.")
-        column = table.covariate(name, self.rows, as_labels=as_labels)
+        column = self._read(name, as_labels)
         if column.dtype != object:
             return pd.Series(column)
         if all(map(is_amount, labels := set(column))):
@@ -181,6 +211,8 @@ class Scope:
         options = {
             str(each.arg).replace(".", "_"): self._option(each.value) for each in node.keywords
         }
+        if name in STATEFUL:
+            options["_state"] = self._memory.states.setdefault(ast.dump(node), {})
         found = function(*args, **options)
         if name in ("as.numeric", "as.double", "as.integer") and args:
             self._note_zero_based(node, args[0], found)
@@ -207,3 +239,24 @@ class Scope:
                 listed = ", ".join(f"{label!r} is {number:g}" for number, label in pairs[:8])
                 more = ", ..." if len(pairs) > 8 else ""
                 self.table.note(f"In {spelled(node)}, {listed}{more}.")
+
+
+class NewScope(Scope):
+    """An evaluator for `new` data, which `table` locates.
+
+    The fit's rows follow the new ones, so that every factor has the fit's levels.
+    """
+
+    def __init__(self, new: Variables, count: int, table: Table, memory: FormulaMemory) -> None:
+        columns: Any = {name: np.append(new[name], own) for name, own in memory.variables.items()}
+        both = Table(table.source, columns, lambda row: table.locate_row(min(row, count - 1)))
+        both.ordered = set(memory.orders)
+        both.categories = {
+            name: list(dict.fromkeys([*order, *new[name]])) for name, order in memory.orders.items()
+        }
+        super().__init__(both, np.arange(len(both)), "", memory)
+        self.new_rows = count
+
+    def _read(self, name: str, as_labels: bool) -> Array:
+        column = np.asarray(self.table.raw(name))
+        return column if column.dtype == object else column.astype(float)

@@ -122,6 +122,8 @@ def cut(
     right: bool = True,
     dig_lab: int = 3,
     ordered_result: bool = False,
+    *,
+    _state: dict[str, Any],
 ) -> Any:
     """A number of breaks divides the range evenly, and widens it by a thousandth, as in R."""
     x = np.asarray(vectors.numbers(x))
@@ -131,7 +133,7 @@ def cut(
             raise FormulaError("cut needs at least two intervals.")
         breaks = np.linspace(x.min(), x.max(), count + 1)
         breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(x) / 1000
-    breaks = np.sort(np.asarray(breaks, float))
+    breaks = _state.setdefault("breaks", np.sort(np.asarray(breaks, float)))
     if (np.diff(breaks) == 0).any():
         raise FormulaError("the breaks of cut are not all different.")
     codes = np.searchsorted(breaks, x, "left" if right else "right") - 1

@@ -63,16 +63,20 @@ def _round(x: Any, digits: float = 0) -> Any:
     return (up - (up - down) * ((below < above) | ((below == above) & (down % 2 == 0)))) / unit
 
 
-def _scale(x: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Any:
+def _scale(
+    x: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, _state: dict[str, Any]
+) -> Any:
     x = numbers(x)
-    x = x - (np.mean(x, axis=0) if center is True else center)
+    x = x - _state.setdefault("centre", np.mean(x, axis=0) if center is True else center)
     if scale is True:
-        return x / np.sqrt(np.sum(x**2, axis=0) / (len(x) - ddof))
+        return x / _state.setdefault("scale", np.sqrt(np.sum(x**2, axis=0) / (len(x) - ddof)))
     return x if scale is False else x / scale
 
 
-def _standardize(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
-    return _scale(x, center, rescale, ddof)
+def _standardize(
+    x: Any, center: bool = True, rescale: bool = True, ddof: int = 0, *, _state: dict[str, Any]
+) -> Any:
+    return _scale(x, center, rescale, ddof, _state=_state)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -144,3 +148,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.integer": lambda x: np.trunc(factors.level_numbers(x)),
     "xor": lambda x, y: vectors.truths(x) != vectors.truths(y),
 }
+# These learn from the data, and keep what they learn in the dictionary `_state`, for new data.
+STATEFUL = frozenset(
+    {"scale", "center", "standardize", "poly", "ns", "bs", "cr", "cs", "cc", "cut"}
+)

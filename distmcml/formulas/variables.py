@@ -101,6 +101,12 @@ def _factor(name: str, node: ast.expr, value: Any, scope: Scope) -> Variable:
             f"{table.locate_row(scope.rows[np.argmax(codes < 0)])}: the term {name} has no level "
             f"here ({(codes < 0).sum():,} such row(s)). Give levels or breaks that cover the data."
         )
+    if (is_new := ~np.isin(codes[: scope.new_rows], codes[scope.new_rows :])).any():
+        raise InputError(
+            f"{table.locate_row(int(np.argmax(is_new)))}: {name} is "
+            f"{str(levels[codes[np.argmax(is_new)]])[:40]!r}, a level that the fit's data do not "
+            "have, and so there is no coefficient for it. Recode it, or remove those rows."
+        )
     if not 2 <= len(levels) <= MAX_COLUMNS:
         what = f"the column {name!r}" if column_name(node) else f"the term {name}"
         raise InputError(

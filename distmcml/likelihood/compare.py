@@ -1,7 +1,7 @@
 """`compare`: fits of the same data, by AIC, BIC and likelihood ratio."""
 
 import math
-import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,12 +9,11 @@ import numpy as np
 from scipy import special
 
 from distmcml.errors import InputError
-from distmcml.likelihood.result import FitResult
 from distmcml.plotting.estimates import intervals, normal_ends
 from distmcml.plotting.figure import Picture
 from distmcml.results import layout
 from distmcml.results.base import Result
-from distmcml.results.saved import read_saved
+from distmcml.results.saved import read_all
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,11 @@ class Row:
     ratio_mcse: float | None = None
     df: int | None = None
     p: float | None = None
+    formula: str = ""
+    delta_aic: float = 0.0
+    delta_aic_mcse: float = 0.0
+    weight: float = 1.0
+    weight_mcse: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,8 +49,9 @@ class Comparison(Result):
     Attributes
     ----------
     rows : tuple of Row
-        One for each fit, fewest parameters first. Each has `name`, `parameters`, `llf`, `llf_mcse`,
-        `aic` and `bic`. If an earlier fit is nested in it, `against` names the largest such, and
+        One for each fit, fewest parameters first. Each has `name`, `formula`, `parameters`, `llf`,
+        `llf_mcse`, `aic` and `bic`; and `delta_aic` and Akaike's `weight`, each with its `_mcse`.
+        If an earlier fit is nested in it, `against` names the largest such, and
         `ratio`, `ratio_mcse`, `df` and `p` are their likelihood-ratio test; otherwise those are
         None.
     warnings : tuple of str
@@ -60,25 +65,50 @@ class Comparison(Result):
         return {"fits": list(map(asdict, self.rows)), "warnings": list(self.warnings)}
 
     def _parts(self) -> list[layout.Part]:
-        lines = [
-            ["", "parameters", "log-lik.", "MC error", "AIC", "BIC", "against", "LR", "df", "p"]
+        heads = [
+            "",
+            "parameters",
+            "log-lik.",
+            "AIC",
+            "BIC",
+            "ΔAIC",
+            "MC error",
+            "weight",
+            "MC error",
         ]
+        lines, tests = [heads], [["", "against", "LR", "MC error", "df", "p"]]
         for row in self.rows:
-            figures = [f"{figure:.2f}" for figure in (row.llf, row.llf_mcse, row.aic, row.bic)]
-            test = [""] * 4
-            if row.against is not None:
-                test = [row.against, f"{row.ratio:.2f}", str(row.df), f"{row.p:.3g}"]
-            lines.append([row.name, str(row.parameters), *figures, *test])
-        return [layout.Table(lines), *layout.notes(self.warnings)]
+            own, gap = (
+                layout.criterion_decimals(x) for x in (2 * row.llf_mcse, row.delta_aic_mcse)
+            )
+            figures = [f"{figure:.{own}f}" for figure in (row.llf, row.aic, row.bic)]
+            figures += [f"{row.delta_aic:.{gap}f}", f"{row.delta_aic_mcse:.2g}"]
+            figures += [f"{row.weight:.3f}", f"{row.weight_mcse:.3f}"]
+            lines.append([row.name, str(row.parameters), *figures])
+            if row.against is not None and row.ratio_mcse is not None and row.p is not None:
+                ratio = f"{row.ratio:.{layout.criterion_decimals(row.ratio_mcse)}f}"
+                test = [ratio, f"{row.ratio_mcse:.2g}", str(row.df), layout.p_value(row.p)]
+                tests.append([row.name, row.against, *test])
+        width = max(len(row.name) for row in self.rows)
+        formulas: list[layout.Part] = [
+            f"{row.name:<{width}}   {row.formula}" for row in self.rows if row.formula
+        ]
+        parts = [*formulas, *[""] * bool(formulas), layout.Table(lines)]
+        parts += ["", layout.Table(tests)] * (len(tests) > 1)
+        return [*parts, *layout.notes(self.warnings)]
 
     def _frame(self) -> tuple[Any, Any]:
         return self.to_dict()["fits"], "name"
 
     def _pictures(self) -> list[Picture]:
-        aics, errors = np.array([(row.aic, 2 * row.llf_mcse) for row in self.rows]).T
-        differences, names = aics - aics.min(), [row.name for row in self.rows]
-        ends = normal_ends(differences, errors)
-        panel = intervals("AIC above the best", names, differences, ends)
+        gaps, errors = np.array([(row.delta_aic, row.delta_aic_mcse) for row in self.rows]).T
+        panel = intervals(
+            "",
+            [row.name for row in self.rows],
+            gaps,
+            normal_ends(gaps, errors),
+            "AIC above the best",
+        )
         return [Picture("Comparison", "With 95% Monte Carlo intervals.", [panel])]
 
 
@@ -96,7 +126,11 @@ def _fit_in(name: str, saved: Any) -> _Fit:
     figures = saved["loglik"]["value"], saved["loglik"]["mcse"], saved["aic"], saved["bic"]
     values = {entry["name"]: entry["value"] for entry in saved["estimates"]}
     held = {term: value for term, value in values.items() if term.startswith("offset(")}
-    row = Row(name, int(saved["df_model"]), *map(float, figures))  # type: ignore[arg-type]
+    llf, llf_mcse, aic, bic = map(float, figures)
+    formula = str(saved.get("formula", "")) + ", independent" * (
+        "without dependence" in saved.get("model", "")
+    )
+    row = Row(name, int(saved["df_model"]), llf, llf_mcse, aic, bic, formula=formula)
     return _Fit(row, saved["fingerprint"], frozenset(values) - set(held), frozenset(held.items()))
 
 
@@ -110,22 +144,42 @@ def _is_within(small: _Fit, large: _Fit) -> bool:
 
 
 def _tested(fit: _Fit, earlier: list[_Fit]) -> Row:
-    small = next((each.row for each in reversed(earlier) if _is_within(each, fit)), None)
-    if small is None:
+    within = next((each for each in reversed(earlier) if _is_within(each, fit)), None)
+    if within is None:
         return fit.row
+    small = within.row
     ratio, df = 2 * (fit.row.llf - small.llf), fit.row.parameters - small.parameters
     error = 2 * math.hypot(fit.row.llf_mcse, small.llf_mcse)
     p = float(special.chdtrc(df, max(ratio, 0)))
+    if df == 1 and any(term.startswith("var(") for term in fit.terms - within.terms):
+        p = p / 2 if ratio > 1e-6 else 1.0  # a variance cannot fall below 0
     return replace(fit.row, against=small.name, ratio=ratio, ratio_mcse=error, df=df, p=p)
 
 
-def compare(*fits: FitResult | str | os.PathLike[str]) -> Comparison:
+def _weighed(rows: Sequence[Row]) -> tuple[Row, ...]:
+    """Akaike's weights are w ∝ exp(-AIC/2), and ∂w_i/∂ℓ_j = w_i·(δ_ij - w_j)."""
+    aics, errors = np.array([(row.aic, row.llf_mcse) for row in rows]).T
+    gaps, is_other = aics - aics.min(), np.arange(len(rows)) != aics.argmin()
+    gap_errors = 2 * np.hypot(errors, errors[aics.argmin()]) * is_other
+    weights = special.softmax(-gaps / 2)
+    weight_errors = np.linalg.norm((np.diag(weights) - np.outer(weights, weights)) * errors, axis=1)
+    columns = np.column_stack([gaps, gap_errors, weights, weight_errors]).tolist()
+    return tuple(
+        replace(row, delta_aic=gap, delta_aic_mcse=gap_error, weight=weight, weight_mcse=error)
+        for row, (gap, gap_error, weight, error) in zip(rows, columns, strict=True)
+    )
+
+
+def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
     """Compare fits of the same data by AIC, BIC and likelihood-ratio tests.
 
     Parameters
     ----------
-    *fits : FitResult or path
-        Two or more results of `fit`, their run folders, or files with their JSON.
+    *fits : FitResult, path or mapping
+        Two or more results of `fit`, their run folders, or files with their JSON; or one mapping
+        from names to those.
+    names : sequence of str, optional
+        By default they are the paths, or "fit 1" and so on.
 
     Returns
     -------
@@ -140,18 +194,18 @@ def compare(*fits: FitResult | str | os.PathLike[str]) -> Comparison:
     Notes
     -----
     A fit is nested in another if its terms' names are among the other's. The statistic 2·(ℓ₁ - ℓ₀)
-    is referred to the chi-squared law, which dependence makes rough.
+    is referred to the chi-squared law, which dependence makes rough. If the one added parameter is
+    a variance, the p-value is halved, since 0 is on its boundary.
     """
-    if len(fits) < 2:
+    found = sorted(read_all(fits, names, "fit", _fit_in), key=lambda f: f.row.parameters)
+    if len(found) < 2:
         raise InputError("Give at least two fits to compare.")
-    read = (read_saved(each, f"fit {index}", "fit", _fit_in) for index, each in enumerate(fits, 1))
-    found = sorted(read, key=lambda f: f.row.parameters)
     if other := next((each for each in found if each.fingerprint != found[0].fingerprint), None):
         raise InputError(
             f"{found[0].row.name} and {other.row.name} are fits of different data, or under "
             "different constraints, so their likelihoods cannot be compared."
         )
-    rows = tuple(_tested(fit, found[:index]) for index, fit in enumerate(found))
+    rows = _weighed([_tested(fit, found[:index]) for index, fit in enumerate(found)])
     notes = []
     if any(row.against for row in rows):
         notes.append(

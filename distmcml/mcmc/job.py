@@ -90,6 +90,10 @@ class Job:
         """For the job's next run: other random streams, and the time that is left."""
         return replace(self, options=self.options.following(earlier.sampling_seconds, attempt))
 
+    def is_out_of_time(self) -> bool:
+        """For work that is done in this process, without the engine."""
+        return time.perf_counter() - self.began > (self.options.max_time or math.inf)
+
     def timed(self, result: Any) -> Any:
         """`result`, with the time since the job began."""
         return replace(result, run=replace(result.run, seconds=time.perf_counter() - self.began))

@@ -9,6 +9,7 @@ from distmcml.mcmc.monitor import Outcome
 from distmcml.models.protocols import Model
 from distmcml.models.transform import LinearTransform, ParameterTransform
 from distmcml.plotting.convergence import Traces
+from distmcml.results.ratios import Ratios
 
 
 def estimate_fields(transform: ParameterTransform, outcome: Outcome) -> dict[str, Any]:
@@ -30,7 +31,11 @@ def estimate_fields(transform: ParameterTransform, outcome: Outcome) -> dict[str
 
 def model_fields(model: Model, outcome: Outcome) -> dict[str, Any]:
     """What a result says of its model, and all its warnings."""
-    fields = {"model": model.description, "reading": model.reading}
+    fields: dict[str, Any] = {"model": model.description, "reading": model.reading}
+    fields |= {
+        "formula": " ".join(getattr(model, "formula", "").split()),
+        "_ratios": Ratios.of(model),
+    }
     return {**fields, "fingerprint": model.fingerprint, "warnings": model.notes + outcome.warnings}
 
 

@@ -1,14 +1,15 @@
 """Design matrices: from a formula and a table, checked, and made orthogonal."""
 
 import ast
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError, join_names
 from distmcml.files.table import Table
+from distmcml.formulas.memory import FormulaMemory, Variables, read_like
 from distmcml.formulas.syntax import FormulaError, column_name, explaining, parse, spelled
 from distmcml.formulas.terms import FormulaTerms
 
@@ -16,6 +17,7 @@ INTERCEPT = "Intercept"
 # A column is collinear if less than this share of its length lies outside those before it.
 _COLLINEAR = 1e-9
 _LARGEST_LOG_OFFSET = 80
+_CHECKED_ROWS = 256
 
 
 class Design(NamedTuple):
@@ -25,37 +27,92 @@ class Design(NamedTuple):
     matrix: Floats
 
 
+def numbered_rows(count: int, locate: Callable[[int], str] | None = None) -> Table:
+    """A table that only says where each of its rows is, for `Covariates.recoded`."""
+    rows: Any = {"": np.empty(count, bool)}
+    return Table("The data", rows, locate or (lambda row: f"Row {row + 1} of the data"))
+
+
+def _sampled(matrix: Floats) -> Floats:
+    return matrix[:: 1 + len(matrix) // _CHECKED_ROWS]
+
+
 class Covariates:
     """The right side of a formula, or some of its `terms`. Messages quote the whole `text`."""
 
     def __init__(self, text: str, terms: ast.expr, response: str = "") -> None:
-        self.text, self.response = text, response
+        self.text, self.response, self.memory = text, response, FormulaMemory()
+        self._sample: Floats = np.zeros((0, 0))
         with explaining(text):
             self.terms = FormulaTerms.of(terms)
 
-    def design(self, table: Table, rows: Integers) -> Design:
-        """The covariates of the given rows of `table`."""
-        names = [INTERCEPT] if self.terms.has_intercept else []
-        matrix: Floats = np.ones((len(rows), 0))
-        if self.terms.terms:  # only then is pandas imported, which is slow
-            from distmcml.formulas.evaluate import Scope
-            from distmcml.formulas.matrix import design_matrix
+    def _scope(self, table: Table, rows: Integers, response: str = "") -> Any:
+        from distmcml.formulas.evaluate import Scope  # it imports pandas, which is slow
 
-            with explaining(self.text):
-                own, matrix = design_matrix(self.terms, Scope(table, rows, self.response))
-            names += own
-        matrix = np.column_stack([np.ones((len(rows), int(self.terms.has_intercept))), matrix])
+        return Scope(table, rows, response, self.memory)
+
+    def _design_in(self, scope: Any, size: int) -> Design:
+        """There need be no scope if there are no terms."""
+        names = [INTERCEPT] if self.terms.has_intercept else []
+        matrix: Floats = np.ones((size, len(names)))
+        if not self.terms.terms:
+            return Design(tuple(names), matrix)
+        from distmcml.formulas.matrix import design_matrix
+
+        with explaining(self.text):
+            own, columns = design_matrix(self.terms, scope)
+        names, matrix = names + own, np.column_stack([matrix, columns])
         if not np.isfinite(matrix).all():
             row, column = np.argwhere(~np.isfinite(matrix))[0]
             raise InputError(
-                f"{table.locate_row(rows[row])}: the term {names[column]} is "
+                f"{scope.table.locate_row(scope.rows[row])}: the term {names[column]} is "
                 f"{matrix[row, column]} here. Correct the value, or change the term."
             )
-        for note in self.terms.notes:
-            table.note(note)
         return Design(tuple(names), matrix)
 
+    def design(self, table: Table, rows: Integers) -> Design:
+        """The covariates of the given rows of `table`."""
+        scope = self._scope(table, rows, self.response) if self.terms.terms else None
+        found = self._design_in(scope, len(rows))
+        for note in self.terms.notes:
+            table.note(note)
+        self._sample = _sampled(found.matrix).copy()
+        return found
+
+    def read_new(self, table: Table, rows: Integers) -> Variables:
+        """The variables of the fit, from some rows of new data."""
+        known = self.memory.variables
+        return {name: read_like(own, table, name, rows) for name, own in known.items()}
+
+    def recoded(self, new: Variables, table: Table) -> tuple[Floats, Floats]:
+        """The design matrix and the offset of `new` variables, coded as the fit's were.
+
+        `table` has a row for each of theirs, and is for messages.
+        """
+        count, known = len(table), self.memory.variables
+        if not known:
+            scope = self._scope(table, np.arange(count)) if self.terms.offsets else None
+            return np.tile(self._sample[0], (count, 1)), self._offset_in(scope, count)
+        from distmcml.formulas.evaluate import NewScope
+
+        scope = NewScope(new, count, table, self.memory)
+        names, matrix = self._design_in(scope, len(scope.rows))
+        again, sizes = _sampled(matrix[count:]), np.abs(self._sample).max(axis=0)
+        is_alike = again.shape == self._sample.shape
+        if not is_alike or (is_moved := np.abs(again - self._sample) > 1e-8 * sizes).any():
+            term = f"The term {names[is_moved.any(axis=0).argmax()]}" if is_alike else "A term"
+            raise InputError(
+                f"{term} depends on other rows in a way that cannot be carried over to new data. "
+                "Compute it in the data, and fit again."
+            )
+        return matrix[:count], self._offset_in(scope, len(scope.rows))[:count]
+
+    def _offset_in(self, scope: Any, size: int) -> Floats:
+        with explaining(self.text):
+            return sum(map(scope.numbers, self.terms.offsets) if scope else (), np.zeros(size))
+
     def numbers(self, expression: ast.expr, table: Table, rows: Integers) -> Floats:
+        """Of a response, which new data need not have."""
         from distmcml.formulas.evaluate import Scope
 
         with explaining(self.text):
@@ -65,7 +122,8 @@ class Covariates:
         """The sum of the terms `offset(...)`, if there are any."""
         total = np.zeros(len(rows))
         for expression in self.terms.offsets:
-            total += self.numbers(expression, table, rows)
+            with explaining(self.text):
+                total += self._scope(table, rows).numbers(expression)
             if is_log and (size := np.abs(total)).max() > _LARGEST_LOG_OFFSET:
                 text = spelled(expression)
                 raise InputError(

@@ -7,7 +7,8 @@ units, and the statistics are u(x) = t(x) - t(y), or t(x) where there are no dat
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -342,3 +343,21 @@ class ConditionalSampler(ABC):
 
     def copy_replicas(self, source: Array, chosen: Array, target: Array) -> None:
         target[:, chosen] = source[:, chosen]
+
+
+class MeasuringSampler:
+    """A sampler whose replicas are measured by the workers, and never travel.
+
+    `measure` takes the sampler, a state and a number of replicas, and gives a row for each.
+    """
+
+    def __init__(self, sampler: Sampler, measure: Callable[[Any, Array, int], Array]) -> None:
+        self._sampler, self._measure = sampler, measure
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._sampler, name)
+
+    def export(self, state: Array, replicas: int) -> Array:
+        return self._measure(self._sampler, state, replicas)

@@ -1,5 +1,6 @@
 """Estimates with their intervals, likelihoods, samples and bands."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,16 +11,20 @@ from distmcml.arrays import Floats
 from distmcml.plotting.figure import (
     ACCENT,
     GREY,
+    HEIGHT,
     INK,
     MAX_SHOWN,
     PALE,
     Panel,
     Picture,
+    Sized,
     first_of,
     label,
 )
 
-_MAX_NAMED = 20
+_MAX_NAMED, _MOST_PANELS = 60, 4
+# An interval is hidden if it takes less than this share of the axis.
+_NARROWEST = 0.05
 
 
 def normal_ends(values: Floats, errors: Floats) -> Floats:
@@ -27,38 +32,71 @@ def normal_ends(values: Floats, errors: Floats) -> Floats:
     return values[:, None] + 1.96 * np.outer(errors, [-1, 1])
 
 
-def intervals(title: str, names: Sequence[str], values: Floats, ends: Floats) -> Panel:
-    """Past twenty, rows have no room for their names."""
+def intervals(
+    title: str, names: Sequence[str], values: Floats, ends: Floats, unit: str = ""
+) -> Sized:
+    """Past sixty, rows have no room for their names."""
+    is_few = len(names) <= _MAX_NAMED
+    labels = list(map(label, names)) if is_few else []
+    lines = len(labels) * max((1 + each.count("\n") for each in labels), default=0)
 
     def draw(axes: Any) -> None:
-        positions, is_few = np.arange(len(names)), len(names) <= _MAX_NAMED
-        axes.hlines(positions, *ends.T, color=INK if is_few else PALE, rasterized=len(names) > 999)
-        axes.plot(
-            values, positions, "o", color=INK, ms=4 if is_few else 1, rasterized=len(names) > 999
-        )
-        named = len(names) if is_few else 0
-        axes.set_yticks(positions[:named], list(map(label, names))[:named])
-        axes.tick_params(axis="y", labelsize=10 if len(names) < 12 else 7)
-        axes.set(title=title, ylim=(len(names) - 0.5, -0.5))
+        positions, is_many = np.arange(len(names)), len(names) > 999
+        axes.hlines(positions, *ends.T, color=INK if is_few else PALE, rasterized=is_many)
+        axes.plot(values, positions, "o", color=INK, ms=4 if is_few else 1, rasterized=is_many)
+        axes.set_yticks(positions[: len(labels)], labels, fontsize=10 if lines < 16 else 7)
+        axes.set(title=title, xlabel=unit, ylim=(len(names) - 0.5, -0.5))
+        axes.set_ylabel("" if is_few else f"{len(names):,}, in order")
         axes.locator_params(axis="x", nbins=5)
         if np.prod(axes.get_xlim()) < 0:
             axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
 
-    return draw
+    return Sized(draw, height=max(HEIGHT, 1 + lines * (0.2 if lines < 16 else 0.125)))
 
 
-def estimates(names: Sequence[str], values: Floats, ends: Floats, kind: str) -> list[Picture]:
-    """`kind` names the 95% intervals."""
+def _coefficients(
+    names: Sequence[str], values: Floats, errors: Floats, ends: Floats, unit: str
+) -> Sized:
+    """Where one axis would hide some, each is in units of its own error. The figures are beside."""
+    widths, shown = np.diff(ends).ravel(), np.append(ends[np.isfinite(ends)], 0)
+    is_scaled = bool((widths[widths > 0] < _NARROWEST * np.ptp(shown)).any())
+    units = np.where(errors > 0, errors, np.nan) if is_scaled else np.ones(len(values))
+    unit = f"{unit}, in its own standard errors" if is_scaled else unit
+    panel = intervals("", names, values / units, ends / units[:, None], unit)
+
+    def draw(axes: Any) -> None:
+        panel(axes)
+        axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+        places = [max(0, 1 - math.floor(math.log10(x / 4))) if x > 0 else 2 for x in widths]
+        texts = [
+            f"{value:.{k}f}  [{low:.{k}f}, {high:.{k}f}]" if low < high else f"{value:.3g}"
+            for value, (low, high), k in zip(values, ends, places, strict=True)
+        ]
+        side = axes.secondary_yaxis("right")
+        side.set_yticks(range(len(texts)), [x.replace("-", "−") for x in texts])
+        side.tick_params(length=0, labelsize=9 if len(names) < 16 else 7)
+        side.spines["right"].set_visible(False)
+
+    return Sized(draw, 2, panel.height)
+
+
+def estimates(
+    heading: str,
+    caption: str,
+    names: Sequence[str],
+    values: Floats,
+    errors: Floats,
+    ends: Floats,
+    unit: str = "estimate",
+) -> list[Picture]:
     if not np.isfinite(values).any():
         return []
     values, ends = (np.where(np.isfinite(each), each, np.nan) for each in (values, ends))
+    parts = [slice(first, first + _MAX_NAMED) for first in range(0, len(names), _MAX_NAMED)]
     panels = [
-        intervals("Estimates", names[part], values[part], ends[part])
-        for first in range(0, min(len(names), MAX_SHOWN * _MAX_NAMED), _MAX_NAMED)
-        for part in [slice(first, first + _MAX_NAMED)]
+        _coefficients(names[x], values[x], errors[x], ends[x], unit) for x in parts[:_MOST_PANELS]
     ]
-    caption = f"With 95% {kind} intervals.{first_of(len(names), MAX_SHOWN * _MAX_NAMED)}"
-    return [Picture("Estimates", caption, panels)]
+    return [Picture(heading, caption + first_of(len(names), _MOST_PANELS * _MAX_NAMED), panels)]
 
 
 def _outline(centre: Floats, cov: Floats, level: float) -> Floats:
@@ -78,7 +116,9 @@ def likelihood(names: Sequence[str], top: Floats, cov: Floats, mc_cov: Floats) -
             axes.fill(*_outline(top[pair], cov[np.ix_(pair, pair)], level), color=INK, alpha=0.2)
         region = np.nan_to_num(mc_cov[np.ix_(pair, pair)])
         axes.fill(*_outline(top[pair], region, 0.95), color=ACCENT, linewidth=2)
-        axes.set(title="Likelihood", xlabel=label(names[pair[0]]), ylabel=label(names[pair[1]]))
+        axes.set(
+            title="Normal approximation", xlabel=label(names[pair[0]]), ylabel=label(names[pair[1]])
+        )
 
     def single(axes: Any) -> None:
         only, deviations = int(known[0]), np.linspace(-3.5, 3.5, 141)
@@ -109,7 +149,7 @@ def _histogram(
         bins = np.arange(-0.5, high - low + 1) * max(1, abs(low) * 1e-9) + low
     axes.hist(draws, bins, weights=weights, color=PALE, edgecolor="white", linewidth=0.3)
     axes.axvline(reference, color=ACCENT)
-    axes.set(title=label(name), yticks=[])
+    axes.set(xlabel=label(name), yticks=[])
     axes.spines["left"].set_visible(False)
     axes.locator_params(axis="x", nbins=5)
 
@@ -142,18 +182,22 @@ def band(x: Floats, y: Floats, lower: Floats, upper: Floats, /, **labels: str) -
 
 
 def envelope(
-    title: str, values: Sequence[str], observed: Floats, mean: Floats, low: Floats, high: Floats
+    values: Sequence[str], observed: Floats, mean: Floats, low: Floats, high: Floats, **labels: str
 ) -> Panel:
     """The data's figures among simulated ones."""
 
     def draw(axes: Any) -> None:
         positions = np.arange(len(values))
-        axes.bar(positions, high - low, 0.7, low, color=PALE)
+        axes.bar(positions, high - low, 0.7, low, color=PALE, label="95% of simulations")
         axes.plot(positions, mean, "_", color=INK)
-        axes.plot(positions, observed, "o-", color=ACCENT, markersize=3, linewidth=0.8)
-        shown = positions[:: -(-len(positions) // 10)]
+        axes.plot(
+            positions, observed, "o-", color=ACCENT, markersize=3, linewidth=0.8, label="data"
+        )
+        shown = positions[:: -(-len(positions) * (2 + max(map(len, values))) // 48)]
         axes.set_xticks(shown, [label(values[position]) for position in shown])
-        axes.set_title(label(title))
+        axes.set(**labels)
+        if len(values) == 1:
+            axes.set(xlim=(-2, 2), xticks=[])
         axes.use_sticky_edges = False
         if values[-1] == "Inf":  # pairs that no path joins can far outnumber the rest
             axes.set_yscale("symlog")

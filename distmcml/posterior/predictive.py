@@ -12,7 +12,8 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.routine import Round, Routine
 from distmcml.engine.run import run
 from distmcml.errors import InputError, require_count
-from distmcml.likelihood.fit_tables import FitTable, Goodness, distribution_tables, fit_table
+from distmcml.likelihood.checks.networks import distribution_tables
+from distmcml.likelihood.checks.result import FitTable, Goodness, fit_table
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State
 from distmcml.mcmc.job import Job, with_sampler_of
 from distmcml.models.ergm import gof_statistics

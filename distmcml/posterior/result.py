@@ -10,12 +10,13 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.errors import InputError
 from distmcml.posterior.surface_file import SavedSurface
+from distmcml.prediction.fitted import Predicting
 from distmcml.results import document, layout
 from distmcml.results.estimates import PosteriorEstimates
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class BayesResult(PosteriorEstimates):
+class BayesResult(Predicting, PosteriorEstimates):
     """A posterior with its Monte Carlo errors and its evidence, from `bayes`.
 
     Check `converged` first. Whatever is not known is NaN.
@@ -36,7 +37,7 @@ class BayesResult(PosteriorEstimates):
         method that estimates Z.
     is_approximate : bool
         Whether the method has a bias that `mcse` leaves out.
-    model, prior, method : str
+    model, formula, prior, method : str
         Descriptions of the model and the prior, and the name of the method that was used.
     stop : Stop
         Why the run ended.
@@ -113,17 +114,28 @@ class BayesResult(PosteriorEstimates):
         evidence = map(document.number, (self.log_evidence, self.log_evidence_mcse))
         return {
             "model": self.model,
+            "formula": self.formula,
             "prior": self.prior,
             "method": self.method,
             "approximate": self.is_approximate,
-            **self._estimate_keys(lower=lower, upper=upper, ess=self.ess, rhat=self.rhat),
+            **self._estimate_keys(
+                lower=lower,
+                upper=upper,
+                ess=self.ess,
+                rhat=self.rhat,
+                **self._ratio_keys(self.params, self.conf_int()),
+            ),
             "log_evidence": dict(zip(("value", "mcse"), evidence, strict=True)),
             "fingerprint": self.fingerprint,
             **self._last_keys(),
         }
 
     def _parts(self) -> list[layout.Part]:
-        lines: list[layout.Part] = [self.model, f"Prior {self.prior}"]
+        lines: list[layout.Part] = [
+            self.model,
+            *self._formula_lines(self.model),
+            f"Prior {self.prior}",
+        ]
         lines += [f"Method {self.method}, {layout.provenance(self.run)}", ""]
         if np.isfinite(self.bse).any():
             lines += [self._table(), ""]
@@ -137,5 +149,5 @@ class BayesResult(PosteriorEstimates):
     def _table(self) -> layout.Table:
         rows = [["", "mean", "SD", "MC error", "[2.5%", "97.5%]", "ESS", "R-hat"]]
         for row, ess, rhat in zip(self._figures(self.conf_int()), self.ess, self.rhat, strict=True):
-            rows.append([*row, layout.show(ess, 0), layout.show(rhat, 2)])
+            rows.append([*row, layout.effective_size(ess), layout.show(rhat, 2)])
         return layout.Table(rows)

@@ -7,24 +7,25 @@ from typing import Any
 
 from distmcml.errors import ConvergenceWarning, InputError
 from distmcml.files.atomic import open_atomic
+from distmcml.plotting import figure
+from distmcml.plotting.figure import Picture
 from distmcml.progress import ProgressCallback
 from distmcml.reports import page
 from distmcml.reports.checks import model_checks
-from distmcml.results.layout import Prose, Table, as_html
+from distmcml.results.layout import Part, Prose, Table, as_html
 from distmcml.runs.resume import StoredJob, load
+from distmcml.runs.source import ModelSource, with_source
 
 _NAME = "report.html"
 _CHECKED = "fit", "bayes", "profile"
 
 
-def _checks(job: StoredJob, result: Any, progress: ProgressCallback | None) -> list[str]:
+def _checks(fitted: Any, progress: ProgressCallback | None) -> tuple[list[Picture], list[Part]]:
     try:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            pictures, faults = model_checks(job.model(), getattr(result, "fit", result), progress)
+            return model_checks(fitted, progress)
     except InputError as error:
-        pictures, faults = [], [Prose(str(error))]
-    failure = page.section("Goodness of fit", as_html(faults), "No data could be simulated.")
-    return [failure] if faults else page.figures(pictures)
+        return [], [Prose(str(error))]
 
 
 def _run_section(job: StoredJob, result: Any) -> str:
@@ -51,10 +52,11 @@ def report(
     run : str or path-like
         A run folder, made by a job's `out`.
     save : str or path-like, optional
-        A new file. By default the page is `report.html` in the folder, which is replaced.
+        A new file. By default the page is `report.html` in the folder, which is replaced. A name
+        that ends in .pdf, .svg or .png gets the pictures alone.
     simulate : bool, default True
-        Compare the data with simulations from a fitted field or network. This reads the data
-        again and evaluates the stored formula.
+        Compare the data with simulations from a fitted model, and draw its maps. This reads the
+        data again and evaluates the stored formula.
     trust : bool, default False
         As for `resume`.
     progress : callable, optional
@@ -71,16 +73,30 @@ def report(
         If `load` would refuse the folder, the simulation needs `trust`, `save` exists, or the page
         cannot be written.
     """
-    result, job = load(run), StoredJob(run, trust=trust)
+    result, job = load(run, trust=trust), StoredJob(run, trust=trust)
     is_checked = simulate and job.function in _CHECKED and result.converged
-    if is_checked:
+    if is_checked or (simulate and job.function == "gof"):
         job.require_trust(remedy=", or else --no-simulate", writes_in_folder=False)
     path = Path(job.folder.name, _NAME) if save is None else Path(save)
     if save is not None and os.path.lexists(path := path.expanduser()):
         raise InputError(f"{path} exists already. Choose a new name.")
-    blocks = [result._repr_html_(), *page.figures(result._pictures())]
-    if is_checked:
-        blocks += _checks(job, result, progress)
+    # A profile's own fit is stored without a way to the model.
+    fitted = with_source(getattr(result, "fit", result), ModelSource(make=job.model))
+    first = fitted._model_pictures() if is_checked or (simulate and job.function == "gof") else []
+    checks, verdict = _checks(fitted, progress) if is_checked else ([], [])
+    if path.suffix.lower() in figure.FORMATS:
+        figure.save([*first, *result._pictures(), *checks], result._alarm(), path)
+        return path
+    blocks = [
+        *page.figures(first),
+        result._repr_html_(),
+        *page.figures(result._pictures() + checks),
+    ]
+    if verdict:
+        heading = (
+            ("Tests of fit", "") if checks else ("Goodness of fit", "No data could be simulated.")
+        )
+        blocks.append(page.section(heading[0], as_html(verdict), heading[1]))
     text = page.page(
         f"distmcml {job.function}: {job.folder.path.name}", [*blocks, _run_section(job, result)]
     )

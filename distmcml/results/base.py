@@ -1,11 +1,13 @@
 """The ways in which every result can be looked at."""
 
+import os
 from abc import ABC, abstractmethod
 from typing import Any
 
 from distmcml.engine.run import RunInfo
-from distmcml.plotting import convergence
-from distmcml.plotting.figure import Picture, plot
+from distmcml.errors import InputError
+from distmcml.plotting import convergence, figure
+from distmcml.plotting.figure import Picture
 from distmcml.results import document, layout
 from distmcml.results.stop import Stop
 
@@ -47,15 +49,49 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         return layout.as_html(self._parts())
 
-    def plot(self) -> Any:
+    def _model_pictures(self) -> list[Picture]:
+        """Those that need the data, and come first."""
+        return []
+
+    def _chosen_pictures(self, only: str | None) -> list[Picture]:
+        if only is None:
+            return self._model_pictures() + self._pictures()
+        headings = []
+        for make in (self._pictures, self._model_pictures):  # the second may have to simulate
+            for picture in make():
+                if picture.panels and picture.heading.lower().startswith(str(only).lower()):
+                    return [picture]
+                headings += [picture.heading] * bool(picture.panels)
+        raise InputError(
+            f"There is no picture {only!r}. There are: {', '.join(headings) or 'none'}."
+        )
+
+    def save_plot(self, path: str | os.PathLike[str], only: str | None = None) -> None:
+        """Draw the result in a new file.
+
+        Parameters
+        ----------
+        path : path
+            A name that ends in .png, .pdf or .svg. In the last two, text can be edited.
+        only : str, optional
+            As for `plot`.
+        """
+        figure.save(self._chosen_pictures(only), self._alarm(), path)
+
+    def plot(self, only: str | None = None) -> Any:
         """Draw the result. This needs Matplotlib.
+
+        Parameters
+        ----------
+        only : str, optional
+            The heading of one group of panels, such as "Maps" or "Estimates", to draw by itself.
 
         Returns
         -------
         matplotlib.figure.Figure
             A new figure.
         """
-        return plot(self._pictures(), self._alarm())
+        return figure.plot(self._chosen_pictures(only), self._alarm())
 
     def _alarm(self) -> str:
         return ""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Array, Floats
 from distmcml.engine.run import RunInfo
 from distmcml.results.stop import Stop
 
@@ -13,6 +13,10 @@ from distmcml.results.stop import Stop
 def number(value: float) -> float | None:
     """Strict JSON has no NaN and no infinity."""
     return float(value) if math.isfinite(value) else None
+
+
+def listed(column: Array) -> list[Any]:
+    return list(map(number, column.tolist())) if column.dtype.kind == "f" else column.tolist()
 
 
 def matrix(rows: Floats) -> list[Any]:

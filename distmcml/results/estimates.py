@@ -110,14 +110,7 @@ class Estimates(RunResult):
 
     def _figures(self, intervals: Floats) -> list[list[str]]:
         """Each parameter's name, value, standard error, Monte Carlo error and interval, as text."""
-        rows = []
-        for name, *row in zip(
-            self.names, self.params, self.bse, self.mcse, *intervals.T, strict=True
-        ):
-            fine = layout.decimals(row[2] if row[2] > 0 else row[1] / 1000)
-            coarse = layout.decimals(row[1] / 10)
-            rows.append([name, *map(layout.show, row, (fine, coarse, fine, coarse, coarse))])
-        return rows
+        return layout.figures(self.names, self.params, self.bse, self.mcse, intervals)
 
     def _convergence(self) -> list[Picture]:
         return self._history() + traces(self._traces)

@@ -15,6 +15,10 @@ class Table(NamedTuple):
 
     rows: Sequence[Sequence[str]]
 
+    def without(self, heading: str) -> "Table":
+        index = list(self.rows[0]).index(heading)
+        return Table([[*row[:index], *row[index + 1 :]] for row in self.rows])
+
 
 class Prose(NamedTuple):
     """A paragraph, which is wrapped; and which HTML highlights if it `is_alarm`."""
@@ -37,6 +41,38 @@ def show(value: float, places: int | None) -> str:
         return "-" if math.isnan(value) else str(value)
     is_fixed = places is not None and places <= 9 and abs(value) <= 1e18
     return f"{value:.{places}f}" if is_fixed else f"{value:.6g}"
+
+
+def criterion_decimals(error: float) -> int:
+    """For a log-likelihood or an AIC: as far as the first digit of its error, and at most two."""
+    return 2 if (places := decimals(error)) is None else min(max(places - 1, 0), 2)
+
+
+def p_value(p: float) -> str:
+    return "-" if math.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:#.2g}"
+
+
+def effective_size(ess: float) -> str:
+    """It is itself an estimate. Beyond some millions, it says only that the error is negligible."""
+    if not math.isfinite(ess):
+        return "-"
+    return "over 10 million" if ess > 1e7 else f"{float(f'{ess:.2g}'):,.0f}"
+
+
+def ends(alpha: float) -> tuple[str, str]:
+    """The headings of an interval."""
+    return f"[{50 * alpha:.4g}%", f"{100 - 50 * alpha:.6g}%]"
+
+
+def figures(
+    names: Iterable[str], values: Any, se: Any, mcse: Any, intervals: Any
+) -> list[list[str]]:
+    """Each name, value, standard error, Monte Carlo error and interval, as text."""
+    rows = []
+    for name, *row in zip(names, values, se, mcse, *intervals.T, strict=True):
+        fine, coarse = decimals(row[2] if row[2] > 0 else row[1] / 100), decimals(row[1] / 10)
+        rows.append([name, *map(show, row, (fine, coarse, fine, coarse, coarse))])
+    return rows
 
 
 def error_table(headings: Sequence[str], names: Iterable[str], *columns: Any, error: int) -> Table:
@@ -62,7 +98,7 @@ def notes(warnings: Sequence[str]) -> list[Part]:
 def ending(stop: Stop, warnings: Sequence[str], reading: str) -> list[Part]:
     verdict = stop.message if stop.converged else f"{stop._headline.upper()}. {stop.message}"
     if math.isfinite(stop.ess):
-        verdict += f" Effective sample size {stop.ess:,.0f} from {stop.draws:,} draws."
+        verdict += f" Effective sample size {effective_size(stop.ess)} from {stop.draws:,} draws."
     read = [Prose(reading)] if reading else []
     return [Prose(verdict, not stop.converged), *read, *notes(warnings)]
 

@@ -20,6 +20,7 @@ from distmcml.reasons import StopReason
 from distmcml.runs.arguments import ArgumentCodec, describe_inputs, fingerprints
 from distmcml.runs.folder import RunFolder, StoredResult
 from distmcml.runs.remote import run_remotely
+from distmcml.runs.source import ModelSource, with_source
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 Out = str | os.PathLike[str] | None
@@ -128,12 +129,13 @@ def with_run_folder(work: _F) -> _F:
     @wraps(work)
     def call(*args: Any, **kwargs: Any) -> Any:
         server = job_server(kwargs.get("engine"), kwargs.get("address"))
+        source = ModelSource(kwargs.get("model", args[0] if args else None))
         if kwargs.get("out") is None and not server:
-            return warn_if_unconverged(work(*args, **kwargs))
+            return warn_if_unconverged(with_source(work(*args, **kwargs), source))
         (bound := signature.bind(*args, **kwargs)).apply_defaults()
         arguments = dict(bound.arguments)
         if (out := arguments.pop("out")) is None and server:
-            return warn_if_unconverged(_send(work, arguments, server))
-        return warn_if_unconverged(_start(work, arguments, out))
+            return warn_if_unconverged(with_source(_send(work, arguments, server), source))
+        return warn_if_unconverged(with_source(_start(work, arguments, out), source))
 
     return cast(_F, call)

@@ -34,6 +34,7 @@ from distmcml.runs.folder import RunFolder
 _COMMAND = 'python -c "from distmcml.runs.remote import serve; serve()"'
 _MARK, _SENDING = "distmcml> ", "sending.json"
 _REPORT_SECONDS = 2
+_SHAPEFILE_PARTS = ".dbf", ".shx", ".prj", ".cpg"
 _SENT = "run.json", "arguments.arrow", "checkpoints"
 # Nothing else that the cluster returns is written. The result comes last, since it marks the end.
 _RETURNED = re.compile(r"checkpoints/\w[\w-]*/\w[\w.-]*|draws\.parquet|result\.(json|arrow)")
@@ -53,6 +54,10 @@ def _stage(folder: RunFolder, job: dict[str, Any], workers: int | None, parcel: 
         if not name.startswith(PREFIX):
             moved[name] = f"data/{number}/{path.name}"
             _copy(path, parcel / moved[name])
+            if path.suffix.lower() == ".shp":  # a shapefile is several
+                for part in path.parent.iterdir():
+                    if part.stem == path.stem and part.suffix.lower() in _SHAPEFILE_PARTS:
+                        _copy(part, (parcel / moved[name]).with_name(part.name))
     (parcel / _SENDING).write_text(json.dumps({"files": moved, "workers": workers}))
 
 

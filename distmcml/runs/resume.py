@@ -4,6 +4,8 @@ import inspect
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import distmcml
@@ -26,6 +28,7 @@ from distmcml.runs.arguments import (
 )
 from distmcml.runs.folder import DamagedFileError, RunFolder, StoredResult
 from distmcml.runs.recorded import run_and_save, warn_if_unconverged
+from distmcml.runs.source import ModelSource, with_source
 
 _FUNCTIONS = (
     "fit",
@@ -40,13 +43,15 @@ _FUNCTIONS = (
 )
 
 
-def load(run: str | os.PathLike[str]) -> Any:
-    """Load the result in a run folder. The data are not needed.
+def load(run: str | os.PathLike[str], *, trust: bool = False) -> Any:
+    """Load the result in a run folder. The data are read only for its predictions and maps.
 
     Parameters
     ----------
     run : str or path-like
         A run folder, made by a job's `out`.
+    trust : bool, default False
+        As for `resume`, when the model is made again.
 
     Returns
     -------
@@ -65,7 +70,22 @@ def load(run: str | os.PathLike[str]) -> Any:
             f"The run in {folder.name} has no result yet. If it is not still going, carry it on "
             f"with 'distmcml resume {folder.name}'."
         )
-    return found.result
+    return with_source(found.result, _source_in(folder, trust))
+
+
+def _model_in(run: Path, name: str, trust: bool) -> Any:
+    job = StoredJob(run, trust=trust)
+    job.folder.name = name
+    if isinstance(stored := job.setting("model"), dict) and ABSENT in stored:
+        raise InputError(
+            f"{name} could not store its model ({stored[ABSENT]}). Give it in Python, as in "
+            f"distmcml.predict({name!r}, model=model)."
+        )
+    return job.model()
+
+
+def _source_in(folder: RunFolder, trust: bool) -> ModelSource:
+    return ModelSource(make=partial(_model_in, folder.path, folder.name, trust))
 
 
 class StoredJob:
@@ -310,4 +330,6 @@ def resume(
     placement = {"workers": workers, "engine": engine, "address": address, "progress": progress}
     require_choice("keep_budget", keep_budget, (True, False))
     job = StoredJob(run, trust=trust)
-    return warn_if_unconverged(job.resume(wanted, placement, arguments, keep_budget))
+    result, model = job.resume(wanted, placement, arguments, keep_budget), arguments.get("model")
+    source = _source_in(job.folder, trust) if model is None else ModelSource(model)
+    return warn_if_unconverged(with_source(result, source))

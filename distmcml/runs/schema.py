@@ -41,7 +41,8 @@ _ESTIMATES = _keys(
     fallbacks="_fallbacks",
     traces="_traces",
 )
-_FIT = _ESTIMATES | _keys("llf llf_mcse nobs unobserved")
+_PREDICTING = _keys("formula", ratios="_ratios")
+_FIT = _ESTIMATES | _PREDICTING | _keys("llf llf_mcse nobs unobserved")
 _WEIGHTED_POINTS = _ESTIMATES | _keys(points="_points", weights="_weights")
 
 KINDS = {
@@ -54,15 +55,15 @@ KINDS = {
     "BayesResult": Kind(
         "posterior.result.BayesResult",
         _WEIGHTED_POINTS
+        | _PREDICTING
         | _keys("chains rhat log_evidence log_evidence_mcse prior is_approximate")
         | _keys(surface="_surface", window="_window", layout="_layout"),
     ),
     "Segmentation": Kind(
         "segmentation.result.Segmentation",
         _WEIGHTED_POINTS
-        | _keys(
-            "probabilities", sites="_sites", places="_places", origin="_origin", image="_image"
-        ),
+        | _keys("probabilities", sites="_sites", places="_places", origin="_origin", image="_image")
+        | _keys(georeference="_georeference"),
     ),
     "ChainResult": Kind("custom.result.ChainResult", _ESTIMATES),
     "Profile": Kind(
@@ -80,7 +81,12 @@ KINDS = {
         ),
     ),
     "Goodness": Kind(
-        "likelihood.fit_tables.Goodness", _keys("tables stop warnings run replicates reading")
+        "likelihood.checks.result.Goodness",
+        _keys(
+            "tables stop warnings run replicates reading model tests residuals",
+            predictor="_predictor",
+            params="_params",
+        ),
     ),
     "WalkResult": Kind(
         "walks.result.WalkResult",
@@ -101,12 +107,14 @@ KINDS = {
         "precision.summary.Precision",
         _keys("mean cov mc_cov draws batches batch_size rhat undefined doubt"),
     ),
+    "Ratios": Kind("results.ratios.Ratios", _keys("name scales")),
+    "Georeference": Kind("files.geography.Georeference", _keys("crs transform")),
     "Traces": Kind(
         "plotting.convergence.Traces",
         _keys("subject names values stride correlations columns unit"),
     ),
     "RandomEffects": Kind("likelihood.glmm.result.RandomEffects", _keys("levels mean sd")),
-    "FitTable": Kind("likelihood.fit_tables.FitTable", _keys("value observed mean low high p")),
+    "FitTable": Kind("likelihood.checks.result.FitTable", _keys("value observed mean low high p")),
     "Curve": Kind("likelihood.profiles.curve.ProfileSpline", _keys("knots")),
     "Knot": Kind(
         "likelihood.profiles.path.ProfilePoint",

@@ -16,7 +16,7 @@ from typing import Any
 
 from distmcml.errors import InputError
 from distmcml.files.atomic import open_atomic
-from distmcml.files.calls import FILE_ARGUMENTS
+from distmcml.files.calls import COLLECTIONS, FILE_ARGUMENTS
 from distmcml.files.home import state_home
 from distmcml.graphs.copies import is_uri, without_secrets
 
@@ -62,13 +62,20 @@ def _mappings(tree: Any) -> Iterator[dict[str, Any]]:
         yield from _mappings(part)
 
 
+def _texts(tree: Any) -> Iterator[str]:
+    if isinstance(tree, str):
+        yield tree
+    for part in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        yield from _texts(part)
+
+
 def _file_names(job: Mapping[str, Any]) -> Iterator[Any]:
     for name, facts in job["inputs"].items():
         yield from (name, *facts["paths"])
     for mapping in _mappings(job["arguments"]):
         yield from (mapping[name] for name in FILE_ARGUMENTS & set(mapping))
-        for covariates in _mappings(mapping.get("edgecov")):
-            yield from covariates.values()
+        for name in COLLECTIONS:
+            yield from _texts(mapping.get(name))
 
 
 def risks_of_inputs(job: Mapping[str, Any]) -> Iterator[str]:

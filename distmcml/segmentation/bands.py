@@ -90,6 +90,8 @@ def read_pixels(image: Any, bands: Any, surroundings: NeighbourhoodSpec) -> Pixe
     if not inside.any():
         raise InputError(f"{table.source} has no pixel with a value in every band.")
     values = np.column_stack([responses.read_numbers(*each, inside) for each in columns.values()])
+    if table.polygons:
+        raise InputError(f"{table.source} has polygons, and segment needs a grid.")
     region = Region(table, inside, surroundings)
     if len(columns) > 1:
         table.add_fact(f"the bands are {join_names(list(columns))}")

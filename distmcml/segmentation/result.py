@@ -1,12 +1,16 @@
 """The result of `segment`."""
 
 import math
+import os
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distmcml.arrays import Array, Floats
+from distmcml.files.export import write_columns
+from distmcml.files.geography import Geography, Georeference
 from distmcml.plotting.figure import Picture
 from distmcml.plotting.maps import maps
 from distmcml.results import document, layout
@@ -44,12 +48,33 @@ class Segmentation(PosteriorEstimates):
     _places: Array | None = None
     _origin: Array | None = None
     _image: Array
+    _georeference: Georeference | None = None
 
-    def _at_sites(self) -> Floats:
-        """The probabilities, with a row for each of the sites."""
+    def _geography(self) -> Geography:
         places = self._places
         if places is None:
             places = np.array(list(self._sites.values())) - np.array(self._origin)[:, None]
+        return Geography(self.probabilities.shape[:-1], places, self._georeference)
+
+    def save(self, path: str | os.PathLike[str], *, probabilities: bool = True) -> None:
+        """Write each pixel's label, and its probability of each class, to a new file.
+
+        Parameters
+        ----------
+        path : path
+            As for `Prediction.save`. A GeoTIFF or a GeoPackage has the georeference of the image.
+        probabilities : bool
+            If false, only the labels are written.
+        """
+        chances = self._at_sites()
+        columns = {f"p[{k}]": each for k, each in enumerate(chances.T) if probabilities}
+        write_columns(
+            path, self._sites, {"label": chances.argmax(axis=1), **columns}, self._geography()
+        )
+
+    def _at_sites(self) -> Floats:
+        """The probabilities, with a row for each of the sites."""
+        places: Any = self._geography().places
         return self.probabilities[*places]
 
     @property
@@ -102,12 +127,13 @@ class Segmentation(PosteriorEstimates):
         return f"The noise has a standard deviation of {noise:.4g}. {wrong}"
 
     def _pictures(self) -> list[Picture]:
-        panels = maps({"Image": self._image}, are_classes=False, colours="gray")
-        panels += maps(
+        drawn = partial(maps, geography=Geography(georeference=self._georeference))
+        panels = drawn({"Image": self._image}, colours="gray")
+        panels += drawn(
             {"Provisional labels" if self.is_provisional else "Labels": self.labels},
             are_classes=True,
         )
         doubt = 1 - self.probabilities.max(axis=-1)
-        panels += maps({"Chance of a wrong label": doubt}, are_classes=False, colours="Reds")
+        panels += drawn({"Chance of a wrong label": doubt}, colours="Reds")
         caption = "Each pixel's label is its most probable class."
         return [Picture("Segmentation", caption, panels), *super()._pictures()]

@@ -178,6 +178,7 @@ def _to_result(
         _traces=Traces.of("The parameters, in the draws that were kept.", names, series),
         _points=series.reshape(-1, len(names))[:kept],
         _weights=sample.weights[:kept],
+        _georeference=region.geography(pixels.table).georeference,
         _sites=region.site_columns(),
         _places=region.cells.places if region.cells else None,
         **estimate_fields(transform, outcome),

@@ -20,6 +20,7 @@ from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State, span
 from distmcml.mcmc.job import Job
 from distmcml.mcmc.monitor import Estimate, Monitor, Outcome, UnsettledError
 from distmcml.models import protocols
+from distmcml.models.glmm.model import GLMM
 from distmcml.models.protocols import Fallback, Simulable, Simulator, fallback_of, require_family
 from distmcml.models.sampler import EMPTY, FULL, THRESHOLDED, ModelSampler, PerfectSampler, Sampler
 from distmcml.precision.rules import minimum_ess
@@ -27,6 +28,7 @@ from distmcml.progress import Progress, ProgressCallback
 from distmcml.reasons import NotConvergedError, StopReason
 from distmcml.results.stop import Stop
 from distmcml.runs.recorded import Out, with_run_folder
+from distmcml.simulation.mixed import simulate_mixed
 from distmcml.simulation.result import Simulation
 
 _MAX_DRAWS, _MAX_BYTES = 10**8, 1 << 36
@@ -169,7 +171,7 @@ def _stop(outcome: Outcome, asked: int, is_exact: bool) -> Stop:
 
 @with_run_folder
 def simulate(
-    model: Simulable,
+    model: Simulable | GLMM,
     params: ArrayLike,
     draws: int | None = None,
     *,
@@ -190,8 +192,8 @@ def simulate(
 
     Parameters
     ----------
-    model : Autologistic, Ising, Potts, Autonormal, ERGM or CustomModel
-        It needs no data.
+    model : Autologistic, Ising, Potts, Autonormal, ERGM, CustomModel or GLMM
+        It needs no data, but for a GLMM's covariates. Each draw of that has new random effects.
     params : array_like, shape (p,)
         In the order of `model.names`.
     draws : int, optional
@@ -228,8 +230,14 @@ def simulate(
     Replicas start overdispersed, and burn in until they agree. Each then gives a draw every time
     that the burn-in's last window has passed, which is at least four autocorrelation times.
     """
-    require_family(model)
     require_budget(max_draws)
+    if isinstance(model, GLMM):
+        job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress)
+        draws = (1 if eps is None else minimum_ess(1, eps, alpha)) if draws is None else draws
+        require_count("draws", draws, most=max(1, _MAX_BYTES // (8 * model.size)))
+        found = simulate_mixed(model, params, min(draws, max_draws or draws), job.options.seed)
+        return job.timed(replace(found, warnings=model.notes, reading=model.reading))
+    require_family(model)
     if draws is not None and max_time is None:
         require_count("draws", draws)
         require_room("draws", min(draws, max_draws or draws), model)

@@ -225,7 +225,14 @@ class WalkResult(RunResult):
             caption = f"As the walk went on, with 95% intervals.{first_of(len(self.names))}"
             pictures.append(Picture("Estimates", caption, panels))
         else:
-            pictures += estimates(self.names, self.params, self.conf_int(), "Monte Carlo")
+            pictures += estimates(
+                "Estimates",
+                "With 95% Monte Carlo intervals.",
+                self.names,
+                self.params,
+                self.mcse,
+                self.conf_int(),
+            )
         if found := self.degree_distribution:
             tail, half = (
                 1 - found.cumulative + found.share,

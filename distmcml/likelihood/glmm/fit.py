@@ -7,20 +7,28 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distmcml.arrays import frozen
+from distmcml import thresholds
+from distmcml.arrays import Floats, frozen
+from distmcml.blas import one_blas_thread
 from distmcml.errors import join_names
+from distmcml.likelihood import exact
 from distmcml.likelihood.glmm.evaluation import NewtonSolution
+from distmcml.likelihood.glmm.initial_fit import fit_regression
 from distmcml.likelihood.glmm.multistart import maximise_likelihood
 from distmcml.likelihood.glmm.result import GLMMResult, RandomEffects
 from distmcml.likelihood.glmm.setup import GLMMSetup, set_up_glmm
 from distmcml.mcmc.job import Job
 from distmcml.mcmc.monitor import Estimate, Outcome
 from distmcml.mcmc.reporting import estimate_fields, model_fields
+from distmcml.models.glmm.families import FAMILIES
 from distmcml.models.glmm.model import GLMM
+from distmcml.models.transform import LinearTransform
 from distmcml.reasons import StopReason
 
 
 def fit_glmm(model: GLMM, start: ArrayLike | None, job: Job) -> GLMMResult:
+    if not model.effects:
+        return _fit_regression(model)
     setup, chain = set_up_glmm(model, job)
     theta, fixed = setup.initial.start, setup.fixed
     if start is not None:
@@ -39,6 +47,55 @@ def fit_glmm(model: GLMM, start: ArrayLike | None, job: Job) -> GLMMResult:
         message = "Solved exactly, since every variance is 0."
         outcome = replace(outcome, estimate=estimate, reason=StopReason.EXACT, message=message)
     return _to_result(model, setup, outcome)
+
+
+def _fit_regression(model: GLMM) -> GLMMResult:
+    """With no random effect, the likelihood is exact."""
+    with one_blas_thread():
+        top, recession = fit_regression(model)
+    outcome = (
+        exact.solved(top)
+        if top
+        else Outcome(
+            Estimate(np.full(len(model.names), math.nan)), StopReason.NO_FINITE_ESTIMATE, recession
+        )
+    )
+    fields = estimate_fields(LinearTransform.scaling(model.names, model.basis), outcome)
+    outcome = outcome.with_warnings(*_dispersion_notes(model, fields["params"], {}))
+    return GLMMResult(
+        llf=outcome.estimate.loglik + model.constant,
+        llf_mcse=outcome.estimate.loglik_mcse,
+        nobs=model.size,
+        method="exact",
+        random_effects={},
+        boundary=(),
+        _variances=0,
+        **fields | model_fields(model, outcome),
+    )
+
+
+def _dispersion_notes(model: GLMM, params: Floats, effects: dict[str, RandomEffects]) -> list[str]:
+    """Pearson's statistic at the effects' means is a little low, so this errs toward silence."""
+    family, rows, is_kept = FAMILIES[model.family], model.rows, model.trials > 0
+    is_bernoulli = family.support == "binary" and model.trials.max() <= 1
+    if is_bernoulli or len(effects) < len(model.effects) or not np.isfinite(params).all():
+        return []
+    eta = rows.fixed_predictor(params)
+    for own, loads, codes in zip(effects.values(), rows.loads.T, rows.codes.T, strict=True):
+        eta += loads * own.mean[codes]
+    means, trials = family.cumulants(eta[is_kept])[1], model.trials[is_kept]
+    variances = np.maximum(family.variance(means, trials) + 0 * means, 1e-12)
+    spare = max(len(means) - len(params), 1)
+    dispersion = ((model.counts[is_kept] - trials * means) ** 2 / variances).sum() / spare
+    error = math.sqrt((2 + 1 / np.maximum(variances, 0.01)).sum()) / spare
+    least, errors = thresholds.OVERDISPERSION
+    if dispersion < max(least, 1 + errors * error):
+        return []
+    return [
+        f"The data are overdispersed: they vary {dispersion:.2g} times as much as the "
+        f"{model.family} family allows, so the standard errors are too small. Add a random effect "
+        "with a level for each row, and check the fit with gof."
+    ]
 
 
 def _random_effects(model: GLMM, solution: NewtonSolution) -> dict[str, RandomEffects]:
@@ -72,12 +129,14 @@ def _to_result(model: GLMM, setup: GLMMSetup, outcome: Outcome) -> GLMMResult:
             "no more than chance would make them. There is no standard error at a boundary; "
             "'profile' gives an upper limit."
         )
+    effects = _random_effects(model, solution) if solution else {}
+    outcome = outcome.with_warnings(*_dispersion_notes(model, fields["params"], effects))
     return GLMMResult(
         llf=estimate.loglik + model.constant,
         llf_mcse=estimate.loglik_mcse,
         nobs=model.size,
         method="importance",
-        random_effects=_random_effects(model, solution) if solution else {},
+        random_effects=effects,
         boundary=boundary,
         _variances=len(model.effects),
         **fields | model_fields(model, outcome),

@@ -50,19 +50,18 @@ def _moments(whole: Block, beta: Floats) -> tuple[Floats, Floats, Floats]:
     return whole.counts * eta - whole.trials * cumulant, whole.counts - whole.trials * mean, weights
 
 
-def _fit_without_effects(whole: Block) -> tuple[Floats, bool]:
+def _fit_without_effects(whole: Block) -> tuple[newton.QuadraticModel, bool]:
     def evaluate(beta: Floats) -> newton.QuadraticModel:
         values, residuals, weights = _moments(whole, beta)
         information = (whole.fixed.T * weights) @ whole.fixed
         return newton.QuadraticModel(beta, values.sum(), residuals @ whole.fixed, information)
 
     if not whole.fixed.shape[1]:
-        return np.zeros(0), True
+        return evaluate(np.zeros(0)), True
     rows, links = len(whole.counts), whole.family.rough_link(whole.counts, whole.trials)
     rough = (links - whole.offsets) @ whole.fixed / rows
     least_squares = np.linalg.solve(whole.fixed.T @ whole.fixed, rough * rows)
-    top, is_found = newton.maximise(evaluate, least_squares)
-    return top.theta, is_found
+    return newton.maximise(evaluate, least_squares)
 
 
 def _separation(model: GLMM) -> str | None:
@@ -109,9 +108,17 @@ def _separating_grouping(model: GLMM) -> str | None:
     return None
 
 
+def fit_regression(model: GLMM) -> tuple[newton.QuadraticModel | None, str]:
+    """The maximum of a model without random effects, or why there is none."""
+    top, is_found = _fit_without_effects(model.layout.whole)
+    return (
+        (top, "") if is_found else (None, _separation(model) or "Newton's method found no maximum.")
+    )
+
+
 def initial_fit(model: GLMM) -> GLMMStart:
     whole = model.layout.whole
-    beta, is_found = _fit_without_effects(whole)
+    (beta, *_), is_found = _fit_without_effects(whole)
     recession = (None if is_found else _separation(model)) or _separating_grouping(model)
     informations = _level_sums(model, _moments(whole, beta)[2][:, None] * whole.loads**2)
     typical = np.array([np.median(each[each > 0]) if each.any() else 1 for each in informations])

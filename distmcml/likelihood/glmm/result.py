@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Array, Floats
 from distmcml.likelihood.result import FitResult
 from distmcml.plotting.estimates import intervals, normal_ends
 from distmcml.plotting.figure import MAX_SHOWN, Picture, label
@@ -44,6 +44,10 @@ class GLMMResult(FitResult):
         """The number of fixed effects and variances."""
         return len(self.names)
 
+    @property
+    def _is_variance(self) -> Array:
+        return np.arange(len(self.names), 0, -1) <= self._variances
+
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return Wald intervals, which for a variance are formed on the log scale.
 
@@ -59,7 +63,7 @@ class GLMMResult(FitResult):
         ndarray, shape (p, 2)
             The lower and upper ends. NaN for a variance at 0.
         """
-        ends, last = super().conf_int(alpha), slice(-self._variances, None)
+        ends, last = super().conf_int(alpha), self._is_variance
         variances = np.where(self.params[last] > 0, self.params[last], np.nan)[:, None]
         with np.errstate(over="ignore"):
             ends[last] = variances * np.exp(ends[last] / variances - 1)
@@ -81,6 +85,8 @@ class GLMMResult(FitResult):
             order = np.argsort(means)
             ends = normal_ends(means[order], sds[order])
             names = [levels[index] for index in order]
-            panels.append(intervals(f"Effects of {label(term)}", names, means[order], ends))
+            panels.append(
+                intervals(label(term), names, means[order], ends, "effect on the linear predictor")
+            )
         caption = "Each level's mean given the data, with 1.96 standard deviations on either side."
         return [*super()._pictures(), Picture("Random effects", caption, panels)]

@@ -63,6 +63,10 @@ class GLMMSetup:
 
 
 def set_up_glmm(model: GLMM, job: Job) -> tuple[GLMMSetup, GLMMChain]:
+    if not model.effects:
+        raise InputError(
+            "This needs a random effect. Without one, fit gives exact standard errors."
+        )
     with one_blas_thread():
         initial = initial_fit(model)
     chain = GLMMChain(model.layout, initial.variance_scales, job.options.chains)

@@ -118,9 +118,17 @@ class Context:
         if len(attributes) > 1 or attributes[0].labels is not None:
             # R sorts by the locale, in which case only breaks ties.
             order.sort(key=lambda index: (texts[index].casefold(), texts[index].swapcase()))
+        name, levels = ".".join(as_tuple(names)), [texts[index] for index in order]
+        modes = np.unique(self.network.is_second[among]).tolist()
+        if (known := self.network.levels.setdefault(f"{name} {modes}", levels)) != levels:
+            levels = list(dict.fromkeys([*known, *levels]))
+            positions = {level: index for index, level in enumerate(levels)}
+            ranks = np.array([positions[text] for text in texts])
+        else:
+            ranks = np.argsort(order)
         codes = np.full(len(among), np.nan)
-        codes[among] = np.argsort(order)[indices.ravel()]
-        return Factor(".".join(as_tuple(names)), codes, [texts[index] for index in order])
+        codes[among] = ranks[indices.ravel()]
+        return Factor(name, codes, levels)
 
     def choose(self, levels: Sequence[str], wanted: Any) -> list[int]:
         """Pick levels as R does: all, by name, by position from 1, or by exclusion."""

@@ -89,6 +89,13 @@ class GraphFamily:
         return tuple(names)
 
     @property
+    def ratios(self) -> tuple[str, Floats]:
+        """Decays and offsets have none."""
+        scales = np.full(len(self.names), math.nan)
+        scales[self._rows[self._free]] = 1
+        return "odds ratio", scales
+
+    @property
     def description(self) -> str:
         limits = "".join(f", within {each.name}" for each in self._constraints)
         taper = f" tapered at r = {self._taper:g}" if self._taper else ""
@@ -403,6 +410,13 @@ class GraphFamily:
         plain._taper_rows = self._taper_rows
         return plain._simulator_at(theta)
 
+    def _independent_edges(self, eta: Floats) -> float:
+        """How many of the empty dyads the dyad-independent terms alone would fill."""
+        return sum(
+            float(counts @ np.exp(-np.logaddexp(0, -rows @ eta[self._independent])))
+            for rows, counts in self._absent_rows()
+        )
+
     def _simulator_at(self, theta: Floats) -> Simulator:
         """Every statistic is its own working parameter here, but for those held at infinity."""
         network, is_held = self.network, np.abs(theta) >= INFINITE
@@ -411,11 +425,7 @@ class GraphFamily:
         parameters = self._parameters(np.eye(len(fixed))[: len(theta)], fixed)
         theta, edges = np.where(is_held, 0, theta), float(len(network.edges))
         if self.is_independent or not self.has_data:
-            eta = parameters.etas(theta)[self._independent]
-            edges += sum(
-                float(counts @ np.exp(-np.logaddexp(0, -rows @ eta)))
-                for rows, counts in self._absent_rows()
-            )
+            edges += self._independent_edges(parameters.etas(theta))
         sampler = GraphSampler(
             self._compiled,
             parameters,

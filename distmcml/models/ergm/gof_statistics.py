@@ -58,22 +58,11 @@ def histograms(network: Network, edges: Integers) -> list[Floats]:
     return [*found, counts * (network.size / len(sources)) / (1 if network.kind == DIRECTED else 2)]
 
 
-class GofSampler:
-    """A sampler whose replicas are measured by the workers, and never travel."""
-
-    def __init__(self, sampler: Any, network: Network) -> None:
-        self._sampler, self.network = sampler, network
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._sampler, name)
-
-    def export(self, state: Array, replicas: int) -> Array:
-        """Shape (replicas, histograms, values). An extra histogram begins with the edges."""
-        found = np.zeros((replicas, len(names(self.network)) + 1, 2 * self.network.size))
-        for rows, edges in zip(found, state[0], strict=False):
-            rows[-1, 0] = len(edges)
-            for row, histogram in zip(rows, histograms(self.network, edges), strict=False):
-                row[: len(histogram)] = histogram
-        return found[:, :, : 1 + np.flatnonzero(found.any(axis=(0, 1))).max()]
+def measure_replicas(network: Network, sampler: Any, state: Array, replicas: int) -> Array:
+    """Shape (replicas, histograms, values). An extra histogram begins with the edges."""
+    found = np.zeros((replicas, len(names(network)) + 1, 2 * network.size))
+    for rows, edges in zip(found, state[0], strict=False):
+        rows[-1, 0] = len(edges)
+        for row, histogram in zip(rows, histograms(network, edges), strict=False):
+            row[: len(histogram)] = histogram
+    return found[:, :, : 1 + np.flatnonzero(found.any(axis=(0, 1))).max()]

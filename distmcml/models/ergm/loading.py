@@ -180,7 +180,7 @@ def load_network(
         network = _with_modes(network, bipartite, size > stored.nodes)
     edges = network.dyads_of(network.edges)
     if unknown is not None:
-        listed = _listed_pairs(network, unknown, "the unknown dyads", NO_WEIGHT)[0]
+        listed = listed_pairs(network, unknown, "the unknown dyads", NO_WEIGHT)[0]
         missing = np.concatenate([missing, listed])
     missing = network.dyads_of(missing)
     if (is_both := np.isin(network.keys(missing), network.keys(edges))).any():
@@ -204,7 +204,7 @@ def _indices_of(network: Network, names: list[str]) -> Integers:
     return indices
 
 
-def _listed_pairs(network: Network, given: Any, what: str, weight: str) -> tuple[Integers, Floats]:
+def listed_pairs(network: Network, given: Any, what: str, weight: str) -> tuple[Integers, Floats]:
     """The pairs that a file or an object lists, by the network's numbers, and their weights.
 
     What there is to say of the reading is added to the network's notes.
@@ -268,7 +268,7 @@ def dyad_covariate(network: Network, name: str, given: Any) -> Floats:
             raise InputError(f"The shape of {what} must be {shape}, not {given.shape}.")
         matrix[np.ix_(network.tails, network.heads) if given.shape == shape else ...] = given
     else:
-        pairs, weights = _listed_pairs(network, given, what, ANY_WEIGHT + name)
+        pairs, weights = listed_pairs(network, given, what, ANY_WEIGHT + name)
         if network.kind != DIRECTED:
             matrix[pairs[:, 1], pairs[:, 0]] = weights
         matrix[pairs[:, 0], pairs[:, 1]] = weights

@@ -35,6 +35,8 @@ class Network:
     # The files of unknown dyads and covariates add to these.
     notes: list[str] = field(default_factory=list)
     facts: list[str] = field(default_factory=list)
+    # Those of each factor that a term has used, so that new nodes can keep them.
+    levels: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:

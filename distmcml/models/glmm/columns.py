@@ -8,6 +8,8 @@ import numpy as np
 from distmcml.arrays import Floats, Integers, distinct_rows
 from distmcml.errors import InputError
 from distmcml.files import values
+from distmcml.files.account import some
+from distmcml.files.labels import match
 from distmcml.files.table import Table
 from distmcml.files.totals import is_total_label
 from distmcml.formulas.syntax import arguments_of, column_name, spelled
@@ -147,14 +149,34 @@ class Columns:
         indices = {label: index for index, label in enumerate(labels)}
         return labels, np.array([indices[text] for text in texts])
 
-    def effects(self, term: RandomTerm) -> list[Effect]:
-        name = ":".join(term.grouping)
-        names, parts = zip(*map(self._levels, term.grouping), strict=True)
+    def _groups(self, grouping: tuple[str, ...]) -> tuple[tuple[str, ...], Integers]:
+        names, parts = zip(*map(self._levels, grouping), strict=True)
         distinct, codes = distinct_rows(np.column_stack(parts[::-1]))
         labels = tuple(
             ":".join(each[code] for each, code in zip(names, row[::-1], strict=True))
             for row in distinct.tolist()
         )
+        return labels, codes
+
+    def new_codes(self, grouping: tuple[str, ...], fitted: Effect) -> Integers:
+        """Of new data: the levels of the fit's effect, and others numbered down from -1."""
+        table = self._table
+        if not all(map(table.find, grouping)):
+            table.note(
+                f"{table.source} has no {fitted.grouping!r}, so every row is in a new group."
+            )
+            return -1 - self._rows
+        names, codes = self._groups(grouping)
+        known = match(list(names), list(fitted.labels))
+        if new := [name for name, code in zip(names, known, strict=True) if code < 0]:
+            table.note(
+                f"The fit has not seen {len(new):,} level(s) of {fitted.grouping}, whose effects "
+                f"are therefore averaged over: {some(new)}."
+            )
+        return np.where(known < 0, -np.cumsum(known < 0, dtype=int), known)[codes]
+
+    def effects(self, term: RandomTerm) -> list[Effect]:
+        name, (labels, codes) = ":".join(term.grouping), self._groups(term.grouping)
         if len(labels) < 2:
             raise InputError(
                 f"{self._table.source}: the grouping {name!r} has only one level, {labels[0]!r}, "

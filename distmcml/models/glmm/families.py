@@ -14,7 +14,11 @@ from scipy import special
 
 from distmcml.arrays import Array, Floats
 from distmcml.compiled import inline
+from distmcml.errors import InputError
 from distmcml.models.glmm.vector_math import logistic, quick_exp
+
+# NumPy draws no larger counts.
+_LARGEST_MEAN = 1e18
 
 
 class _NoFields(NamedTuple):
@@ -69,6 +73,10 @@ class Family(_NoFields):
         """A finite η near each row's own estimate, to start Newton's method from."""
         raise NotImplementedError
 
+    def draw(self, means: Floats, trials: Floats, rng: np.random.Generator) -> Floats:
+        """The totals of rows whose single trials have these means."""
+        raise InputError("This family has no method draw, which simulations need.")
+
     def has_room(self, totals: Floats, trials: Floats) -> tuple[Array, Array]:
         """Whether each row's total could have been higher, and whether lower."""
         is_below_top = totals < trials if self.support == "binary" else np.ones(len(totals), bool)
@@ -106,6 +114,9 @@ class Binomial(Family):
     def rough_link(self, totals: Floats, trials: Floats) -> Floats:
         return np.log((totals + 0.5) / (trials - totals + 0.5))
 
+    def draw(self, means: Floats, trials: Floats, rng: np.random.Generator) -> Floats:
+        return 1.0 * rng.binomial(trials.astype(np.int64), means)
+
 
 class Poisson(Family):
     """The Poisson family with the log link: b(η) = exp η."""
@@ -138,6 +149,9 @@ class Poisson(Family):
 
     def rough_link(self, totals: Floats, trials: Floats) -> Floats:
         return np.log((totals + 0.5) / trials)
+
+    def draw(self, means: Floats, trials: Floats, rng: np.random.Generator) -> Floats:
+        return 1.0 * rng.poisson(np.minimum(means * trials, _LARGEST_MEAN))
 
 
 FAMILIES: dict[str, Family] = {

@@ -66,8 +66,6 @@ class MixedFormula:
             self.responses = _responses(response)
             self.fixed = Covariates(text, terms, column_name(response) or "")
             self.random = [each for node in self.fixed.terms.random for each in self._random(node)]
-            if not self.random:
-                raise FormulaError("it has no random effect. Add one, as in + (1|group).")
 
     def _random(self, node: ast.expr) -> list[RandomTerm]:
         left, right = (each for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr))

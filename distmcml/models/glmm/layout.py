@@ -110,11 +110,15 @@ def lay_out(
     codes: Integers,
     sizes: list[int],
     family: Family,
-) -> tuple[BlockLayout, Integers]:
-    """The layout, and the position in it of each level of each variance in turn.
+) -> tuple[BlockLayout, Integers, Integers]:
+    """The layout; the position in it of each level of each variance in turn; and that of each row.
 
     `outcomes` has the counts, trials and offsets. Rows that differ only in the first two merge.
     """
+    if not sizes:
+        none, edges = np.zeros(0, np.int64), np.zeros((1, 3), np.int64)
+        whole = Block._make([*outcomes.T, fixed, loads, codes, codes, codes, *[none] * 3, family])
+        return BlockLayout(whole, edges), none, np.arange(len(outcomes))
     merged = distinct_rows(np.column_stack([outcomes[:, 2], fixed, loads, codes]))[1]
     chosen = np.unique(merged, return_index=True)[1]
     levels, count = codes[chosen] + np.cumsum([0, *sizes[:-1]]), sum(sizes)
@@ -152,4 +156,4 @@ def lay_out(
     ]
     whole = Block._make([*(frozen(np.ascontiguousarray(each)) for each in arrays), family])
     edges = np.column_stack([np.searchsorted(home, numbers), first_effects, first_entries])
-    return BlockLayout(whole, frozen(edges)), positions
+    return BlockLayout(whole, frozen(edges)), positions, np.argsort(order)[merged]

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Array, Floats, digest, distinct_rows
+from distmcml.arrays import Array, Floats, Integers, digest, distinct_rows
 from distmcml.errors import InputError, require_choice
 from distmcml.files.calls import records_arguments
 from distmcml.files.read_table import read_table
+from distmcml.files.table import Table
+from distmcml.formulas.memory import Variables
 from distmcml.formulas.syntax import spelled
-from distmcml.models.design import INTERCEPT, orthogonalise
+from distmcml.models.design import INTERCEPT, Covariates, numbered_rows, orthogonalise
 from distmcml.models.glmm.columns import Columns, Effect
 from distmcml.models.glmm.families import FAMILIES, Family
 from distmcml.models.glmm.formula import MixedFormula
 from distmcml.models.glmm.layout import lay_out
+from distmcml.models.glmm.rows import Rows
 
 _MAX_VARIANCES = 20
 
@@ -27,7 +30,8 @@ class GLMM:
     data : str, path or table
         A table's file, `"example:NAME"`, a data frame, or a mapping of columns.
     formula : str
-        As in lme4, such as `"y ~ x + offset(log(t)) + (1 | site/plot) + (0 + x | site)"`.
+        As in lme4, such as `"y ~ x + offset(log(t)) + (1 | site/plot) + (0 + x | site)"`. With no
+        random term, it is the null model of an ordinary regression.
     family : {"bernoulli", "binomial", "poisson"}, optional
         The first two have the logit link, and the last the log link. By default it is binomial for
         a response `cbind(successes, failures)`, and otherwise Bernoulli.
@@ -79,9 +83,18 @@ class GLMM:
         self.reading = table.account(f"{self.size:,} rows")
         self.fingerprint = digest(counts, trials, response_family.fingerprint)
         sizes = {effect.grouping: len(effect.labels) for effect in self.effects}
+        levels = ", ".join(f"{count:,} levels of {name}" for name, count in sizes.items())
+        self.formula = " ".join(formula.split())
         self.description = (
-            f"{self.family.capitalize()} GLMM, {' '.join(formula.split())}: {self.size:,} rows; "
-            + ", ".join(f"{count:,} levels of {name}" for name, count in sizes.items())
+            f"{self.family.capitalize()} GLM{'M' * bool(sizes)}, {self.formula}: {self.size:,} "
+            f"rows; {levels or 'no random effects'}"
+        )
+        self._parsed, self.counts, self.trials = parsed, counts, trials
+        self.rows = Rows(
+            design.matrix,
+            offset,
+            _side_by_side([effect.values for effect in self.effects], self.size),
+            _side_by_side([effect.codes for effect in self.effects], self.size).astype(np.int64),
         )
         self.constant = response_family.log_base(counts, trials)
 
@@ -89,7 +102,9 @@ class GLMM:
         fixed, self.basis = orthogonalise(
             design._replace(matrix=design.matrix[kept]), "is 0 in every row"
         )
-        loads = np.column_stack([effect.values[kept] for effect in self.effects])
+        if not self.names:
+            raise InputError("With no fixed and no random effect, there is nothing to fit.")
+        loads = self.rows.loads[kept]
         peaks = np.abs(loads).max(axis=0)
         self.units: Floats = peaks * np.sqrt(((loads / peaks) ** 2).mean(axis=0))
         for effect in self.effects:
@@ -98,17 +113,49 @@ class GLMM:
                     f"The fixed effects already give each level of {effect.grouping} its own "
                     f"value, so var({effect.term}) says nothing. Drop one or the other."
                 )
-        self.layout, self.effect_positions = lay_out(
+        self.layout, self.effect_positions, self.row_positions = lay_out(
             np.column_stack([counts, trials, offset])[kept],
             fixed,
             loads / self.units,
-            np.column_stack([effect.codes[kept] for effect in self.effects]),
+            self.rows.codes[kept],
             [len(effect.labels) for effect in self.effects],
             response_family,
         )
 
     def __repr__(self) -> str:
         return f"<{self.description}>"
+
+    @property
+    def ratios(self) -> tuple[str, Floats] | None:
+        name = {"binary": "odds ratio", "count": "rate ratio"}.get(FAMILIES[self.family].support)
+        scales = np.append(np.ones(len(self.basis)), np.full(len(self.effects), np.nan))
+        return (name, scales) if name else None
+
+    @property
+    def variables(self) -> Variables:
+        """The covariates that the formula reads."""
+        return {k: v for each in self._covariates() for k, v in each.memory.variables.items()}
+
+    def _covariates(self) -> list[Covariates]:
+        return [self._parsed.fixed, *(term.effects for term in self._parsed.random)]
+
+    def _coded(self, variables: Variables, table: Table, codes: Integers) -> Rows:
+        (matrix, offset), *random = (each.recoded(variables, table) for each in self._covariates())
+        return Rows(matrix, offset, np.hstack([matrix[:, :0], *(x for x, _ in random)]), codes)
+
+    def with_variables(self, changed: Variables) -> Rows:
+        """The fit's own rows, where some covariates have other values."""
+        return self._coded(self.variables | changed, numbered_rows(self.size), self.rows.codes)
+
+    def read_new(self, table: Table) -> Rows:
+        """New data need no response. A grouping that they lack has a new level in every row."""
+        rows, columns = np.arange(len(table)), Columns(table, self._parsed)
+        variables = {
+            k: v for each in self._covariates() for k, v in each.read_new(table, rows).items()
+        }
+        by_name = {":".join(term.grouping): term.grouping for term in self._parsed.random}
+        codes = [columns.new_codes(by_name[effect.grouping], effect) for effect in self.effects]
+        return self._coded(variables, table, _side_by_side(codes, len(table)).astype(np.int64))
 
     def _require_identified(self, trials: Floats, response_family: Family) -> None:
         if len(self.effects) > _MAX_VARIANCES:
@@ -131,6 +178,10 @@ class GLMM:
                     f"The random terms {one.term} and {other.term} group the rows in the same way, "
                     "so their variances cannot be told apart. Drop one of them."
                 )
+
+
+def _side_by_side(columns: list[Any], size: int) -> Array:
+    return np.column_stack([np.zeros((size, 0)), *columns])
 
 
 def _is_spanned(effect: Effect, kept: Array, fixed: Floats) -> bool:

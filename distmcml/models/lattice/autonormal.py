@@ -1,5 +1,6 @@
 """The autonormal model, whose likelihood is exact."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,14 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, Integers, digest, frozen
 from distmcml.errors import InputError
 from distmcml.files.calls import records_arguments
+from distmcml.models.conditionals import ClosedForm
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Moments
 from distmcml.models.lattice import responses
 from distmcml.models.lattice.determinant import Interaction
+from distmcml.models.lattice.gof_statistics import FieldMeasures
 from distmcml.models.lattice.region import NeighbourhoodSpec, Region
+from distmcml.models.lattice.study import NewSites, Study
 from distmcml.models.protocols import (
     ReferencePoint,
     Simulator,
@@ -40,28 +44,34 @@ class Autonormal:
     Parameters
     ----------
     data : str, path, array_like or table, optional
-        A file or `"example:NAME"`; a 2-D or 3-D array with NaN outside the region; or a table (a
-        mapping of columns, or a data frame) with the columns `row` and `col`. The values are any
-        numbers.
+        A file or `"example:NAME"`; a 2-D or 3-D array of NumPy or xarray, with NaN outside the
+        region; a table with the columns `row` and `col`; or a GeoDataFrame.
+        The values are any numbers.
     formula : str, default "y ~ 1"
         The response and the covariates, such as `"y ~ altitude"`. A grid offers the columns `y`,
         `row` and `col`. `"y ~ 0"` leaves out the intercept.
+    covariates : mapping, str, path or list, optional
+        Rasters on the grid of `data`: a mapping from names to files or arrays, a file whose bands
+        are named, or a list of those.
     shape : tuple of int, optional
         Rows and columns, or layers, rows and columns. It replaces `data` in a model that is only
         simulated.
-    neighbours : int, optional
-        4 (the default) or 8; in 3-D, 6 (the default), 18 or 26.
+    neighbours : int or {"rook", "queen"}, optional
+        4 (the default, or rook) or 8 (queen); in 3-D, 6 (the default), 18 or 26. Polygons have
+        queen neighbours by default.
     boundary : {"free", "torus"}, default "free"
         On a torus, opposite sides of the lattice are neighbours.
     directions : bool, default False
         Give each direction its own dependence parameter.
+    independent : bool, default False
+        Leave the dependence out, which gives the null model of an ordinary regression.
     edges : str, path, table or array_like, optional
         A neighbourhood graph to replace the lattice's: rows of two site names and perhaps a weight,
         or a GAL or GWT file. Sites are named by the column of `data` that has those names; in
         Python, if there is no column `id`, by their positions from 0.
     weights : str, path, array_like or sparse matrix, optional
         That graph as a symmetric matrix. Its labels, if it has any, are the sites' names. Otherwise
-        it is in the order of `data`.
+        it is in the order of `data`. libpysal's weights serve too.
     site_id : str, optional
         The column of `data` that names the sites, for `edges` or `weights`.
 
@@ -92,17 +102,21 @@ class Autonormal:
         data: Any = None,
         formula: str = "y ~ 1",
         *,
+        covariates: Any = None,
         shape: tuple[int, ...] | None = None,
-        neighbours: int | None = None,
+        neighbours: int | str | None = None,
         boundary: str = "free",
         directions: bool = False,
+        independent: bool = False,
         edges: Any = None,
         weights: Any = None,
         site_id: str | None = None,
     ) -> None:
-        neighbourhood = NeighbourhoodSpec(neighbours, boundary, directions, edges, weights, site_id)
+        neighbourhood = NeighbourhoodSpec(
+            neighbours, boundary, directions, edges, weights, site_id, independent
+        )
         parsed = Formula(formula)
-        table, parsed.response = neighbourhood.table(data, shape, parsed.response)
+        table, parsed.response = neighbourhood.table(data, shape, parsed, covariates)
         inside, is_unobserved = responses.find_sites(table, parsed.response)
         if is_unobserved.any():
             raise InputError(
@@ -116,10 +130,11 @@ class Autonormal:
             raise InputError(f"A covariate cannot be called {VARIANCE!r}. Rename the column.")
         offset = region.offset(table, parsed, is_log=False)
         # The model is that of the data less the offset, which draws get back.
-        self._offset = 0.0 if offset is None else offset
+        self._offset: Floats | float = 0.0 if offset is None else offset
         values = values - self._offset * (data is not None)
         self._values, self._notes = None if data is None else values, tuple(table.notes)
         self._reading = region.account(table, parsed.response)
+        self.study = Study.of(parsed, neighbourhood, region, table)
         self._interaction, self._width = Interaction(region), len(basis)
 
         # Working parameters are 0 at the least-squares fit, in the units of its residuals.
@@ -128,7 +143,7 @@ class Autonormal:
         scale = 1.0 if data is None else float(np.sqrt(np.mean(residuals**2)))
         if scale <= 1e-10 * np.abs(values).max():
             raise InputError(f"{table.source}: the formula leaves no variation to model.")
-        count = len(region.graphs)
+        count = len(region.dependences)
         self._origin = np.concatenate([basis @ fitted, [scale**2], np.zeros(count)])
         self._basis = np.diag([0] * self._width + [scale**2] + [1 / region.unit] * count)
         self._basis[: self._width, : self._width] = scale * basis
@@ -146,7 +161,12 @@ class Autonormal:
 
     @property
     def description(self) -> str:
-        return f"Autonormal model: {self.region.description}"
+        null = "" if self.region.dependences else ", without dependence"
+        return f"Autonormal model{null}: {self.region.description}"
+
+    @property
+    def formula(self) -> str:
+        return self.study.formula.text
 
     @property
     def reading(self) -> str:
@@ -275,6 +295,66 @@ class Autonormal:
                 f"dependence not much beyond ±{1 / (most * self.region.unit):.3g}."
             )
         return source._replace(is_independent=True)
+
+    def own_sites(self) -> NewSites:
+        offset = np.broadcast_to(self._offset, self.size)
+        variables = self.study.formula.memory.variables
+        return NewSites(
+            self.region, self.study.geography, self._covariates.matrix, offset, variables
+        )
+
+    def at_sites(self, new: NewSites) -> "Autonormal":
+        """The model without data, on other sites or with other covariates."""
+        other = copy.copy(self)
+        other.region, other._interaction, other._values = new.region, Interaction(new.region), None
+        other._covariates, other._offset = self._covariates._replace(matrix=new.matrix), new.offset
+        other._basis = self._basis.copy()
+        other._basis[self._width + 1 :] *= self.region.unit / new.region.unit
+        other.study = self.study._replace(geography=new.geography)
+        other._notes, other._reading = new.notes, new.reading
+        return other
+
+    def observed(self) -> Floats:
+        """The response at each site."""
+        return self._data() + self._offset
+
+    def marginals(self) -> ClosedForm:
+        """The means m, at the sites."""
+        matrix, transform = self._covariates.matrix, self.transform
+        return ClosedForm(
+            lambda theta: matrix @ transform.to_user(theta)[: self._width] + self._offset,
+            lambda theta: matrix @ self._basis[: self._width],
+        )
+
+    def given_rest(self) -> ClosedForm:
+        """The mean of each site given its neighbours."""
+        means, matrices = self.marginals(), self._interaction.matrices
+
+        def pull(theta: Floats, values: Floats) -> Floats:
+            pairs = zip(theta[self._width + 1 :], matrices, strict=True)
+            return sum((rho * (w @ values) for rho, w in pairs), 0 * values)
+
+        def slopes(theta: Floats) -> Floats:
+            own, residuals = means.slopes(theta), self.observed() - means.values(theta)
+            found = own - pull(theta, own)
+            for column, matrix in enumerate(matrices, self._width + 1):
+                found[:, column] = matrix @ residuals
+            return found
+
+        def values(theta: Floats) -> Floats:
+            return (own := means.values(theta)) + pull(theta, self.observed() - own)
+
+        return ClosedForm(values, slopes)
+
+    def measures(self, theta: Floats) -> tuple[FieldMeasures, Array]:
+        """For a check; and the data, as they take them."""
+        given = self.region, self._design, np.ones(self.size, bool)
+        return FieldMeasures(*given, None, False), self._data()
+
+    def pearson_residuals(self, theta: Floats) -> Floats:
+        """Given the neighbours."""
+        variance = self.transform.to_user(theta)[self._width]
+        return (self.observed() - self.given_rest().values(theta)) / variance**0.5
 
     def unpack(self, rows: Array) -> Array:
         return self.region.to_grids(rows + self._offset, float)

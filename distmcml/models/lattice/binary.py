@@ -39,6 +39,7 @@ class BinaryField(Field):
 
     _title: ClassVar[str]
     _coding: ClassVar[Coding]
+    is_binary = True
 
     @records_arguments
     def __init__(
@@ -46,10 +47,12 @@ class BinaryField(Field):
         data: Any = None,
         formula: str = "y ~ 1",
         *,
+        covariates: Any = None,
         shape: tuple[int, ...] | None = None,
-        neighbours: int | None = None,
+        neighbours: int | str | None = None,
         boundary: str = "free",
         directions: bool = False,
+        independent: bool = False,
         edges: Any = None,
         weights: Any = None,
         site_id: str | None = None,
@@ -62,14 +65,18 @@ class BinaryField(Field):
         require_choice("centred", centred, (True, False))
         if centred and self._coding is not ZERO_ONE:
             raise InputError("Only the autologistic model can be centred.")
-        neighbourhood = NeighbourhoodSpec(neighbours, boundary, directions, edges, weights, site_id)
+        if centred and independent:
+            raise InputError("An independent model has no dependence to centre. Choose one.")
+        neighbourhood = NeighbourhoodSpec(
+            neighbours, boundary, directions, edges, weights, site_id, independent
+        )
         parsed = Formula(formula)
-        table, parsed.response = neighbourhood.table(data, shape, parsed.response)
+        table, parsed.response = neighbourhood.table(data, shape, parsed, covariates)
         mask = responses.find_sites(table, parsed.response, unobserved)
         is_one = responses.read_binary(table, parsed.response)
         self._swap, self._is_centred = bool(swap), bool(centred)
         self._set_up(table, parsed, neighbourhood, mask, None if data is None else is_one, sampler)
-        self._has_fast_scans = len(self.region.graphs) == 1 and self._is_plain
+        self._has_fast_scans = len(self.region.dependences) == 1 and self._is_plain
         self._choose_sampler()
         if self._is_packed and self._moves == GIBBS and weights is None:
             compile_ahead(kernels.advance, scan_a_pair)
@@ -77,6 +84,10 @@ class BinaryField(Field):
     @property
     def classes(self) -> tuple[str, ...]:
         return str(self._coding.low), "1"
+
+    @property
+    def ratios(self) -> tuple[str, Floats]:
+        return "odds ratio", np.full(len(self._names), float(self._coding.span))
 
     def _covariate_names(self) -> list[str]:
         return list(self._covariates.names)
@@ -86,7 +97,7 @@ class BinaryField(Field):
         title = f"Centred {self._title.lower()}" if self._is_centred else self._title
         return self._described(f"{title} model, {self._coding.label} coding")
 
-    def _linear_potentials(self) -> Potentials:
+    def _with_dependence(self) -> Potentials:
         return binary_potentials(self._design, self.region.graphs, self._coding, self._offset)
 
     @cached_property
@@ -113,7 +124,8 @@ class BinaryField(Field):
 
     def _measure(self, design: Floats) -> Floats:
         values = self._coding.values(self._data()).astype(float) * self._is_observed
-        pairs = [(values * graph.neighbour_sums(values)).sum() / 2 for graph in self.region.graphs]
+        graphs = self.region.dependent_graphs
+        pairs = [(values * graph.neighbour_sums(values)).sum() / 2 for graph in graphs]
         return np.array([*((values * column).sum() for column in design.T), *pairs])
 
     def statistics(self) -> Floats:
@@ -128,7 +140,7 @@ class BinaryField(Field):
         if self._is_centred:
             fitted = self._design @ (self._design[seen].T @ values[seen]) / seen.sum()
             values = (values - np.clip(fitted, 0, 1)) * seen
-        neighbour_sums = [graph.neighbour_sums(values) for graph in self.region.graphs]
+        neighbour_sums = [graph.neighbour_sums(values) for graph in self.region.dependent_graphs]
         direction = np.where(is_one, -self._coding.span, self._coding.span)
         offsets = [] if self._offset is None else [self._offset]
         changes = np.column_stack([self._design, *neighbour_sums, *offsets]) * direction[:, None]
@@ -150,9 +162,14 @@ class BinaryField(Field):
         return _FEW_CHAINS if self._is_packed and self.region.size >= _MANY_SITES else None
 
     def sampler(self) -> ModelSampler:
-        if not self._is_packed:
-            return super().sampler()
-        sampler = BinarySampler(
+        return self._packed_sampler(has_rivals=True) if self._is_packed else super().sampler()
+
+    def complete_sampler(self) -> ModelSampler:
+        return self._packed_sampler() if self._is_packed else super().complete_sampler()
+
+    def _packed_sampler(self, *, has_rivals: bool = False) -> BinarySampler:
+        labels = self._labels if has_rivals else None
+        return BinarySampler(
             self.region.graph,
             self._design,
             self._coding,
@@ -161,9 +178,8 @@ class BinaryField(Field):
             metropolis=self._moves == METROPOLIS,
             swap=self._swap,
             offset=self._offset,
-            general=None if self._labels is None else self._general_sampler(self._labels),
+            general=None if labels is None else self._general_sampler(labels),
         )
-        return sampler
 
     def _general_sampler(self, labels: Array) -> GeneralSampler:
         region = self.region
@@ -189,11 +205,13 @@ class BinaryField(Field):
     def other_starts(self, guess: Floats) -> list[Floats]:
         """In a centred model, a higher μ can lower the log-odds once the dependence times the
         degree passes 4. Then a low, a middling and a high μ can all give much the same field."""
+        if not self._is_centred:
+            return []
         degrees = np.abs(
             [graph.neighbour_sums(np.ones(graph.nodes)) for graph in self.region.graphs]
         )
         is_strong = (np.abs(guess[self.dependence]) @ degrees).max() > 4
-        if not (self._is_centred and is_strong and self._design.size):
+        if not (is_strong and self._design.size):
             return []
         level = np.append(self._design.mean(axis=0), np.zeros(len(degrees)))
         slopes = guess * ~self.dependence - level * (level @ guess)
@@ -210,28 +228,34 @@ class Autologistic(BinaryField):
     Parameters
     ----------
     data : str, path, array_like or table, optional
-        A file or `"example:NAME"`; a 2-D or 3-D array with NaN outside the region; or a table (a
-        mapping of columns, or a data frame) with the columns `row` and `col`. The values are 0 and
-        1, or -1 and 1.
+        A file or `"example:NAME"`; a 2-D or 3-D array of NumPy or xarray, with NaN outside the
+        region; a table with the columns `row` and `col`; or a GeoDataFrame.
+        The values are 0 and 1, or -1 and 1.
     formula : str, default "y ~ 1"
         The response and the covariates, such as `"y ~ altitude"`. A grid offers the columns `y`,
         `row` and `col`. `"y ~ 0"` leaves out the intercept.
+    covariates : mapping, str, path or list, optional
+        Rasters on the grid of `data`: a mapping from names to files or arrays, a file whose bands
+        are named, or a list of those.
     shape : tuple of int, optional
         Rows and columns, or layers, rows and columns. It replaces `data` in a model that is only
         simulated.
-    neighbours : int, optional
-        4 (the default) or 8; in 3-D, 6 (the default), 18 or 26.
+    neighbours : int or {"rook", "queen"}, optional
+        4 (the default, or rook) or 8 (queen); in 3-D, 6 (the default), 18 or 26. Polygons have
+        queen neighbours by default.
     boundary : {"free", "torus"}, default "free"
         On a torus, opposite sides of the lattice are neighbours.
     directions : bool, default False
         Give each direction its own dependence parameter.
+    independent : bool, default False
+        Leave the dependence out, which gives the null model of an ordinary regression.
     edges : str, path, table or array_like, optional
         A neighbourhood graph to replace the lattice's: rows of two site names and perhaps a weight,
         or a GAL or GWT file. Sites are named by the column of `data` that has those names; in
         Python, if there is no column `id`, by their positions from 0.
     weights : str, path, array_like or sparse matrix, optional
         That graph as a symmetric matrix. Its labels, if it has any, are the sites' names. Otherwise
-        it is in the order of `data`.
+        it is in the order of `data`. libpysal's weights serve too.
     site_id : str, optional
         The column of `data` that names the sites, for `edges` or `weights`.
     unobserved : bool or array_like of bool, default False
@@ -282,28 +306,34 @@ class Ising(BinaryField):
     Parameters
     ----------
     data : str, path, array_like or table, optional
-        A file or `"example:NAME"`; a 2-D or 3-D array with NaN outside the region; or a table (a
-        mapping of columns, or a data frame) with the columns `row` and `col`. The values are -1 and
-        1; a 0 is read as -1.
+        A file or `"example:NAME"`; a 2-D or 3-D array of NumPy or xarray, with NaN outside the
+        region; a table with the columns `row` and `col`; or a GeoDataFrame.
+        The values are -1 and 1; a 0 is read as -1.
     formula : str, default "y ~ 1"
         The response and the covariates, such as `"y ~ altitude"`. A grid offers the columns `y`,
         `row` and `col`. `"y ~ 0"` leaves out the intercept.
+    covariates : mapping, str, path or list, optional
+        Rasters on the grid of `data`: a mapping from names to files or arrays, a file whose bands
+        are named, or a list of those.
     shape : tuple of int, optional
         Rows and columns, or layers, rows and columns. It replaces `data` in a model that is only
         simulated.
-    neighbours : int, optional
-        4 (the default) or 8; in 3-D, 6 (the default), 18 or 26.
+    neighbours : int or {"rook", "queen"}, optional
+        4 (the default, or rook) or 8 (queen); in 3-D, 6 (the default), 18 or 26. Polygons have
+        queen neighbours by default.
     boundary : {"free", "torus"}, default "free"
         On a torus, opposite sides of the lattice are neighbours.
     directions : bool, default False
         Give each direction its own dependence parameter.
+    independent : bool, default False
+        Leave the dependence out, which gives the null model of an ordinary regression.
     edges : str, path, table or array_like, optional
         A neighbourhood graph to replace the lattice's: rows of two site names and perhaps a weight,
         or a GAL or GWT file. Sites are named by the column of `data` that has those names; in
         Python, if there is no column `id`, by their positions from 0.
     weights : str, path, array_like or sparse matrix, optional
         That graph as a symmetric matrix. Its labels, if it has any, are the sites' names. Otherwise
-        it is in the order of `data`.
+        it is in the order of `data`. libpysal's weights serve too.
     site_id : str, optional
         The column of `data` that names the sites, for `edges` or `weights`.
     unobserved : bool or array_like of bool, default False

@@ -19,14 +19,16 @@ class Interaction:
     """The matrix M of a region, as a function of the dependence parameters ρ."""
 
     def __init__(self, region: Region) -> None:
-        self.matrices = [graph.matrix() for graph in region.graphs]
+        self.matrices = [graph.matrix() for graph in region.dependent_graphs]
         self._size, self._spectra = region.size, region.spectra()
 
     def factors(self, rho: Array) -> Any:
         """SuperLU's, which with these options are L·D·Lᵀ. None unless M is positive definite."""
         from scipy.sparse import eye_array, linalg
 
-        matrix = eye_array(self._size) - sum(r * w for r, w in zip(rho, self.matrices, strict=True))
+        matrix = eye_array(self._size)
+        for dependence, weights in zip(rho, self.matrices, strict=True):
+            matrix = matrix - dependence * weights
         try:
             found = linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         except RuntimeError:
@@ -58,6 +60,8 @@ class Interaction:
 
     def expansion(self, rho: Floats) -> tuple[float, Floats, Floats]:
         """The log-determinant, with its gradient and Hessian."""
+        if not len(rho):
+            return 0.0, np.zeros(0), np.zeros((0, 0))
         value, gradient = self._value_and_gradient(rho)
         # Steps go toward 0, which is inside. The boundary is about 1/gradient away.
         size = _REAL_STEP / max(1, 1e-5 * np.abs(gradient).max())

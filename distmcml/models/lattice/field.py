@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +14,19 @@ from numpy.typing import ArrayLike
 from distmcml.arrays import Array, Floats, Integers, frozen
 from distmcml.errors import InputError, require_choice
 from distmcml.files.table import Table
+from distmcml.models.conditionals import ClosedForm, Conditionals
 from distmcml.models.design import Formula
 from distmcml.models.hessian import Moments, observed_moments
 from distmcml.models.lattice import transfer
 from distmcml.models.lattice.categorical_sampler import CategoricalSampler
+from distmcml.models.lattice.chances import FieldChances
 from distmcml.models.lattice.conditionals import pseudo_scores
 from distmcml.models.lattice.factors import Factors, may_be_quick
+from distmcml.models.lattice.gof_statistics import FieldMeasures
 from distmcml.models.lattice.potentials import PotentialFamily, Potentials
 from distmcml.models.lattice.region import NeighbourhoodSpec, Region
 from distmcml.models.lattice.responses import SiteMask, require_data
+from distmcml.models.lattice.study import NewSites, Study
 from distmcml.models.parallel_tempering import ParallelTempering
 from distmcml.models.protocols import (
     ChangeStatistics,
@@ -58,7 +62,7 @@ _WARMUP_OF_SCANS = DEFAULT_WARMUP._replace(work=2**28)
 class Field(ABC):
     """A Markov random field of classes. A subclass reads them, and defines the statistics."""
 
-    _has_fast_scans = is_independent = False
+    _has_fast_scans = is_binary = False
 
     def __repr__(self) -> str:
         return f"<{self.description}>"
@@ -85,17 +89,20 @@ class Field(ABC):
             )
         self._covariates, self._design, basis = region.design(table, formula, self._is_observed)
         self._names = (*self._covariate_names(), *region.dependences)
+        if not self._names:
+            raise InputError("With no covariate and no dependence, there is nothing to fit.")
         self._basis = np.eye(len(self._names)) / region.unit
-        own = len(self._names) - len(region.graphs)
+        own = len(self._names) - len(region.dependences)
         self._basis[:own, :own] = np.kron(np.eye(len(self.classes) - 1), basis)
         self._offset = region.offset(table, formula)
+        self.study = Study.of(formula, neighbourhood, region, table)
         self._notes = tuple(table.notes)
         self._reading = region.account(table, formula.response, int((~self._is_observed).sum()))
 
     def _choose_sampler(self) -> None:
         self._moves = self._asked
         if self._asked == "auto":
-            is_strong = self._is_strongly_dependent()
+            is_strong = not self.is_independent and self._is_strongly_dependent()
             self._moves = (
                 GIBBS if not is_strong else METROPOLIS if self._has_fast_scans else CLUSTERS
             )
@@ -142,8 +149,14 @@ class Field(ABC):
     def _covariate_names(self) -> list[str]: ...
 
     @abstractmethod
+    def _with_dependence(self) -> Potentials:
+        """The potentials of `statistics` in working units, with a parameter for every graph."""
+
     def _linear_potentials(self) -> Potentials:
-        """Those of `statistics`, in working units."""
+        found, kept = self._with_dependence(), slice(len(self._names))
+        return found._replace(
+            recode=found.recode[kept], readout=found.readout[kept], constant=found.constant[kept]
+        )
 
     @cached_property
     def _family(self) -> PotentialFamily:
@@ -153,7 +166,20 @@ class Field(ABC):
         unseen = (
             f"; {self._is_missing.sum():,} sites unobserved" if self._is_missing is not None else ""
         )
-        return f"{title}: {self.region.description}{unseen}"
+        null = ", without dependence" * self.is_independent
+        return f"{title}{null}: {self.region.description}{unseen}"
+
+    @property
+    def formula(self) -> str:
+        return self.study.formula.text
+
+    @property
+    def ratios(self) -> tuple[str, Floats]:
+        return "odds ratio", np.ones(len(self._names))
+
+    @property
+    def is_independent(self) -> bool:
+        return not self.region.dependences
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -181,7 +207,7 @@ class Field(ABC):
 
     @property
     def dependence(self) -> Array:
-        return np.arange(len(self._names), 0, -1) <= len(self.region.graphs)
+        return np.arange(len(self._names), 0, -1) <= len(self.region.dependences)
 
     @property
     def has_data(self) -> bool:
@@ -301,7 +327,8 @@ class Field(ABC):
     def frozen_end(self) -> FrozenEnd | None:
         """A ray that favours the commonest class or, with no covariates at all, agreement."""
         graph, width, labels = self.region.graph, self._design.shape[1], self._data()
-        if not self._is_plain or (graph.weights is not None and graph.weights.min() <= 0):
+        is_repulsive = graph.weights is not None and graph.weights.min() <= 0
+        if not self._is_plain or is_repulsive or self.is_independent:
             return None
         potentials, classes = self._family.at(np.zeros(len(self._names))), len(self.classes)
         label, direction = np.bincount(labels).argmax(), np.zeros(len(self._names))
@@ -339,24 +366,76 @@ class Field(ABC):
         start[~is_dependence] = -(levels.T @ self._design).ravel() / region.size / per_unit
         return start
 
+    def _conditional_sampler(self, family: PotentialFamily) -> CategoricalSampler:
+        given = self.region, family, len(self._names), self._labels, self._is_missing
+        return CategoricalSampler(*given, in_clusters=self._moves != GIBBS, is_conditional=True)
+
     def missing_sites(self, theta: Floats) -> MissingSites:
-        is_missing = ~self._is_observed
-        potentials = self._family.at(theta)
-        potentials, in_clusters = (
-            potentials._replace(readout=potentials.recode),
-            self._moves != GIBBS,
-        )
-        sampler = CategoricalSampler(
-            self.region,
-            potentials,
-            len(theta),
-            self._labels,
-            is_missing,
-            in_clusters=in_clusters,
-            is_conditional=True,
-        )
+        is_missing, potentials = ~self._is_observed, self._family.at(theta)
+        sampler = self._conditional_sampler(potentials._replace(readout=potentials.recode))
         columns = {name: column[is_missing] for name, column in self.region.site_columns().items()}
         return MissingSites(sampler, np.flatnonzero(is_missing), self.classes, columns)
+
+    def own_sites(self) -> NewSites:
+        offset = np.zeros(self.region.size) if self._offset is None else self._offset
+        variables = self.study.formula.memory.variables
+        return NewSites(
+            self.region, self.study.geography, self._covariates.matrix, offset, variables
+        )
+
+    def at_sites(self, new: NewSites) -> Self:
+        """The model without data, on other sites or with other covariates."""
+        other, width = copy.copy(self), self._design.shape[1]
+        for name in ("_family", "_order", "_exact_order", "_factors", "factorises"):
+            vars(other).pop(name, None)
+        other.region, other._covariates = new.region, self._covariates._replace(matrix=new.matrix)
+        other._design = np.einsum("ij,jk->ik", new.matrix, self._basis[:width, :width])
+        other._offset = new.offset if new.offset.any() else None
+        other._basis = self._basis.copy()
+        other._basis[self.dependence] *= self.region.unit / new.region.unit
+        other._labels, other._is_observed = None, np.ones(new.region.size, bool)
+        other.study = self.study._replace(geography=new.geography)
+        other._notes, other._reading = new.notes, new.reading
+        return other
+
+    def observed(self) -> Floats:
+        """The number of each site's class, from 0; NaN where it is unobserved."""
+        return np.where(self._is_observed, self._data(), np.nan)
+
+    def _chances(self) -> FieldChances:
+        return FieldChances(self.region.graphs, self._family, len(self.classes), self.is_binary)
+
+    def complete_sampler(self) -> ModelSampler:
+        """That of whole fields, whatever was observed."""
+        return self._sampler_of(self._family, self._labels, None)
+
+    def marginals(self) -> Conditionals | ClosedForm:
+        if self.is_independent:
+            return self._chances().given(np.zeros(self.region.size))
+        return self._chances().with_sampler(self.complete_sampler())
+
+    def given_rest(self) -> Conditionals | ClosedForm:
+        """The chances given the neighbours, averaged over any that are unobserved."""
+        if self.is_independent or not self.has_missing():
+            return self._chances().given(self._data())
+        return self._chances().with_sampler(self._conditional_sampler(self._family))
+
+    def measures(self, theta: Floats) -> tuple[FieldMeasures, Array]:
+        """For a check at θ; and the data, as they take them."""
+        given = self.region, self._design, self._is_observed, self._family.at(theta)
+        return FieldMeasures(*given, self.is_binary), self._data()
+
+    def pearson_residuals(self, theta: Floats) -> Floats:
+        """Given the neighbours, of which the unobserved count as the commonest class. Those of a
+        Potts model are for the event that a site has the class that it has."""
+        seen, labels = self._is_observed, self._data()
+        labels = np.where(seen, labels, np.bincount(labels[seen]).argmax())
+        chances = self._chances().given(labels).values(theta).reshape(len(labels), -1)
+        chance = chances[:, 0] if self.is_binary else chances[np.arange(len(labels)), labels]
+        found = ((labels if self.is_binary else 1) - chance) / np.sqrt(
+            chance * (1 - chance) + 1e-12
+        )
+        return np.where(seen, found, np.nan)
 
     def simulator(self, params: ArrayLike) -> Simulator:
         if self._is_plain:

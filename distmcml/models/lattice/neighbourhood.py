@@ -14,6 +14,7 @@ from distmcml.files.pairs import Pairs, pairs_from_cells, pairs_from_labelled, p
 from distmcml.files.read_matrix import matrix_of_table
 from distmcml.files.read_table import columns_of, is_table, table_from_memory
 from distmcml.files.text import read_text
+from distmcml.files.values import as_text
 from distmcml.graphs.adjacency import Adjacency
 
 
@@ -34,8 +35,24 @@ def _from_frame(frame: Any, source: str, sites: int) -> Pairs | None:
     return pairs_from_labelled(matrix, sites)
 
 
+def _is_from_libpysal(given: Any) -> bool:
+    return type(given).__module__.startswith("libpysal.")
+
+
+def _from_libpysal(weights: Any, sites: int) -> Pairs:
+    """A `W` or a `Graph`. Ids that count from 0 are libpysal's default, and mean positions."""
+    ids = getattr(weights, "unique_ids", None)
+    names = list(map(as_text, weights.id_order if ids is None else ids))
+    if names == list(map(str, range(len(names)))):
+        return pairs_from_matrix(weights.sparse, sites, ())
+    matrix = weights.sparse.tocoo()
+    return Pairs("weights", matrix.row, matrix.col, matrix.data.astype(float), names, True)
+
+
 def pairs_from_edges(edges: Any, sites: int, known: Collection[str]) -> Pairs:
     """From a file, a table, or rows of two site names and perhaps a weight."""
+    if _is_from_libpysal(edges):
+        return _from_libpysal(edges, sites)
     edges, source = unpacked(edges, "edges")
     if isinstance(edges, str):
         return _from_file(source, sites, known)
@@ -57,6 +74,8 @@ def pairs_from_edges(edges: Any, sites: int, known: Collection[str]) -> Pairs:
 def pairs_from_matrix(weights: Any, sites: int, known: Collection[str]) -> Pairs:
     from scipy import sparse
 
+    if _is_from_libpysal(weights):
+        return _from_libpysal(weights, sites)
     weights, source = unpacked(weights, "weights")
     if isinstance(weights, str):
         return _from_file(source, sites, known)

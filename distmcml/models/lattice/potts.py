@@ -25,8 +25,9 @@ class Potts(Field):
     Parameters
     ----------
     data : str, path, array_like or table, optional
-        A file or `"example:NAME"`; a 2-D or 3-D array with NaN outside the region; or a table (a
-        mapping of columns, or a data frame) with the columns `row` and `col`. The classes are
+        A file or `"example:NAME"`; a 2-D or 3-D array of NumPy or xarray, with NaN outside the
+        region; a table with the columns `row` and `col`; or a GeoDataFrame.
+        The classes are
         numbers or text.
     formula : str, default "y ~ 1"
         The response and the covariates, such as `"y ~ altitude"`. A grid offers the columns `y`,
@@ -34,22 +35,28 @@ class Potts(Field):
     classes : int or sequence, optional
         The labels in order, or their number. By default they are those in the data, sorted. It is
         required without data.
+    covariates : mapping, str, path or list, optional
+        Rasters on the grid of `data`: a mapping from names to files or arrays, a file whose bands
+        are named, or a list of those.
     shape : tuple of int, optional
         Rows and columns, or layers, rows and columns. It replaces `data` in a model that is only
         simulated.
-    neighbours : int, optional
-        4 (the default) or 8; in 3-D, 6 (the default), 18 or 26.
+    neighbours : int or {"rook", "queen"}, optional
+        4 (the default, or rook) or 8 (queen); in 3-D, 6 (the default), 18 or 26. Polygons have
+        queen neighbours by default.
     boundary : {"free", "torus"}, default "free"
         On a torus, opposite sides of the lattice are neighbours.
     directions : bool, default False
         Give each direction its own dependence parameter.
+    independent : bool, default False
+        Leave the dependence out, which gives the null model of an ordinary regression.
     edges : str, path, table or array_like, optional
         A neighbourhood graph to replace the lattice's: rows of two site names and perhaps a weight,
         or a GAL or GWT file. Sites are named by the column of `data` that has those names; in
         Python, if there is no column `id`, by their positions from 0.
     weights : str, path, array_like or sparse matrix, optional
         That graph as a symmetric matrix. Its labels, if it has any, are the sites' names. Otherwise
-        it is in the order of `data`.
+        it is in the order of `data`. libpysal's weights serve too.
     site_id : str, optional
         The column of `data` that names the sites, for `edges` or `weights`.
     unobserved : bool or array_like of bool, default False
@@ -88,24 +95,28 @@ class Potts(Field):
         formula: str = "y ~ 1",
         *,
         classes: Any = None,
+        covariates: Any = None,
         shape: tuple[int, ...] | None = None,
-        neighbours: int | None = None,
+        neighbours: int | str | None = None,
         boundary: str = "free",
         directions: bool = False,
+        independent: bool = False,
         edges: Any = None,
         weights: Any = None,
         site_id: str | None = None,
         unobserved: Any = False,
         sampler: str = "auto",
     ) -> None:
-        neighbourhood = NeighbourhoodSpec(neighbours, boundary, directions, edges, weights, site_id)
+        neighbourhood = NeighbourhoodSpec(
+            neighbours, boundary, directions, edges, weights, site_id, independent
+        )
         parsed = Formula(formula)
         if parsed.terms.offsets:
             raise InputError(
                 "A Potts model takes no offset, since it has a predictor for each class. With two "
                 "classes, use the autologistic or Ising model."
             )
-        table, parsed.response = neighbourhood.table(data, shape, parsed.response)
+        table, parsed.response = neighbourhood.table(data, shape, parsed, covariates)
         mask = responses.find_sites(table, parsed.response, unobserved)
         if data is not None:
             self._classes, labels = responses.read_classes(table, parsed.response, classes)
@@ -135,7 +146,7 @@ class Potts(Field):
         against = f" (against {self._classes[0]!r})" if self._covariates.names else ""
         return self._described(f"Potts model, {len(self._classes)} classes{against}")
 
-    def _linear_potentials(self) -> Potentials:
+    def _with_dependence(self) -> Potentials:
         return potts_potentials(len(self._classes), self._design, len(self.region.graphs))
 
     @property
@@ -148,7 +159,10 @@ class Potts(Field):
 
     def statistics(self) -> Floats:
         indicators, region = self._indicators(), self.region
-        pairs = [(indicators * (graph.matrix() @ indicators)).sum() / 2 for graph in region.graphs]
+        pairs = [
+            (indicators * (graph.matrix() @ indicators)).sum() / 2
+            for graph in region.dependent_graphs
+        ]
         return np.append(
             indicators.T[1:] @ self._covariates.matrix, np.multiply(pairs, region.unit)
         )
@@ -157,16 +171,17 @@ class Potts(Field):
         """An unobserved neighbour counts as the shares of the classes."""
         indicators, seen, count = self._indicators(), self._is_observed, len(self._classes)
         indicators[~seen] = indicators[seen].mean(axis=0)
-        neighbour_sums = [graph.matrix() @ indicators for graph in self.region.graphs]
+        neighbour_sums = [graph.matrix() @ indicators for graph in self.region.dependent_graphs]
         sites, which = distinct_rows(
             np.column_stack([self._data(), self._design, *neighbour_sums])[seen]
         )
         labels, design, by_neighbours = np.split(sites, [1, 1 + self._design.shape[1]], axis=1)
         own = (np.eye(count)[None, :, 1:, None] * design[:, None, None]).reshape(
-            len(sites), count, -1
+            len(sites), count, (count - 1) * design.shape[1]
         )
         sums = np.concatenate(
-            [own, by_neighbours.reshape(len(sites), -1, count).transpose(0, 2, 1)], 2
+            [own, by_neighbours.reshape(len(sites), len(neighbour_sums), count).transpose(0, 2, 1)],
+            2,
         )
         turned = sums[
             np.arange(len(sites))[:, None], (labels.astype(int) + np.arange(count)) % count

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Array, Floats
-from distmcml.compiled import inline, noalloc
+from distmcml.compiled import inline, kernel, noalloc
 from distmcml.models.lanes import LANES, choose, load_lanes, narrow, splat, store, widen
 
 # So many sites' residuals are held at once, in the first cache, and summed in single precision.
@@ -104,3 +104,28 @@ def sum_residuals(
             for index in range(np.uint64(count)):
                 total = total + load_lanes(scratch[np.uint64(LANES) * index :]) * weights[index]
             store(out[column], load_lanes(out[column]) + widen(total))
+
+
+@kernel
+def chance_table(layout: Any, natural: Floats) -> Array:
+    table = np.empty(layout.kind_starts[-1], np.float32)
+    tabulate_chances(layout, natural, table)
+    return table
+
+
+@kernel
+def site_chances(
+    layout: Any, given: ResidualWeights, table: Array, field: Array, sites: Array, out: Array
+) -> None:
+    """Fill `out`, of shape (2, sites, LANES), with each lane's p and its neighbour sum."""
+    for index in range(len(sites)):
+        site = np.uint32(sites[index])
+        degree = np.int64(layout.bounds[2 * site + 2] - layout.bounds[2 * site])
+        if len(layout.weights):
+            around, chance = _weighted(layout, given, field, site, out[0, index])
+        elif degree == 4:
+            around, chance = _counted(layout, table, field, site, 4)
+        else:
+            around, chance = _counted(layout, table, field, site, degree)
+        store(out[0, index], chance)
+        store(out[1, index], around)

@@ -33,12 +33,10 @@ def _mask(table: Table, given: Any) -> Array:
         mask = np.asarray(given)
     except ValueError:
         mask = np.zeros(0)
-    shape = [len(table)]
-    if table.is_grid and mask.ndim > 1:
-        shape = [int(table.column(a).max()) for a in ("layer", "row", "col") if table.find(a)]
-    if mask.dtype != bool or list(mask.shape) != shape:
+    shape = table.grid_shape if table.is_grid and mask.ndim > 1 else (len(table),)
+    if mask.dtype != bool or mask.shape != shape:
         raise InputError(
-            f"unobserved must be True, False, or an array of them with the shape {tuple(shape)} of "
+            f"unobserved must be True, False, or an array of them with the shape {shape} of "
             "the data."
         )
     return mask.ravel()
@@ -81,6 +79,8 @@ def find_sites(table: Table, name: str, unobserved: Any = NOT_OFFERED) -> SiteMa
         marked = is_blank.sum() - raw.count("")
     if not isinstance(unobserved, bool | np.bool_ | None):
         is_unobserved = is_unobserved | _mask(table, unobserved)
+    elif unobserved and table.is_covered is not None:
+        is_unobserved = is_unobserved | (is_blank & table.is_covered)
     elif unobserved:
         is_unobserved = is_unobserved | is_blank
         table.notes[:] = [note for note in table.notes if "an empty row" not in note]
@@ -94,13 +94,22 @@ def find_sites(table: Table, name: str, unobserved: Any = NOT_OFFERED) -> SiteMa
     found = SiteMask(~is_blank & ~is_unobserved, is_unobserved)
     if not found.is_observed.any():
         raise InputError(f"{table.source} has no values: every cell is empty.")
-    if (outside := (~found.inside).sum()) and not table.is_grid:
+    outside = (~found.inside).sum()
+    cut_out = outside * (not table.is_grid)
+    if table.is_covered is not None:
+        cut_out = (~found.inside & table.is_covered).sum()
+    if cut_out:
+        what = (
+            "cell(s) have covariates but no response"
+            if table.is_grid
+            else f"row(s) have no {name!r}"
+        )
         advice = (
             " If they are sites that were not surveyed, give --unobserved: the estimates can "
             "differ greatly."
         )
         table.notes.append(
-            f"{table.source}: {outside} row(s) have no {name!r}, and count as outside the region, "
+            f"{table.source}: {cut_out} {what}, and count as outside the region, "
             "so they are cut out of their neighbours' surroundings."
             + (advice if is_offered else "")
         )

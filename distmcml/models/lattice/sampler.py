@@ -1,7 +1,7 @@
 """The sampler of a binary field: lays the model out for the kernels and drives them."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from itertools import cycle, pairwise
 from typing import Any, NamedTuple
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, frozen, merged_rows, with_frozen_parts
 from distmcml.graphs.adjacency import Adjacency
+from distmcml.models.conditionals import LastValue
 from distmcml.models.lanes import GENERATORS, LANES
 from distmcml.models.lattice import kernels, per_replica_gibbs
 from distmcml.models.lattice.coding import ZERO_ONE, Coding
 from distmcml.models.lattice.packed_controls import NO_RESIDUALS, PackedControls
-from distmcml.models.lattice.residuals import ResidualWeights
+from distmcml.models.lattice.residuals import ResidualWeights, chance_table, site_chances
 from distmcml.models.lattice.rivals import FieldRival, FieldRivals
 from distmcml.models.sampler import (
     DATA,
@@ -32,6 +33,7 @@ _BITS = np.uint64(1) << np.arange(LANES, dtype=np.uint64)
 # Relative to one tabulated site update; see Sampler.cost.
 _WEIGHTED_COST = 50
 _STEP_OVERHEAD = 192
+_CHANCES_AT_ONCE = 2048
 _PER_REPLICA_COST, _CONTROL_COST = 3, 2.5
 # Coupling from the past gives up after this much work, some ten seconds, or within these scans.
 _COUPLING_WORK, _COUPLING_SCANS = 2**28, (2**10, 2**17)
@@ -130,6 +132,10 @@ def _scans(
     is_general = bool(layout.metropolis or len(layout.weights)) or None
     kernels.advance(layout, naturals, state, _seeds(rng), out, weights, controls, is_general)
     return out, controls
+
+
+def _chance_table(layout: kernels.BinaryLayout, natural: Floats) -> Array:
+    return np.asarray(chance_table(with_frozen_parts(layout), natural))
 
 
 def scan_a_pair() -> None:
@@ -257,6 +263,21 @@ class BinarySampler:
     @cached_property
     def _controls(self) -> PackedControls:
         return PackedControls(self._layout, self._data)
+
+    def chances(self, state: Array, theta: Floats) -> Iterator[tuple[slice, Array, Array]]:
+        """Runs of sites, with each replica's chances of a 1 given the neighbours, and their
+        sums."""
+        given = NO_RESIDUALS._replace(natural=self._natural(theta))
+        table = self._chance_table(given.natural)
+        for first in range(0, len(state), _CHANCES_AT_ONCE):
+            sites = np.array(self._positions[first : first + _CHANCES_AT_ONCE])
+            out = np.empty((2, len(sites), LANES), np.float32)
+            site_chances(self._layout, given, table, state, sites, out)
+            yield slice(first, first + len(sites)), out[0], out[1]
+
+    @cached_property
+    def _chance_table(self) -> LastValue:
+        return LastValue(partial(_chance_table, self._layout))
 
     @property
     def per_replica(self) -> ChainSize:

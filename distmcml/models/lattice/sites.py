@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,15 @@ from distmcml.files.grid import Grid, grid_from_cells, grid_from_memory, is_prog
 from distmcml.files.header import find_header, first_header, is_comment
 from distmcml.files.image import is_image, read_image
 from distmcml.files.keys import is_like_an_id, is_row_numbers
+from distmcml.files.labelled_arrays import grid_from_xarray, is_xarray
 from distmcml.files.matrix import is_numbered
 from distmcml.files.plain_numbers import plain_table
+from distmcml.files.polygons import (
+    is_geodataframe,
+    is_vector_file,
+    read_vector_file,
+    table_from_geodataframe,
+)
 from distmcml.files.raster import is_tiff, read_raster
 from distmcml.files.read_table import (
     columns_of,
@@ -40,7 +48,8 @@ def _grid_as_table(grid: Grid) -> Table:
     indices = np.indices(grid.shape, np.int32).reshape(len(grid.shape), -1) + 1
     columns = {"y": grid.cells, **dict(zip(AXES[-len(indices) :], indices, strict=True))}
     table = Table(grid.source, columns, grid.locate_cell, grid.delimiter, grid.notes, is_grid=True)
-    table.facts = grid.facts
+    table.facts, table.georeference, table.grid_shape = grid.facts, grid.georeference, grid.shape
+    table.grid_names = tuple(filter(None, [grid.name, PurePath(grid.source).name.split(".")[0]]))
     return table
 
 
@@ -128,20 +137,27 @@ def _table_of_text(source: str, own_graph: bool) -> Table:
     return _grid_as_table(grid_from_cells(cells))
 
 
-def _read(data: Any, own_graph: bool) -> Table:
-    data, source = unpacked(data)
+def read_sites(data: Any, own_graph: bool, name: str = "The data") -> Table:
+    """`name` is for messages, unless the data are a file."""
+    data, source = unpacked(data, name)
+    if is_xarray(data) and not (own_graph and getattr(data, "ndim", 0) == 1):
+        return _grid_as_table(grid_from_xarray(data, source))
     if is_table(data) and (rows := _as_rows(data)) is not None:
         data = rows
     if is_table(data):
-        table, index = table_from_memory(data, source), getattr(data, "index", None)
+        make = table_from_geodataframe if is_geodataframe(data) else table_from_memory
+        table, index = make(data, source), getattr(data, "index", None)
+        own_graph |= table.polygons is not None
         is_labelled = hasattr(index, "names") and type(index).__name__ != "RangeIndex"
         if own_graph and index is not None and is_labelled and list(index.names) == [None]:
             table.columns.setdefault("", list(map(values.as_text, index)))
-        return without_totals(table)
+        return table if table.polygons else without_totals(table)
     if not isinstance(data, str):
         if own_graph and np.ndim(data) == 1:
             return table_from_memory({"y": data}, source)
         return _grid_as_table(grid_from_memory(data, source))
+    if is_vector_file(source):
+        return read_vector_file(source)
     if is_tiff(source):
         return _grid_as_table(read_raster(source))
     if is_image(source):
@@ -149,7 +165,7 @@ def _read(data: Any, own_graph: bool) -> Table:
     return _table_of_text(source, own_graph)
 
 
-def _find_axes(table: Table, response: str) -> tuple[str, str]:
+def find_axes(table: Table, response: str) -> tuple[str, str]:
     pairs = axis_pairs(table.columns)
     if pairs and pairs[0][0].lower() == "row":
         return pairs[0]
@@ -199,10 +215,10 @@ def _find_response(table: Table, wanted: str, own_graph: bool) -> str:
 
 def load_columns(data: Any) -> tuple[Table, list[str]]:
     """A table of a lattice's cells, and the headings of its columns of values."""
-    table = _read(data, False)
+    table = read_sites(data, False)
     if table.is_grid:
         return table, ["y"]
-    table.axes = _find_axes(table, "")
+    table.axes = find_axes(table, "")
     return table, _value_columns(table, table.axes)
 
 
@@ -211,10 +227,10 @@ def load_table(data: Any, own_graph: bool, response: str) -> tuple[Table, str]:
 
     A grid has the columns y, row and col, and in 3-D also layer.
     """
-    table = _read(data, own_graph)
+    table = read_sites(data, own_graph)
     if table.is_grid:
         return table, response
-    if not own_graph:
-        table.axes = _find_axes(table, response)
+    if not (own_graph := own_graph or table.polygons is not None):
+        table.axes = find_axes(table, response)
         table.used.clear()
     return table, _find_response(table, response, own_graph)
