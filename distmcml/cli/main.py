@@ -23,7 +23,7 @@ from distmcml.cli import (
 )
 from distmcml.cli.output import BAD_INPUT, INTERRUPTED, showing_notices
 from distmcml.errors import ConvergenceWarning, InputError, printable
-from distmcml.files.examples import EXAMPLES, PREFIX
+from distmcml.files.examples import EXAMPLES, PREFIX, save_tutorial_files
 
 _OUTPUT_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EPIPE, errno.EIO, errno.EROFS
 
@@ -44,8 +44,12 @@ for _module in (segment, diagnose, jobs, report, doctor, compiling):
 
 
 @cli.command("examples")
-def _examples() -> None:
+@click.option("--save", metavar="FOLDER", help="Copy the files of the tutorials there.")
+def _examples(save: str | None) -> None:
     """List the bundled data sets."""
+    if save:
+        click.echo(" ".join(path.name for path in save_tutorial_files(save)))
+        return
     for name, example in EXAMPLES.items():
         click.echo(f"{PREFIX}{name}\n  {example.description}\n  {example.credit}")
         click.echo(f"  distmcml {example.command.format(PREFIX + name)}")

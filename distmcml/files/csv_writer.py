@@ -23,6 +23,10 @@ def inert(text: str, *, is_shown: bool = False) -> str:
     )
 
 
+def needs_quotes(text: str) -> bool:
+    return bool(_NEEDS_QUOTES.search(text))
+
+
 class CsvWriter:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -32,7 +36,7 @@ class CsvWriter:
         if not isinstance(value, str):
             return str(value)
         text = inert(value, is_shown=self._stream is sys.stdout)
-        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+        return '"' + text.replace('"', '""') + '"' if needs_quotes(text) else text
 
     def writerow(self, cells: Iterable[object]) -> None:
         self._stream.write(",".join(map(self.cell, cells)) + "\n")

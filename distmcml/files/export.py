@@ -13,7 +13,7 @@ from distmcml.arrays import Array
 from distmcml.errors import InputError
 from distmcml.files import values
 from distmcml.files.atomic import open_new
-from distmcml.files.csv_writer import CsvWriter, inert
+from distmcml.files.csv_writer import CsvWriter, inert, needs_quotes
 from distmcml.files.geography import Geography
 
 Columns = Mapping[str, Array]
@@ -64,9 +64,11 @@ def _write_csv(stream: BinaryIO, ids: Columns, columns: Columns) -> None:
         name: each.astype(np.float32) if each.dtype.kind == "f" and len(each) > _LONG else each
         for name, each in columns.items()
     }
-    csv.write_csv(
-        _as_arrow({**ids, **short}, inert), stream, csv.WriteOptions(include_header=False)
-    )
+    texts = {x for each in {**ids, **columns}.values() if each.dtype == object for x in each if x}
+    # Arrow quotes all text or none.
+    style = "needed" if any(needs_quotes(inert(text)) for text in texts) else "none"
+    options = csv.WriteOptions(include_header=False, quoting_style=style)
+    csv.write_csv(_as_arrow({**ids, **short}, inert), stream, options)
 
 
 def _as_band(column: Array) -> tuple[Array, dict[str, str]]:

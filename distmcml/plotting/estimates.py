@@ -22,7 +22,7 @@ from distmcml.plotting.figure import (
     label,
 )
 
-_MAX_NAMED, _MOST_PANELS = 60, 4
+_MAX_NAMED, _FEW_NAMED, _MOST_PANELS = 60, 20, 4
 # An interval is hidden if it takes less than this share of the axis.
 _NARROWEST = 0.05
 
@@ -35,18 +35,19 @@ def normal_ends(values: Floats, errors: Floats) -> Floats:
 def intervals(
     title: str, names: Sequence[str], values: Floats, ends: Floats, unit: str = ""
 ) -> Sized:
-    """Past sixty, rows have no room for their names."""
+    """Of many rows, only some have room for their names, among them the first and the last."""
     is_few = len(names) <= _MAX_NAMED
-    labels = list(map(label, names)) if is_few else []
+    named = np.linspace(0, len(names) - 1, len(names) if is_few else _FEW_NAMED).round().astype(int)
+    labels = [label(names[index]) for index in named]
     lines = len(labels) * max((1 + each.count("\n") for each in labels), default=0)
 
     def draw(axes: Any) -> None:
         positions, is_many = np.arange(len(names)), len(names) > 999
         axes.hlines(positions, *ends.T, color=INK if is_few else PALE, rasterized=is_many)
         axes.plot(values, positions, "o", color=INK, ms=4 if is_few else 1, rasterized=is_many)
-        axes.set_yticks(positions[: len(labels)], labels, fontsize=10 if lines < 16 else 7)
+        axes.set_yticks(named, labels, fontsize=10 if lines < 16 else 7)
         axes.set(title=title, xlabel=unit, ylim=(len(names) - 0.5, -0.5))
-        axes.set_ylabel("" if is_few else f"{len(names):,}, in order")
+        axes.set_ylabel("" if is_few else f"{_FEW_NAMED} of {len(names):,} are named")
         axes.locator_params(axis="x", nbins=5)
         if np.prod(axes.get_xlim()) < 0:
             axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
@@ -187,7 +188,7 @@ def envelope(
     """The data's figures among simulated ones."""
 
     def draw(axes: Any) -> None:
-        positions = np.arange(len(values))
+        positions, axes.use_sticky_edges = np.arange(len(values)), False
         axes.bar(positions, high - low, 0.7, low, color=PALE, label="95% of simulations")
         axes.plot(positions, mean, "_", color=INK)
         axes.plot(
@@ -198,7 +199,6 @@ def envelope(
         axes.set(**labels)
         if len(values) == 1:
             axes.set(xlim=(-2, 2), xticks=[])
-        axes.use_sticky_edges = False
         if values[-1] == "Inf":  # pairs that no path joins can far outnumber the rest
             axes.set_yscale("symlog")
             axes.set_ylim(bottom=0)

@@ -17,6 +17,7 @@ INK, PALE, ACCENT, GREY = "#1f5f8b", "#b8d3e6", "#d1495b", "#777777"
 MAX_SHOWN = 12
 FORMATS = ".png", ".pdf", ".svg"
 _COLUMNS, _WIDTH, HEIGHT, _HEADING = 3, 3.9, 3.0, 0.35
+_MOST_UNEVEN = 2.1
 _LINE, _MOST_LINES = 30, 5
 
 
@@ -64,10 +65,10 @@ class _Grid(NamedTuple):
     rows: list[list[Sized]]
 
     @classmethod
-    def of(cls, panels: Sequence[Panel], columns: int | None = None) -> "_Grid":
+    def of(cls, panels: Sequence[Panel]) -> "_Grid":
         sized = [each if isinstance(each, Sized) else Sized(each) for each in panels]
         is_square = len(sized) == 4 and all(each.columns == 1 for each in sized)
-        most, rows = columns or (2 if is_square else _COLUMNS), [list[Sized]()]
+        most, rows = 2 if is_square else _COLUMNS, [list[Sized]()]
         for panel in sized:
             rows += [[]] * (sum(each.columns for each in rows[-1]) + panel.columns > most)
             rows[-1].append(panel)
@@ -105,8 +106,10 @@ def _fill_groups(figure: Any, pictures: Sequence[Picture]) -> None:
     """Each under its heading. Small ones share a band of the figure."""
     bands: list[list[tuple[str, _Grid]]] = [[]]
     for picture in pictures:
-        grid = _Grid.of(picture.panels, _COLUMNS)
-        bands += [[]] * (sum(each.columns for _, each in bands[-1]) + grid.columns > _COLUMNS)
+        grid = _Grid.of(picture.panels)
+        tall = [sum(each.heights) for _, each in [*bands[-1], ("", grid)]]
+        is_full = sum(each.columns for _, each in bands[-1]) + grid.columns > _COLUMNS
+        bands += [[]] * (is_full or max(tall) > _MOST_UNEVEN * min(tall))
         bands[-1].append((picture.heading, grid))
     heights = [max(sum(grid.heights) for _, grid in band) + _HEADING for band in bands]
     columns = max(sum(grid.columns for _, grid in band) for band in bands)

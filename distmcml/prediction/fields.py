@@ -29,7 +29,7 @@ def classes_of(model: AnyField) -> tuple[str, ...]:
 
 
 def quantity_of(model: AnyField) -> str:
-    return "probability" if isinstance(model, Field) else f"mean of {model.study.formula.response}"
+    return "probability" if isinstance(model, Field) else "expected value"
 
 
 def _by_class(columns: dict[str, Floats], classes: tuple[str, ...], main: str) -> dict[str, Array]:

@@ -152,7 +152,7 @@ def _ending(request: Request, reached: float, draws: int, rows: int) -> Stop | N
 
 def quantity_of(model: GLMM) -> str:
     is_binary = FAMILIES[model.family].support == "binary"
-    return "probability" if is_binary else f"mean of {model.response}"
+    return "probability" if is_binary else f"expected {model.response}"
 
 
 def observed_means(model: GLMM) -> Floats:

@@ -20,6 +20,8 @@ from distmcml.prediction.uncertainty import Expected, Uncertainty
 
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_VALUES = 64, 4096, 1 << 26
 _SAMPLES = 8
+# An estimated ratio of variances could otherwise fall below 0.
+_LEAST_RATIO = 0.1
 
 
 class Residuals:
@@ -27,21 +29,32 @@ class Residuals:
 
     def __init__(self, values: Floats, slopes: Floats) -> None:
         self._values, self._slopes, self.count = values, slopes, 0
-        self._sums = np.zeros((3, len(values)))
+        self._sums = np.zeros((4, len(values)))
 
     def add(self, draws: Floats, one: Floats, other: Floats) -> None:
         """`one` and `other`, of shape (draws, units), are independent estimates at each draw."""
-        line = self._values + draws @ self._slopes.T
-        one, other = one - line, other - line
+        line = draws @ self._slopes.T
+        one, other = one - self._values - line, other - self._values - line
         both = (one + other) / 2
-        self._sums += [each.sum(axis=0) for each in (both, both**2, one * other)]
+        beyond = one * other + 2 * line * both
+        self._sums += [each.sum(axis=0) for each in (both, both**2, beyond, beyond**2)]
         self.count += len(draws)
 
     def moments(self) -> tuple[Floats, Floats, Floats]:
-        """The posterior means, their Monte Carlo variances, and the variances of the residuals."""
-        mean, square, product = self._sums / self.count
+        """The posterior means; their Monte Carlo variances; and the posterior variances, over those
+        of the linear part. Each of those ratios is shrunk toward that of all units, by its
+        noise."""
+        mean, square, beyond, beyond_square = self._sums / self.count
         noise = np.maximum(square - mean**2, 0) / (self.count - 1)
-        return self._values + mean, noise, np.maximum(product - mean**2, 0)
+        linear = (self._slopes**2).sum(axis=1)
+        if not linear.any():
+            return self._values + mean, noise, np.ones(len(mean))
+        errors = (beyond_square - beyond**2).sum() / self.count
+        common = (beyond := beyond - mean**2).sum() / linear.sum()
+        gaps = beyond - common * linear
+        share = max(0, 1 - errors / ((gaps**2).sum() + 1e-300))
+        ratios = 1 + common + share * gaps / np.where(linear > 0, linear, np.inf)
+        return self._values + mean, noise, np.maximum(ratios, _LEAST_RATIO)
 
 
 def closed_form(form: ClosedForm, law: Uncertainty, seed: int) -> Expected:
@@ -53,8 +66,8 @@ def closed_form(form: ClosedForm, law: Uncertainty, seed: int) -> Expected:
     for draw in law.sample(count, np.random.default_rng(seed)):
         found = form.values(law.theta + law.root @ draw)[None]
         residuals.add(draw[None], found, found)
-    values, noise, spare = residuals.moments()
-    return Expected(values, noise, slopes, spare)
+    values, noise, ratios = residuals.moments()
+    return Expected(values, noise, slopes * np.sqrt(ratios)[:, None])
 
 
 class DrawsTask(NamedTuple):
@@ -111,10 +124,9 @@ def find_posterior_means(
         base.extremes[0] = max(base.extremes[0], gather(batches, "extents").max())
         if residuals.count < _FEWEST_DRAWS:
             continue
-        values, noise, spare = residuals.moments()
+        values, noise, ratios = residuals.moments()
         achieved, work = goal.achieved(values, noise, slopes), residuals.count * cost
         draws_made = residuals.count * _SAMPLES * layout.replicas_per_chain
-        # Without the slopes, the residuals have all of the variance, which is not wanted twice.
-        monitor.report(draws_made, achieved, (base, values, noise, spare * slopes.any()))
+        monitor.report(draws_made, achieved, (base, values, noise, ratios))
         if (achieved <= goal.eps and work >= goal.least_work) or work >= goal.most_work:
             return monitor.estimate

@@ -116,15 +116,17 @@ class Request:
         base, *moments = (sample,) if isinstance(sample, Marginals) else sample
         if doubt := units.doubt(law.theta, int(base.extremes[0]), base.extremes[1]):
             return Expected.unknown(units.size, Stop(StopReason.DEGENERATE, doubt), outcome.run)
-        values, noise, more = moments or (base.values, base.noise, 0.0)
+        values, noise, ratios = moments or (base.values, base.noise, None)
         slopes, spare = _slopes(units, base, law)
+        if ratios is not None:
+            slopes, spare = slopes * np.sqrt(ratios)[:, None], spare * ratios
         if protocols.taper_of(model) is not None:
             # Its mean statistics are the data's, whose covariance is their own.
             slopes = slopes @ np.linalg.inv(np.linalg.cholesky(base.information)).T
         least = (units.resolution / outcome.estimate.draws) ** 2 + (_ROUNDING * values) ** 2
         stop = self._ending(outcome, goal)
         values = np.clip(values, 0, 1)
-        return Expected(values, noise + least, slopes, spare + more, base.groups, stop, outcome.run)
+        return Expected(values, noise + least, slopes, spare, base.groups, stop, outcome.run)
 
     def _ending(self, outcome: Outcome, goal: Goal) -> Stop:
         stop, draws = outcome.stop, outcome.estimate.draws

@@ -14,7 +14,7 @@ from distmcml.models.transform import LinearTransform
 from distmcml.reasons import StopReason
 from distmcml.results.stop import Stop
 
-EXACT = Stop(StopReason.EXACT, "Computed exactly.")
+EXACT = Stop(StopReason.EXACT, "Computed from the estimate, with no further sampling.")
 
 
 class Uncertainty(NamedTuple):

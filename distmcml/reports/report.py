@@ -84,13 +84,15 @@ def report(
     fitted = with_source(getattr(result, "fit", result), ModelSource(make=job.model))
     first = fitted._model_pictures() if is_checked or (simulate and job.function == "gof") else []
     checks, verdict = _checks(fitted, progress) if is_checked else ([], [])
+    own = result._pictures()
+    pictures = [*own[:1], *checks, *own[1:]]  # the estimates, their check, and then the run
     if path.suffix.lower() in figure.FORMATS:
-        figure.save([*first, *result._pictures(), *checks], result._alarm(), path)
+        figure.save([*first, *pictures], result._alarm(), path)
         return path
     blocks = [
         *page.figures(first),
         result._repr_html_(),
-        *page.figures(result._pictures() + checks),
+        *page.figures(pictures),
     ]
     if verdict:
         heading = (

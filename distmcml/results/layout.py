@@ -86,7 +86,7 @@ def error_table(headings: Sequence[str], names: Iterable[str], *columns: Any, er
 
 def provenance(run: RunInfo) -> str:
     if run.engine == "none":
-        return f"{run.seconds:.1f} s"
+        return f"seed {run.seed}, " * (run.seed is not None) + f"{run.seconds:.1f} s"
     workers = f"{run.workers} {'Ray worker' if run.engine == 'ray' else 'thread'}(s)"
     return f"seed {run.seed}, {run.chains} chain(s) on {workers}, {run.seconds:.1f} s"
 

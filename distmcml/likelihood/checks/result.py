@@ -32,7 +32,7 @@ _LABELS = {
     "b1dsp": ("Shared partners of the first mode", "shared partners", "pairs"),
     "b2dsp": ("Shared partners of the second mode", "shared partners", "pairs"),
     "distance": ("Geodesic distances", "distance", "pairs"),
-    "joins": ("Join counts", "distance, in steps", "pairs"),
+    "joins": ("Join counts", "distance, in steps", "pairs, less the simulated mean"),
     "correlogram": ("Correlogram of the residuals", "distance, in steps", "Moran's I"),
     "patches": ("Patch sizes", "sites in the patch", "patches"),
     "largest patch": ("Largest patch", "", "sites"),
@@ -140,18 +140,7 @@ class Goodness(RunResult):
         ]
         for name, table in self.tables.items():
             rows = [[name, "observed", "simulated", "[2.5%", "97.5%]", "p", ""]]
-            for k, value in enumerate(table.value):
-                places = (
-                    1
-                    if name == "model"
-                    else min(layout.decimals(table.high[k] - table.low[k]) or 0, 4)
-                )
-                places = max(places, 2 * (abs(table.mean[k]) < 1))
-                figures = (each[k] for each in table._figures())
-                cells = [f"{round(x, places) + 0.0:.12g}" for x in figures]
-                rows.append(
-                    [value, *cells, f"{table.p[k]:.2f}", "*" if table.p[k] < _LEVEL else ""]
-                )
+            rows += [_row(table, k, is_own=name == "model") for k in range(len(table.value))]
             more = len(rows) - _SHOWN_ROWS - 2 if name != "model" else 0
             rows = [*rows[: _SHOWN_ROWS + 1], rows[-1]] if more > 0 else rows
             lines += ["", layout.Table(rows)]
@@ -173,18 +162,19 @@ class Goodness(RunResult):
             return partial(_draw_statistics, table)
         title, across, up = _LABELS.get(name, (label(name), "", ""))
         title += f", p = {self.tests[name]:.2g}" if name in self.tests else ""
-        panel = envelope(table.value, *table._figures(), title=title, xlabel=across, ylabel=up)
+        figures = (each - table.mean * (name == "joins") for each in table._figures())
+        panel = envelope(table.value, *figures, title=title, xlabel=across, ylabel=up)
 
         def draw(axes: Any) -> None:
             panel(axes)
             if has_key:
+                axes.margins(y=0.25)
                 axes.legend(frameon=False, fontsize="small")
 
         return draw
 
     def _pictures(self) -> list[Picture]:
-        keyed = next((name for name, table in self.tables.items() if len(table.value) > 1), "")
-        panels = [self._panel(name, name == keyed) for name in self.tables]
+        panels = [self._panel(name, not index) for index, name in enumerate(self.tables)]
         caption = "The data are in red, and the bars hold the middle 95% of the simulations."
         found = [Picture("Goodness of fit", caption, panels)]
         if self._predictor is not None and self.residuals is not None:
@@ -198,6 +188,15 @@ class Goodness(RunResult):
         from distmcml.prediction.pictures import check_pictures
 
         return check_pictures(self._source, self.residuals, self._params, self.run.seed)
+
+
+def _row(table: FitTable, k: int, *, is_own: bool) -> list[str]:
+    """With the digits that the simulations' range justifies. The model's own are seldom counts."""
+    observed, *others = (each[k] for each in table._figures())
+    places = min(layout.decimals(table.high[k] - table.low[k]) or 0, 6)
+    places = max(places, 2 * (abs(table.mean[k]) < 1), int(is_own))
+    cells = [f"{observed:.{places * bool(observed % 1)}f}", *(f"{x:z.{places}f}" for x in others)]
+    return [table.value[k], *cells, f"{table.p[k]:.2f}", "*" * bool(table.p[k] < _LEVEL)]
 
 
 def _draw_statistics(table: FitTable, axes: Any) -> None:
