@@ -54,10 +54,20 @@ _JOBS = {
     "simulate": lambda: (dm.simulate, _field(), [0, 0.3], 50, {}),
     "simulate ergm": lambda: (dm.simulate, _network(), [-2, 0.1], 5, {}),
     "gof": lambda: (dm.gof, _network(), [-2, 0.1], {"draws": 32}),
+    "gof field": lambda: (dm.gof, dm.Autologistic("example:hopkins"), {"draws": 500}),
     "walk": lambda: (dm.walk, "example:karate", ["degree", "club"], {"eps": 0.01}),
     "segment": lambda: (dm.segment, _image(), {"eps": 0.3}),
 }
 NAMES = list(_JOBS)
+
+
+def with_keys_of(stored, document):
+    """`document` without the keys that were added since `stored` was written."""
+    if isinstance(stored, dict):
+        return {key: with_keys_of(part, document[key]) for key, part in stored.items()}
+    if isinstance(stored, list):
+        return [with_keys_of(*pair) for pair in zip(stored, document, strict=True)]
+    return document
 
 
 def job(name):

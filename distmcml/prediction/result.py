@@ -165,7 +165,9 @@ class Prediction(RunResult):
         }
         rows = [[*self.ids, *(headings.get(name, name) for name in names)]]
         for row in range(min(len(self), _SHOWN_ROWS)):
-            errors = [self.columns[name][row] for name in self.columns if name.startswith("se")]
+            errors = [
+                self.columns[name][row] for name in self.columns if name.startswith(("se", "mcse"))
+            ]
             places = layout.decimals(max(errors, default=0))
             cells = [str(each[row]) for each in self.ids.values()]
             cells += [_shown(name, self.columns[name][row], places) for name in names]

@@ -14,6 +14,9 @@ class ModelSource:
     def __init__(self, model: Any = None, make: Callable[[], Any] | None = None) -> None:
         self._model, self._make = model, make
 
+    def __repr__(self) -> str:
+        return "<the model>"
+
     def get(self) -> Any:
         if self._model is None and self._make:
             self._model = self._make()

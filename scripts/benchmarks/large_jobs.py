@@ -2,11 +2,12 @@
 
 import json
 import sys
+import time
 
 import numpy as np
 import pandas as pd
 from studies import row, table
-from benchmarks.harness import finish, judged
+from benchmarks.harness import finish, judged, peak_megabytes
 from benchmarks.release import ROOT, run_in, versions, whole_command
 from real_models import MESA
 
@@ -51,6 +52,34 @@ def _large_row(name, version, job, truth, judge):
     figures = judge(spent), judged(f"{peak:.0f}", peak < 4000), judged(f"{off:.1f}", off <= 4)
     row(name, f"{spent:.1f}", *figures, found["stop"]["draws"], f"{found['loglik']['mcse']:.2f}")
     return spent
+
+
+def large_prediction(folder, given):
+    table("A million sites", "Formula", "Seconds to fit", "Seconds to predict", "Ratio", "MB")
+    shape, rng = (1000, 1000), np.random.default_rng(0)
+    np.save(covariate := folder / "x.npy", rng.normal(size=shape))
+    for formula, truth in (("y ~ 1", [-1.2, 0.5]), ("y ~ x", [-1.2, 0.3, 0.5])):
+        blank = distmcml.Autologistic(None, formula, shape=shape, covariates={"x": covariate})
+        data, run = folder / f"y{len(truth)}.npy", folder / f"run{len(truth)}"
+        np.save(data, distmcml.simulate(blank, truth, seed=1).draws[0])
+        line = "--formula", formula, *["--covariate", f"x={covariate}"] * ("x" in formula)
+        version = versions(folder, given.commit)[1]
+        distmcml.fit(distmcml.Autologistic("example:hopkins")).predict()  # compiles
+        fitting = whole_command(
+            version, [*COMMAND, "fit", "autologistic", data, *line, "--out", run, "--json"]
+        )[0]
+        began = time.perf_counter()
+        process = run_in(version, [*COMMAND, "predict", run, "--save", f"{run}.tif"])
+        peak = peak_megabytes(process)[0]
+        finish(process, is_json=False)
+        ratio = (spent := time.perf_counter() - began) / fitting
+        row(
+            formula,
+            f"{fitting:.1f}",
+            f"{spent:.1f}",
+            judged(f"{ratio:.2f}", ratio <= 1),
+            f"{peak:.0f}",
+        )
 
 
 def large_ergms(folder, given):
@@ -114,4 +143,4 @@ def photograph(folder, given):
         limit = ["--max-time", round(5.5 * spent)]
 
 
-PARTS = large_ergms, real_networks, photograph
+PARTS = large_prediction, large_ergms, real_networks, photograph

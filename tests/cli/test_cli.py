@@ -26,7 +26,7 @@ def test_json_is_the_contract_and_a_pipe_gets_no_progress(command):
     done = command(*HOPKINS, "--seed", 1, "--json")
     assert (done.code, done.err) == (0, "")
     assert [entry["name"] for entry in done.json["estimates"]] == ["Intercept", "dependence"]
-    assert set(done.json["estimates"][0]) == {"name", "value", "se", "mcse"}
+    assert set(done.json["estimates"][0]) >= {"name", "value", "se", "mcse", "z", "p"}
     assert set(done.json["loglik"]) == {"value", "mcse"}
     assert done.json["stop"].items() >= {"converged": True, "reason": "precision"}.items()
     assert done.json["stop"]["ess"] >= 7529

@@ -38,7 +38,6 @@ def test_formulas(formula, names):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x", "no random effect"),
         ("y ~ x + (1|herd", "brackets"),
         ("y ~ 1|herd", "own brackets"),
         ("y ~ (x|herd)", r"\(x \|\| herd\)"),

@@ -124,7 +124,7 @@ def test_a_report_is_whole_in_itself_and_names_stay_text(command, tmp_path):
     assert not page.tags & {"script", "link", "b", "i"}
     assert "<b>$a$</b>" in page.text
     assert "<b>$a$</b>" in page.drawn_text()
-    for heading in ("Likelihood", "Precision", "Traces", "simulated maps", "Goodness of fit"):
+    for heading in ("Likelihood", "Precision", "Traces", "Maps", "Tests of fit", "Goodness of fit"):
         assert heading in page.text
     refused = command("report", run, "--save", run / "result.json")
     assert refused.code == 2

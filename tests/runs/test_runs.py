@@ -144,7 +144,7 @@ def test_format_1_still_opens_and_resumes(run, caplog, monkeypatch):
     """Its checkpoints are of other code, so it goes on from its seed."""
     for folder in FORMAT_1.iterdir():
         stored, document = json.loads((folder / "result.json").read_text()), load(folder).to_dict()
-        assert {key: document[key] for key in stored} == stored
+        assert jobs.with_keys_of(stored, document) == stored
     result = load(shutil.copytree(FORMAT_1 / "fit-auto", run))
     monkeypatch.setattr("distmcml.engine.checkpoints.code_digest", lambda: "a later release")
     tighter = resume(run, eps=0.1)

@@ -43,7 +43,7 @@ def contents(folder):
 def test_the_schema_has_every_field_of_its_class(tag):
     kind = KINDS[tag].load_class()
     names = [field.name for field in fields(kind)] if is_dataclass(kind) else kind._fields
-    assert sorted(KINDS[tag].attributes.values()) == sorted(names)
+    assert sorted(KINDS[tag].attributes.values()) == sorted(set(names) - {"_source"})
     assert f"{kind.__module__}.{kind.__name__}" == f"distmcml.{KINDS[tag].path}"
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
+from jobs import with_keys_of
 from paths import STORED
 
 import distmcml as dm
@@ -102,7 +103,8 @@ def test_a_run_whose_formula_was_coded_otherwise_loads_and_is_not_resumed():
     """Format 1 as released, with the formula y ~ row:I(col > 2), which then had one slope."""
     shutil.copytree(STORED / "run-1-old-coding", "run")
     before = dm.load("run").to_dict()
-    assert before == json.loads(Path("run/result.json").read_text())
+    stored = json.loads(Path("run/result.json").read_text())
+    assert with_keys_of(stored, before) == stored
     with pytest.raises(InputError, match=r"codes its formula otherwise.*\[False\]"):
         dm.resume("run", eps=0.01)
     assert dm.load("run").to_dict() == before
