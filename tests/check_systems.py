@@ -102,4 +102,8 @@ WRONG = {
 
 def check(name, seed):
     model = (TRUE | WRONG)[name](np.random.default_rng([seed, len(name)]))
-    return dm.gof(model, seed=seed, **_RUNNING)
+    # The check needs no log-likelihood, which would take most of the time.
+    result = dm.fit(model, eps=0.3, loglik_error=100, seed=seed, chains=2, **_RUNNING)
+    if not result.converged:
+        return dm.Goodness({}, result.stop, (), result.run)
+    return dm.gof(result, seed=seed + 1, chains=2, **_RUNNING)

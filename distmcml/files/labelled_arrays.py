@@ -40,13 +40,13 @@ def grid_from_xarray(data: Any, source: str) -> Grid:
             f"{source} has {len(arrays)} variables or bands. Name the response in the formula."
         )
     (array,) = arrays.values()
-    array = array.squeeze([axis for axis in array.dims[:-2] if array.sizes[axis] == 1])
     down, across = (
         next((axis for axis in array.dims if str(axis).lower() in names), None)
         for names in (_DOWN, _ACROSS)
     )
     if down and across:
         array = array.transpose(..., down, across)
+    array = array.squeeze([axis for axis in array.dims[:-2] if array.sizes[axis] == 1])
     values = np.asarray(array)
     grid = grid_from_memory(
         np.ma.array(values, mask=values == array.attrs.get("_FillValue")), source

@@ -89,7 +89,12 @@ def attach(table: Table, layers: Mapping[str, Table], wanted: Collection[str]) -
     for name, layer in layers.items():
         if name in table.columns:
             raise InputError(f"A covariate cannot be called {name!r}, as a grid has that already.")
-        require_same_grid(layer, table.grid_shape, table.georeference, table.source)
+        require_same_grid(
+            layer,
+            table.grid_shape,
+            table.georeference,
+            table.source.replace("The data", "the data"),
+        )
         if table.georeference and not layer.georeference:
             table.add_fact(f"{name} has no georeference, and is taken to be on the same grid")
         table.columns[name], table.layers[name] = layer.columns["y"], layer.locate_row
