@@ -1,6 +1,7 @@
 """`compare`: fits of the same data, by AIC, BIC and likelihood ratio."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
@@ -118,6 +119,8 @@ class _Fit(NamedTuple):
     terms: frozenset[str]
     # Offsets, with their coefficients.
     held: frozenset[tuple[str, Any]]
+    # A field's kind and neighbours, which give its dependence a meaning. Otherwise empty.
+    field: tuple[str, ...]
 
 
 def _fit_in(name: str, saved: Any) -> _Fit:
@@ -131,7 +134,21 @@ def _fit_in(name: str, saved: Any) -> _Fit:
         "without dependence" in saved.get("model", "")
     )
     row = Row(name, int(saved["df_model"]), llf, llf_mcse, aic, bic, formula=formula)
-    return _Fit(row, saved["fingerprint"], frozenset(values) - set(held), frozenset(held.items()))
+    is_field = any(term.partition("[")[0] == "dependence" for term in values)
+    field = re.split(", |: ", saved.get("model", "")) if is_field else []
+    terms = frozenset(values) - set(held)
+    return _Fit(row, saved["fingerprint"], terms, frozenset(held.items()), tuple(field))
+
+
+def _told_apart(fits: list[_Fit]) -> list[_Fit]:
+    """Fields of one formula can differ in their coding, centring or neighbours."""
+    fields = [fit.field for fit in fits if fit.field]
+
+    def labelled(fit: _Fit) -> _Fit:
+        own = [part for part in fit.field if not all(part in other for other in fields)]
+        return fit._replace(row=replace(fit.row, formula=", ".join([fit.row.formula, *own])))
+
+    return list(map(labelled, fits))
 
 
 def _is_within(small: _Fit, large: _Fit) -> bool:
@@ -140,6 +157,7 @@ def _is_within(small: _Fit, large: _Fit) -> bool:
     # Terms of one name can differ, as with two files for an edgecov. A lower likelihood shows it.
     noise = 4 * math.hypot(small.row.llf_mcse, large.row.llf_mcse) + 1e-6
     is_fewer &= small.row.llf <= large.row.llf + noise
+    is_fewer &= small.field in ((), large.field)
     return is_fewer and small.terms | freed <= large.terms and large.held <= small.held
 
 
@@ -193,7 +211,8 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
 
     Notes
     -----
-    A fit is nested in another if its terms' names are among the other's. The statistic 2·(ℓ₁ - ℓ₀)
+    A fit is nested in another if its terms' names are among the other's, and any dependence is of
+    the same kind. The statistic 2·(ℓ₁ - ℓ₀)
     is referred to the chi-squared law, which dependence makes rough. If the one added parameter is
     a variance, the p-value is halved, since 0 is on its boundary.
     """
@@ -205,7 +224,7 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
             f"{found[0].row.name} and {other.row.name} are fits of different data, or under "
             "different constraints, so their likelihoods cannot be compared."
         )
-    rows = _weighed([_tested(fit, found[:index]) for index, fit in enumerate(found)])
+    rows = _weighed([_tested(fit, found[:index]) for index, fit in enumerate(_told_apart(found))])
     notes = []
     if any(row.against for row in rows):
         notes.append(

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats, frozen
-from distmcml.plotting.figure import ACCENT, GREY, INK, MAX_SHOWN, Picture, first_of, label
+from distmcml.plotting.figure import (
+    ACCENT,
+    GREY,
+    INK,
+    MAX_SHOWN,
+    Picture,
+    first_of,
+    label,
+    label_log_axes,
+)
 
 _LINES, _POINTS, _LAGS, _CORRELATED = 4, 400, 200, 1 << 18
 
@@ -16,22 +25,13 @@ def precision_history(points: Sequence[tuple[int, float]], target: float) -> lis
     """`points` are the draws so far, and the ε that they gave."""
 
     def draw(axes: Any) -> None:
-        from matplotlib import ticker
-
         draws, reached = np.transpose(points)
         axes.loglog(draws, reached, "o-", color=INK, markersize=4, label="reached")
         axes.axhline(target, color=ACCENT, linestyle="--", label=f"target, {target:g}")
         axes.set(title="Monte Carlo region", xlabel="draws", ylabel="size, ε")
         axes.set_xlim(draws[0] / 2.5, draws[-1] * 2.5)
         axes.set_ylim(min(reached.min(), target) / 2.1, max(reached.max(), target) * 2.1)
-        for axis, formatter in (
-            (axes.xaxis, ticker.EngFormatter(sep="")),
-            (axes.yaxis, ticker.FormatStrFormatter("%g")),
-        ):
-            is_narrow = np.ptp(np.log10(axis.get_view_interval())) < 2
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
-            axis.set_major_formatter(formatter)
-            axis.set_minor_formatter(ticker.NullFormatter())
+        label_log_axes(axes)
         axes.legend(frameon=False)
 
     caption = (

@@ -20,6 +20,7 @@ from distmcml.plotting.figure import (
     Sized,
     first_of,
     label,
+    label_log_axes,
 )
 
 _MAX_NAMED, _FEW_NAMED, _MOST_PANELS = 60, 20, 4
@@ -178,6 +179,7 @@ def band(x: Floats, y: Floats, lower: Floats, upper: Floats, /, **labels: str) -
         axes.fill_between(x[order], lower[order], upper[order], color=PALE, linewidth=0)
         axes.plot(x[order], y[order], color=INK, linewidth=1.2, marker="." if len(x) < 20 else "")
         axes.set(**labels)
+        label_log_axes(axes)
 
     return draw
 

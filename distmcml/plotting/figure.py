@@ -54,6 +54,19 @@ def label(name: object) -> str:
     return "\n".join(lines).replace("$", r"\$")
 
 
+def label_log_axes(axes: Any) -> None:
+    """Plain numbers, since Matplotlib's own powers of ten run into each other."""
+    from matplotlib import ticker
+
+    for axis in (each for each in (axes.xaxis, axes.yaxis) if each.get_scale() == "log"):
+        low, high = sorted(axis.get_view_interval())
+        subs = (1,) if high > 100 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+        axis.set_major_locator(ticker.LogLocator(subs=subs))
+        plain = ticker.EngFormatter(sep="") if high > 10 else ticker.FormatStrFormatter("%g")
+        axis.set_major_formatter(plain)
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def first_of(count: int, most: int = MAX_SHOWN) -> str:
     """For a caption."""
     return f" These are the first {most} of {count:,}." if count > most else ""
@@ -122,6 +135,22 @@ def _fill_groups(figure: Any, pictures: Sequence[Picture]) -> None:
             part = figure.add_subfigure(cells[index, first : (first := first + grid.columns)])
             part.suptitle(heading, x=0.01, ha="left", weight="bold")
             grid.draw(part)
+
+
+def find(pictures: Sequence[Picture], heading: str) -> Picture | None:
+    """By the start of its heading, in any letter case."""
+    shown = (picture for picture in pictures if picture.panels)
+    return next((x for x in shown if x.heading.lower().startswith(str(heading).lower())), None)
+
+
+def chosen(pictures: Sequence[Picture], heading: str | None) -> Sequence[Picture]:
+    """The one with this heading, if any is given."""
+    if heading is None:
+        return pictures
+    if found := find(pictures, heading):
+        return [found]
+    known = ", ".join(picture.heading for picture in pictures if picture.panels)
+    raise InputError(f"There is no picture {heading!r}. There are: {known or 'none'}.")
 
 
 def _nothing(axes: Any) -> None:

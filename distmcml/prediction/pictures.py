@@ -25,8 +25,10 @@ _SMOOTHING_STEPS = 12
 
 
 def _simulated(model: Any, params: Floats, count: int, seed: int | None) -> Any:
+    # Data that were simulated with the fit's own seed would come back almost unchanged.
+    seed = int(np.random.default_rng(seed or 0).integers(2**31))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = simulate(model, params, count, seed=seed or 0, engine="threads", max_time=_SECONDS)
+        found = simulate(model, params, count, seed=seed, engine="threads", max_time=_SECONDS)
     return found.draws if found.converged else []
 
 

@@ -42,6 +42,7 @@ def report(
     save: str | os.PathLike[str] | None = None,
     *,
     simulate: bool = True,
+    only: str | None = None,
     trust: bool = False,
     progress: ProgressCallback | None = None,
 ) -> Path:
@@ -57,6 +58,8 @@ def report(
     simulate : bool, default True
         Compare the data with simulations from a fitted model, and draw its maps. This reads the
         data again and evaluates the stored formula.
+    only : str, optional
+        The heading of one group of pictures, such as "Maps", to `save` by itself.
     trust : bool, default False
         As for `resume`.
     progress : callable, optional
@@ -75,19 +78,23 @@ def report(
     """
     result, job = load(run, trust=trust), StoredJob(run, trust=trust)
     is_checked = simulate and job.function in _CHECKED and result.converged
-    if is_checked or (simulate and job.function == "gof"):
+    if uses_data := is_checked or (simulate and job.function == "gof"):
         job.require_trust(remedy=", or else --no-simulate", writes_in_folder=False)
     path = Path(job.folder.name, _NAME) if save is None else Path(save)
     if save is not None and os.path.lexists(path := path.expanduser()):
         raise InputError(f"{path} exists already. Choose a new name.")
+    is_picture = path.suffix.lower() in figure.FORMATS
+    if only is not None and not is_picture:
+        raise InputError("One group of pictures is saved as .png, .pdf or .svg. Give such a name.")
     # A profile's own fit is stored without a way to the model.
     fitted = with_source(getattr(result, "fit", result), ModelSource(make=job.model))
-    first = fitted._model_pictures() if is_checked or (simulate and job.function == "gof") else []
-    checks, verdict = _checks(fitted, progress) if is_checked else ([], [])
+    first = fitted._model_pictures() if uses_data else []
     own = result._pictures()
+    is_checked &= only is None or figure.find([*first, *own], only) is None
+    checks, verdict = _checks(fitted, progress) if is_checked else ([], [])
     pictures = [*own[:1], *checks, *own[1:]]  # the estimates, their check, and then the run
-    if path.suffix.lower() in figure.FORMATS:
-        figure.save([*first, *pictures], result._alarm(), path)
+    if is_picture:
+        figure.save(figure.chosen([*first, *pictures], only), result._alarm(), path)
         return path
     blocks = [
         *page.figures(first),

@@ -2,10 +2,10 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 from distmcml.engine.run import RunInfo
-from distmcml.errors import InputError
 from distmcml.plotting import convergence, figure
 from distmcml.plotting.figure import Picture
 from distmcml.results import document, layout
@@ -53,18 +53,10 @@ class Result(ABC):
         """Those that need the data, and come first."""
         return []
 
-    def _chosen_pictures(self, only: str | None) -> list[Picture]:
-        if only is None:
-            return self._model_pictures() + self._pictures()
-        headings = []
-        for make in (self._pictures, self._model_pictures):  # the second may have to simulate
-            for picture in make():
-                if picture.panels and picture.heading.lower().startswith(str(only).lower()):
-                    return [picture]
-                headings += [picture.heading] * bool(picture.panels)
-        raise InputError(
-            f"There is no picture {only!r}. There are: {', '.join(headings) or 'none'}."
-        )
+    def _chosen_pictures(self, only: str | None) -> Sequence[Picture]:
+        own = self._pictures()
+        needs_model = only is None or figure.find(own, only) is None  # those may have to simulate
+        return figure.chosen(self._model_pictures() + own if needs_model else own, only)
 
     def save_plot(self, path: str | os.PathLike[str], only: str | None = None) -> None:
         """Draw the result in a new file.

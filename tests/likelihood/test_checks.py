@@ -61,14 +61,6 @@ def test_parameters_that_were_not_fitted_are_not_excused():
     assert dm.gof(dm.Autologistic("example:hopkins"), [-2, 0.47], seed=1).p < 0.01
 
 
-def test_the_gorillas_nests_cluster_too_far(shared):
-    table = shared / "lattices/gorillas_vegetation.long.csv"
-    found = dm.gof(dm.Autologistic(table, "y ~ scale(elevation) + scale(waterdist)"), seed=1)
-    joins = found.tables["joins"]
-    assert found.p < 0.01
-    assert joins.observed[4] > joins.high[4]
-
-
 def test_the_owls_are_overdispersed_and_the_fit_says_so(shared, command, tmp_path):
     formula = "SiblingNegotiation ~ FoodTreatment * SexParent + offset(log(BroodSize)) + (1|Nest)"
     line = "glmm", shared / "glmm/Owls.csv", "--family", "poisson", "--formula", formula

@@ -162,7 +162,7 @@ def test_a_fields_plot_begins_with_maps_and_is_saved_as_vectors(fits, tmp_path):
     for name, start in (("a.pdf", b"%PDF"), ("a.svg", b"<?xml")):
         result.save_plot(tmp_path / name, "Estimates")
         assert (tmp_path / name).read_bytes().startswith(start)
-    with pytest.raises(InputError, match="There are: Estimates"):
+    with pytest.raises(InputError, match="There are: Maps, Estimates"):
         result.plot("nothing")
 
 
@@ -170,3 +170,18 @@ def test_a_long_name_is_drawn_whole():
     name = "relevel(vegetation_type, ref = 'Primary')[T.Disturbed]:scale(elevation)" + "x" * 35
     assert label(name).replace("\n", "") == name
     assert max(map(len, label(name).splitlines())) <= 30
+
+
+def test_fields_of_other_codings_or_neighbours_are_told_apart_and_not_tested_as_nested():
+    models = {
+        "plain": dm.Autologistic("example:hopkins", independent=True),
+        "small": dm.Autologistic("example:hopkins"),
+        "ising": dm.Ising("example:hopkins", "y ~ row"),
+        "queen": dm.Autologistic("example:hopkins", "y ~ row", neighbours=8),
+        "large": dm.Autologistic("example:hopkins", "y ~ row"),
+    }
+    fits = {name: dm.fit(model, eps=0.2, seed=1) for name, model in models.items()}
+    rows = {row.name: row for row in dm.compare(fits).rows}
+    assert [rows[name].against for name in models] == [None, "plain", "plain", "plain", "small"]
+    assert "Ising" in rows["ising"].formula
+    assert "8 neighbours" in rows["queen"].formula

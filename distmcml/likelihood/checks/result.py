@@ -168,7 +168,8 @@ class Goodness(RunResult):
         def draw(axes: Any) -> None:
             panel(axes)
             if has_key:
-                axes.margins(y=0.25)
+                low, high = axes.get_ylim()
+                axes.set_ylim(low, high + (high - low) / 4)  # room for the key
                 axes.legend(frameon=False, fontsize="small")
 
         return draw
