@@ -34,8 +34,19 @@ nav:
       - Fitting: fitting.md
       - Results: results.md
       - Glossary: glossary.md
+  - Tutorials:
+      - A species' distribution: tutorials/species.md
+      - A friendship network: tutorials/friendships.md
+      - A mixed model: tutorials/mixed-model.md
+      - A crawl: tutorials/crawl.md
+      - On a cluster: tutorials/cluster.md
+  - After a fit:
+      - Predictions and effects: predictions.md
+      - Checking a fit: checks.md
+      - Tables and comparisons: tables.md
   - Guides:
       - Fields: lattices.md
+      - GIS: gis.md
       - ERGMs: ergm.md
       - Mixed models: glmm.md
       - Posteriors: bayes.md

@@ -175,9 +175,9 @@ def test_the_readmes_first_command_runs(command):
 def test_the_manual_names_the_whole_api_and_its_links_lead_somewhere():
     api = (ROOT / "docs/api.md").read_text()
     assert [name for name in distmcml.__all__ if not re.search(rf"`{name}[`(]", api)] == []
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([\w-]+))?\)", page.read_text()):
-            text = (page.parent / target if target else page).read_text()
+            text = (page.parent / target if target else page).read_text(errors="ignore")
             headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
             slugs = {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
             assert not anchor or anchor in slugs, (page.name, target, anchor)
