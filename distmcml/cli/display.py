@@ -73,7 +73,7 @@ def announce_compilation(said: set[str], module: str) -> None:
     known = (subject for words, subject in _KERNELS.items() if words in module)
     subject = next(known, "" if said else "the kernels")
     if subject and subject not in said:
-        once = "" if said else " That is done once for each machine, and takes 5 to 30 seconds."
+        once = "" if said else " That is done once for each part, and takes 5 to 30 seconds."
         # sys.stderr is looked up late, because the live line redirects it.
         click.echo(f"Compiling {subject}.{once}", sys.stderr)
         said.add(subject)

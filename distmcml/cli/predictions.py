@@ -28,11 +28,13 @@ def _run(function: Callable[..., Any], run: str, given: dict[str, Any]) -> int:
 
     given = options.chosen(given)
     as_json, quiet, picture = given.pop("as_json"), given.pop("quiet"), given.pop("plot", None)
-    if picture:
-        draws.require_new({"plot": picture})
+    table = given.pop("table", None)
+    draws.require_new({name: path for name, path in [("plot", picture), ("save", table)] if path})
     with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
         result = function(run, progress=progress, **given)
     code = output.print_result(result, as_json)
+    if table:
+        result.save(table)
     if picture:
         result.save_plot(picture)
     return code
@@ -63,6 +65,7 @@ def _predict(run: str, **given: Any) -> int:
 @click.argument("run")
 @click.option("--variable", "variables", multiple=True, metavar="NAME", help="[default: all]")
 @click.option("--curves", is_flag=True, help="The mean prediction against each variable.")
+@click.option("--save", "table", metavar="FILE", help="A new file: CSV, or else .parquet.")
 @_shared
 def _effects(run: str, variables: tuple[str, ...], curves: bool, **given: Any) -> int:
     """Say what each covariate does to the mean prediction of the fit in the folder RUN."""

@@ -124,6 +124,8 @@ class _Fit(NamedTuple):
 
 
 def _fit_in(name: str, saved: Any) -> _Fit:
+    if "log_evidence" in saved:
+        raise InputError(f"{name} is a posterior. Compare posteriors with bayes_factor.")
     if not saved["stop"]["converged"] or saved["loglik"]["value"] is None:
         raise InputError(f"{name} has not converged, or has no log-likelihood. Leave it out.")
     figures = saved["loglik"]["value"], saved["loglik"]["mcse"], saved["aic"], saved["bic"]
@@ -235,6 +237,6 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
     if second.aic - best.aic < 4 * math.hypot(best.llf_mcse, second.llf_mcse):
         notes.append(
             f"The AICs of {best.name} and {second.name} are within Monte Carlo error of each "
-            "other. Fit them with a smaller eps."
+            "other. Fit them with a smaller loglik_error or, for a GLMM, a smaller eps."
         )
     return Comparison(rows, tuple(notes))

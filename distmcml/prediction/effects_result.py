@@ -1,5 +1,6 @@
 """The results of `effects` and `effect_curves`."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ from scipy import special
 
 from distmcml.arrays import Array, Floats
 from distmcml.engine.run import RunInfo
+from distmcml.files.export import write_columns
+from distmcml.files.geography import Geography
 from distmcml.plotting.estimates import estimates
 from distmcml.plotting.figure import MAX_SHOWN, Picture, first_of
 from distmcml.plotting.predictions import effect_curve
@@ -40,6 +43,17 @@ class _Averages(RunResult):
     def _document(self, entries: list[Any]) -> dict[str, Any]:
         head = {"model": self.model, "meaning": self.meaning, "alpha": self.alpha}
         return {**head, "estimates": entries, **self._last_keys()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table of `to_frame` to a new CSV or Parquet file."""
+        entries = self.to_dict()["estimates"]
+        columns = {key: [entry[key] for entry in entries] for key in entries[0]}
+        ids = {
+            k: np.array(list(map(str, columns.pop(k))), object)
+            for k in ("name", "at")
+            if k in columns
+        }
+        write_columns(path, ids, {k: np.array(x, float) for k, x in columns.items()}, Geography())
 
     def _rows(self, heading: str) -> list[list[str]]:
         ends = np.column_stack([self.lower, self.upper])
@@ -133,6 +147,8 @@ class EffectCurves(_Averages):
         for name in names[:MAX_SHOWN]:
             own = np.array(self.names) == name
             points = (each[own] for each in (self.at, self.values, self.lower, self.upper))
-            panels.append(effect_curve(name, self._quantity, *points))
+            variable, _, of_class = name.partition(" [")
+            quantity = self._quantity + f" of {of_class[:-1]}" * bool(of_class)
+            panels.append(effect_curve(variable, quantity, *points))
         caption = f"With pointwise {1 - self.alpha:.0%} intervals.{first_of(len(names))}"
         return [Picture("Effect curves", caption, panels)]

@@ -74,11 +74,16 @@ def model_pictures(result: Any) -> list[Picture]:
 
 
 def _residual_pictures(model: AnyField, residuals: Floats) -> list[Picture]:
+    from scipy.sparse import csgraph
+
     links, is_seen = model.region.graph.matrix() != 0, ~np.isnan(residuals)
     sums = np.column_stack([np.nan_to_num(residuals), is_seen])
     for _ in range(_SMOOTHING_STEPS):
         sums = (sums + links @ sums) / (1 + links.sum(axis=1))[:, None]
-    local = np.where(is_seen, sums[:, 0] / (sums[:, 1] + 1e-300), np.nan)
+    # The mean of a few sites is mostly noise, which would outshine the broad patches.
+    parts = csgraph.connected_components(links, directed=False)[1]
+    shrinkage = np.minimum(1, np.bincount(parts)[parts] / (4 * _SMOOTHING_STEPS))
+    local = np.where(is_seen, shrinkage * sums[:, 0] / (sums[:, 1] + 1e-300), np.nan)
     shown = {"Given the neighbours": residuals, "Their local mean": local}
     if isinstance(model, Field) and not model.is_binary:  # a surprise has no sign
         panels = site_maps(model.study.geography, shown, colours="Reds", unit="Pearson residual")

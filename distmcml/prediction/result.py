@@ -174,7 +174,10 @@ class Prediction(RunResult):
             rows.append(cells)
         title = f"Predictions, {layout.provenance(self.run)}"
         more = [f"... and {len(self) - _SHOWN_ROWS:,} more."] * (len(self) > _SHOWN_ROWS)
-        lines: list[layout.Part] = [self.model, title, "", layout.Table(rows), *more, ""]
+        heading = (
+            self.model if "observed" in self.columns else f"New data, from the fit: {self.model}"
+        )
+        lines: list[layout.Part] = [heading, title, "", layout.Table(rows), *more, ""]
         return [*lines, layout.Prose(self.meaning), *self._ending()]
 
     def _pictures(self) -> list[Picture]:

@@ -265,3 +265,23 @@ def test_labels_and_classes_keep_the_georeference(raster, command, tmp_path):
     found.save(tmp_path / "classes.tif")
     with rasterio.open(tmp_path / "classes.tif") as file:
         assert file.tags(1)[f"class_{file.read(1)[0, 0]:g}"] == found["prediction"][0]
+
+
+def test_polygons_keep_their_key_and_take_a_scenario_from_a_plain_table(tmp_path):
+    frame = squares()[["y", "geometry"]]
+    frame = frame.assign(x=np.sin(np.arange(len(frame))), GEOID=54000 + np.arange(len(frame)))
+    frame.to_file(tmp_path / "areas.gpkg")
+    frame[["x", "GEOID"]][::-1].to_csv(tmp_path / "new.csv", index=False)
+    fit = dm.fit(dm.Autologistic(tmp_path / "areas.gpkg", "y ~ x", independent=True))
+    found = fit.predict(tmp_path / "new.csv")
+    assert found.ids["GEOID"].tolist() == frame["GEOID"].astype(str).tolist()
+    np.testing.assert_allclose(found["prediction"], fit.fitted)
+
+
+def test_new_cells_of_another_size_get_a_note(raster):
+    rng = np.random.default_rng(0)
+    y, x = 1.0 * rng.integers(2, size=(8, 8)), rng.normal(size=(8, 8))
+    fit = dm.fit(dm.Autologistic(raster("both.tif", y, x, names=("y", "x")), "y ~ x"), seed=1)
+    for name, scale in (("same.tif", 1), ("coarse.tif", 10)):
+        new = raster(name, x, names=("x",), transform=PLACE * PLACE.scale(scale))
+        assert any("fit's size only" in note for note in fit.predict(new).warnings) == (scale > 1)

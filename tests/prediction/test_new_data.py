@@ -277,3 +277,35 @@ def test_a_prediction_is_the_same_on_any_workers(engine, request):
     result = dm.fit(dm.Autologistic(SITES, "y ~ scale(x)"), eps=0.3, seed=1)
     found = result.predict(engine=engine, workers=1)
     assert found.to_dict()["predictions"] == result.predict().to_dict()["predictions"]
+
+
+def test_a_node_keeps_its_own_effect_in_any_order_and_among_others():
+    ties = [(f"n{one}", f"n{two}") for one, two in RNG.integers(12, size=(30, 2)) if one < two]
+    nodes = pd.DataFrame({"id": [f"n{k}" for k in range(12)]})
+    ties = pd.DataFrame([*ties, ("n0", "n5"), ("n2", "n3")], columns=["source", "target"])
+    fit = dm.fit(dm.ERGM(ties.drop_duplicates(), "edges + sociality(nodes=c(1, 3))", nodes=nodes))
+    dyads = [("n0", "n5"), ("n5", "n7")]
+    own = fit.predict(dyads=dyads)["prediction"]
+    assert own[0] != own[1]
+    np.testing.assert_allclose(fit.predict(nodes[::-1], dyads=dyads)["prediction"], own)
+    some = fit.predict({"id": ["n7", "new", "n5", "n0"]}, dyads=dyads)
+    np.testing.assert_allclose(some["prediction"], own)
+    assert "not seen" in some.warnings[0]
+
+
+@pytest.mark.parametrize("independent", [True, False])
+@pytest.mark.parametrize("count", [1, 3])
+def test_sites_without_neighbours_have_the_chances_of_the_regression(independent, count):
+    fit = dm.fit(dm.Autologistic(SITES, "y ~ x", independent=independent), seed=1)
+    new = pd.DataFrame({"row": [1, 2, 3], "col": [1, 2, 3], "x": [1.0, 2, 5]})[:count]
+    expected = special.expit(fit.params[0] + fit.params[1] * new["x"])
+    np.testing.assert_allclose(fit.predict(new)["prediction"], expected, rtol=1e-5)
+
+
+def test_effects_are_saved(command, tmp_path):
+    dm.fit(dm.Autologistic(SITES, "y ~ x + soil", independent=True), out=tmp_path / "run")
+    for index, more in enumerate([[], ["--curves"]]):
+        path = tmp_path / f"{index}.csv"
+        found = command("effects", tmp_path / "run", "--save", path, "--json", *more).json
+        values = [each["value"] for each in found["estimates"]]
+        np.testing.assert_allclose(pd.read_csv(path)["value"], values)

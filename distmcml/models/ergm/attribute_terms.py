@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from distmcml.arrays import Array, Floats
+from distmcml.files import labels
 from distmcml.models.ergm import parts
 from distmcml.models.ergm.arguments import Context, Factor, as_r_text, suggest
 from distmcml.models.ergm.census import IN, OUT, TOTAL
@@ -50,9 +51,16 @@ def factor(
 
 def each_node(label: str, end: str, context: Context, /, *, nodes: Any = -1.0) -> list[Statistic]:
     members = np.flatnonzero(_among(context, end))
-    codes = np.full(context.network.size, np.nan)
-    codes[members] = np.arange(len(members))
-    found = Factor("", codes, [str(member + 1) for member in members])
+    network, codes = context.network, np.full(context.network.size, np.nan)
+    # New nodes are told by their names, since a place means one among the fit's nodes.
+    names = [network.names[member] for member in members.tolist()]
+    fitted = network.levels.setdefault(f"{label}()", names)
+    places = network.levels.setdefault(f"{label}(places)", [str(x + 1) for x in members])
+    known = np.arange(len(names)) if fitted is names else labels.match(names, fitted)
+    if (known < 0).any():
+        network.notes.append(f"Nodes that the fit has not seen are given no {label} effect.")
+    codes[members] = np.where(known < 0, np.nan, known)
+    found = Factor("", codes, places)
     return [_at_end(label + name, end, values) for name, values in _chosen(context, found, nodes)]
 
 

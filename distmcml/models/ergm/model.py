@@ -165,7 +165,8 @@ class ERGM(GraphFamily):
             network = replace(network, kind=BIPARTITE, is_second=own.is_second[known])
         elif own.kind == BIPARTITE:
             network = load_network(None, nodes, given.bipartite or True, None, reading)
-        return replace(network, levels=dict(own.levels))
+        facts = [fact for fact in network.facts if not fact.startswith("the ends")]
+        return replace(network, levels=dict(own.levels), facts=facts)
 
     def _edge_covariates(self, network: Network) -> dict[str, Floats]:
         """The fit's, if the new nodes are among its own."""

@@ -90,6 +90,8 @@ class Region:
         inside: Array,
         given: NeighbourhoodSpec,
         covariates: Collection[str] = (),
+        *,
+        is_new: bool = False,
     ) -> None:
         self.cells: SiteCells | None = None
         self.unit, self._directions = 1.0, ["all"]
@@ -104,10 +106,11 @@ class Region:
             raise InputError("site_id names the sites of a neighbourhood graph. Give its --edges.")
         else:
             layout = self._lay_out(table, inside, given)
-        if not self.graph.pairs:
+        if not (self.graph.pairs or is_new):
+            advice = "neighbouring cells differ by 1 in row or col, or check the edges"
             raise InputError(
                 f"{table.source}: no two sites are neighbours, so there is no dependence to model. "
-                "Check that neighbouring cells differ by 1 in row or col, or check the edges."
+                f"Check that {'the borders meet, or give --edges' if table.polygons else advice}."
             )
         named = [f"{DEPENDENCE}[{direction}]" for direction in self._directions]
         self.dependences = tuple(named if given.directions else [DEPENDENCE])
@@ -149,6 +152,7 @@ class Region:
         self.graphs = (self.graph,)
         columns = site_names.key_columns(table, given.site_id, covariates)
         named = [name for name in columns if given.site_id or is_like_an_id(name) or not name]
+        named += [name for name in columns if name.lower().endswith(("id", "fips"))]
         names = table.texts(named[0]) if named else [str(row + 1) for row in range(len(table))]
         self._site_names = np.array(names, object)[self.rows]
         self._id = next(iter(named), "") or self._id

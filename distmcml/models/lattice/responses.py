@@ -84,9 +84,9 @@ def find_sites(table: Table, name: str, unobserved: Any = NOT_OFFERED) -> SiteMa
     elif unobserved:
         is_unobserved = is_unobserved | is_blank
         table.notes[:] = [note for note in table.notes if "an empty row" not in note]
-        if not table.is_grid:
+        if not (table.is_grid or table.polygons):
             table.notes.append(f"{table.source}: only cells that have a row can be unobserved.")
-        elif is_blank[(columns := table.column("col")) == columns.max()].all():
+        elif table.is_grid and is_blank[(columns := table.column("col")) == columns.max()].all():
             table.notes.append(
                 f"{table.source}: the whole last column is unobserved. Look for a delimiter at the "
                 "ends of the lines."

@@ -60,7 +60,7 @@ class Study(NamedTuple):
         if data is None:
             return self._with_rasters(region, covariates)
         is_own = self.neighbourhood.is_own
-        table, inside = self._new_table(data, covariates, is_own)
+        table, inside = self._new_table(data, covariates, is_own or region.cells is None)
         if is_own:
             rows, geography = self._same_sites(region, table), self.geography
         else:
@@ -79,11 +79,25 @@ class Study(NamedTuple):
                     f"{table.source}: a fit to {'polygons' if fitted.cells is None else 'a grid'} "
                     "can predict only on the same kind of map."
                 )
-            region = Region(table, inside, spec, self.formula.columns)
+            region = Region(table, inside, spec, self.formula.columns, is_new=True)
             if region.dependences != fitted.dependences:
                 raise InputError(f"{table.source} lacks a direction that the fit has, or adds one.")
             rows, geography = region.rows, region.geography(table)
+            if fitted.dependences:
+                self._note_cell_size(geography, table)
         return self._coded(region, geography, table, rows)
+
+    def _note_cell_size(self, new: Geography, table: Table) -> None:
+        if new.georeference and self.geography.georeference:
+            own, fitted = (
+                np.hypot(*np.reshape(each.transform, (2, 3))[:, :2])
+                for each in (new.georeference, self.geography.georeference)
+            )
+            if not np.allclose(own, fitted, rtol=0.02, atol=0):
+                table.note(
+                    "{}: its cells are {:g} by {:g}, and the fit's were {:g} by {:g}. The "
+                    "dependence holds for the fit's size only.".format(table.source, *own, *fitted)
+                )
 
     def _on_same_polygons(self, region: Region, table: Table) -> NewSites:
         return self._coded(region, self.geography, table, self._same_sites(region, table))
@@ -152,7 +166,7 @@ class Study(NamedTuple):
                 continue
             place = self.geography.shape, self.geography.georeference
             layers.require_same_grid(layer, *place, "the fit's data")
-            layer.layers["y"], layer.source = layer.locate_row, "the response"
+            layer.layers["y"], layer.source = layer.locate_row, "the fit's response, and fit again"
             changed[own] = read_like(known[own], layer, "y", region.rows)
         if not changed:
             raise InputError(
