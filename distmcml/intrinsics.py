@@ -148,3 +148,42 @@ def keep_rolled(_: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(), emit
+
+
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    """To its first item. LLVM can vectorise over rows that are a constant distance apart in it."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic
+def address_of(_: Any, function: Any, arguments: Any) -> Any:
+    """That of a `noalloc` helper which returns nothing, compiled for such a tuple of arguments."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        function.dispatcher.compile(tuple(arguments))
+        compiled = function.dispatcher.overloads[tuple(arguments)]
+        context.add_linking_libs([compiled.library])
+        declared = context.declare_function(builder.module, compiled.fndesc)
+        return builder.ptrtoint(declared, ir.IntType(64))
+
+    return types.int64(function, arguments), emit
+
+
+@intrinsic
+def call_address(_: Any, address: Any, arguments: Any) -> Any:
+    """Call what `address_of` found. Arguments that hold no data, such as empty tuples, may be left
+    out. So one compiled caller serves any number of such functions."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        kind = context.call_conv.get_function_type(types.none, tuple(arguments))
+        function = builder.inttoptr(args[0], kind.as_pointer())
+        values = cgutils.unpack_tuple(builder, args[1])
+        context.call_conv.call_function(builder, function, types.none, tuple(arguments), values)
+        return context.get_dummy_value()
+
+    return types.void(address, arguments), emit

@@ -215,8 +215,9 @@ MAX_ROUGHNESS = 0.02
 
 MIN_DEGREES_OF_FREEDOM = 30
 """Those that the Monte Carlo covariance must have. Convention."""
-MAX_INFORMATION_ERROR = 0.04
-"""The relative Monte Carlo error allowed to the information. Empirical."""
+MAX_INFORMATION_ERROR = 0.02
+"""The relative Monte Carlo error allowed to the information, in its worst direction. Standard errors
+have half of it. An eps above 0.05 allows more, up to 0.1. Convention."""
 MAX_NEWTON_BIAS = 0.3
 """The bias allowed to the last Newton step, as a share of the error. Empirical."""
 OVERDISPERSION = 1.2, 3
@@ -225,6 +226,12 @@ so many standard errors. Convention."""
 CLEARLY_AT_BOUNDARY = 4.0
 """A variance at 0 stays in the Monte Carlo region unless its slope is this many errors below 0.
 Convention."""
+RECEDING_ERROR = 100.0
+"""A predictor or a log dispersion is taken to run to infinity if Newton's steps in it stay long when
+its standard error has grown past this. The log-likelihood then has under 0.0001 left to gain. Derived."""
+MAX_UNREACHED_MODES = 0.01
+"""A zero-inflated fit that needs annealing fails if the second modes of its effects have more
+probability than this in all. Convention."""
 MIN_BLOCK_DRAWS = 8
 """A round is thrown away if any block's weights are worth fewer draws. Empirical."""
 

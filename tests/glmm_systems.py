@@ -9,6 +9,32 @@ from scipy import optimize, special, stats
 import distmcml
 
 
+MEANS = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+    "log": np.exp,
+    "identity": lambda eta: eta,
+}
+
+
+def law(family, link, eta, dispersion, trials):
+    """SciPy's log density, as a function of the response."""
+    mean, own = MEANS[link](eta), family.removeprefix("truncated_")
+    if own in ("gaussian", "gamma"):
+        gamma = stats.gamma(dispersion**-2, scale=np.abs(mean) * dispersion**2)
+        return (gamma if own == "gamma" else stats.norm(mean, dispersion)).logpdf
+    found = {
+        "poisson": lambda: stats.poisson(mean),
+        "nbinom1": lambda: stats.nbinom(mean / dispersion, 1 / (1 + dispersion)),
+        "nbinom2": lambda: stats.nbinom(dispersion, dispersion / (dispersion + mean)),
+        "betabinomial": lambda: stats.betabinom(trials, dispersion * mean, dispersion * (1 - mean)),
+    }.get(own, lambda: stats.binom(trials, mean))()
+    if own == family:
+        return found.logpmf
+    return lambda y: np.where(y > 0, found.logpmf(y) - np.log(-np.expm1(found.logpmf(0))), -np.inf)
+
+
 class Nested(NamedTuple):
     """Rows with an inner random intercept, and perhaps an outer effect that its groups nest in."""
 

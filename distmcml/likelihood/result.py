@@ -72,9 +72,13 @@ class FitResult(Predicting, Estimates):
         return np.array([is_gaussian and name == "variance" for name in self.names])
 
     @property
+    def _is_untested(self) -> Array:
+        return self._is_variance
+
+    @property
     def zvalues(self) -> Floats:
         """The estimates over their standard errors. NaN for a variance, where 0 is a boundary."""
-        return self.params / np.where((self.bse > 0) & ~self._is_variance, self.bse, math.nan)
+        return self.params / np.where((self.bse > 0) & ~self._is_untested, self.bse, math.nan)
 
     @property
     def tvalues(self) -> Floats:
@@ -153,19 +157,21 @@ class FitResult(Predicting, Estimates):
             **self._last_keys(),
         }
 
+    def _loglik_lines(self) -> list[layout.Part]:
+        decimals = layout.decimals(self.llf_mcse)
+        places = 3 if decimals is None else min(decimals, 5)
+        error = f" (MC error {layout.show(self.llf_mcse, places)})" if self.llf_mcse else ""
+        rough = layout.criterion_decimals(2 * self.llf_mcse)
+        criteria = f"AIC {self.aic:.{rough}f}   BIC {self.bic:.{rough}f}"
+        criteria += f" (MC error {2 * self.llf_mcse:.2g})" * (self.llf_mcse > 0.25)
+        return [f"Log-likelihood {layout.show(self.llf, places)}{error}   {criteria}"]
+
     def _parts(self) -> list[layout.Part]:
         title = f"Method {self.method}, {layout.provenance(self.run)}"
         lines: list[layout.Part] = [self.model, *self._formula_lines(self.model), title, ""]
         if np.isfinite(self.params).any():
             lines += [self._table(), ""]
-        if math.isfinite(self.llf):
-            decimals = layout.decimals(self.llf_mcse)
-            places = 3 if decimals is None else min(decimals, 5)
-            error = f" (MC error {layout.show(self.llf_mcse, places)})" if self.llf_mcse else ""
-            rough = layout.criterion_decimals(2 * self.llf_mcse)
-            criteria = f"AIC {self.aic:.{rough}f}   BIC {self.bic:.{rough}f}"
-            criteria += f" (MC error {2 * self.llf_mcse:.2g})" * (self.llf_mcse > 0.25)
-            lines.append(f"Log-likelihood {layout.show(self.llf, places)}{error}   {criteria}")
+        lines += self._loglik_lines() if math.isfinite(self.llf) else []
         if self.unobserved:
             lines.append(
                 "The probabilities of the unobserved sites are in `unobserved`, or --json."
@@ -173,7 +179,7 @@ class FitResult(Predicting, Estimates):
         return [*lines, *self._ending()]
 
     def _table(self) -> layout.Table:
-        intervals, blanks = self.conf_int(), self._is_variance | ~self._is_free
+        intervals, blanks = self.conf_int(), self._is_untested | (~self._is_free & np.isnan(self.zvalues))
         columns = {
             "z": [layout.show(z, 2) for z in self.zvalues],
             "p": list(map(layout.p_value, self.pvalues)),

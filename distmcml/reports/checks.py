@@ -15,7 +15,8 @@ def model_checks(
     result: Any, progress: ProgressCallback | None
 ) -> tuple[list[Picture], list[Part]]:
     """The pictures of `gof`, and its verdict."""
-    if isinstance(result.fitted_model(), CustomModel):
+    model = result.fitted_model()
+    if isinstance(model, CustomModel) or getattr(model, "is_weighted", False):
         return [], []
     seed = result.run.seed or 0
     check = gof(result, seed=seed, max_time=_SECONDS, engine="threads", progress=progress)

@@ -50,7 +50,7 @@ KINDS = {
     "FitResult": Kind("likelihood.result.FitResult", _FIT),
     "GLMMResult": Kind(
         "likelihood.glmm.result.GLMMResult",
-        _FIT | _keys("random_effects boundary", variances="_variances"),
+        _FIT | _keys("random_effects boundary laplace family link", variances="_variances", roles="_roles"),
     ),
     "BayesResult": Kind(
         "posterior.result.BayesResult",
@@ -114,6 +114,7 @@ KINDS = {
         _keys("subject names values stride correlations columns unit"),
     ),
     "RandomEffects": Kind("likelihood.glmm.result.RandomEffects", _keys("levels mean sd")),
+    "LaplaceFit": Kind("likelihood.glmm.result.LaplaceFit", _keys("params llf")),
     "FitTable": Kind("likelihood.checks.result.FitTable", _keys("value observed mean low high p")),
     "Curve": Kind("likelihood.profiles.curve.ProfileSpline", _keys("knots")),
     "Knot": Kind(
@@ -122,7 +123,7 @@ KINDS = {
         | _keys("slope variance", bend="curvature")
         | _keys("theta tangent draws"),
     ),
-    "Axis": Kind("likelihood.profiles.result.ProfileAxis", _keys("origin scale")),
+    "Axis": Kind("likelihood.profiles.result.ProfileAxis", _keys("origin scale kind ends")),
     "SavedSurface": Kind(
         "posterior.surface_file.SavedSurface",
         _keys("names layout terms", witnesses="lower_bounds") | _keys("anchor anchor_mcse window"),

@@ -25,7 +25,6 @@ from distmcml.prediction.fitted import Predicting
 from distmcml.prediction.predict import fit_and_model
 from distmcml.progress import ProgressCallback
 from distmcml.runs.recorded import Out, with_run_folder
-from distmcml.simulation.mixed import mixed_params
 from distmcml.simulation.simulate import draw_from, require_room
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -149,7 +148,7 @@ def gof(
         model, given = with_sampler_of(fitted, model), fitted.params
     with one_blas_thread():
         if isinstance(model, GLMM):
-            return job.timed(check_mixed(model, mixed_params(model, given), is_fitted, draws, job))
+            return job.timed(check_mixed(model, model.parameters.checked(given), is_fitted, draws, job))
         model.simulator(given)  # refuses parameters that cannot be used
         given = np.array(given, float, ndmin=1)
         if isinstance(model, AnyField):

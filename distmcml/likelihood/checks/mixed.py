@@ -7,40 +7,28 @@ from distmcml.engine.run import RunInfo
 from distmcml.likelihood.checks.calibration import Figures, calibrated
 from distmcml.likelihood.checks.result import Goodness
 from distmcml.mcmc.job import Job
-from distmcml.models.glmm.families import FAMILIES
+from distmcml.likelihood.glmm.charts import Chart
+from distmcml.likelihood.glmm.laplace_newton import LaplaceLikelihood
 from distmcml.models.glmm.model import GLMM
 from distmcml.models.glmm.predictors import Predictors
 from distmcml.progress import Progress
 from distmcml.reasons import StopReason
 from distmcml.results.stop import Stop
-from distmcml.simulation.mixed import draw_responses
 
 _TENTHS, _BANDS, _ROWS_AT_ONCE = 10, 5, 1 << 14
 
 
-def _at_modes(model: GLMM, predictors: Predictors, params: Floats, counts: Floats) -> Floats:
+def _at_modes(model: GLMM, predictors: Predictors, counts: Floats) -> Floats:
     """With the random effects at their modes for these responses: the dispersion, the zeros less
-    those expected, the zeros expected, and then about the score of each parameter."""
-    family, rows, trials = FAMILIES[model.family], model.rows, model.trials
-    modes = predictors.modes(params, counts=counts)
-    cumulant, means = family.cumulants(predictors.at(params, modes[:, None])[:, 0])
-    residuals, variances = counts - trials * means, family.variance(means, trials) + 0 * means
-    dispersion = (residuals**2 / np.maximum(variances, 1e-300))[trials > 0].mean()
-    # In these families, a total of 0 has the log-probability -n·b(η).
-    zeros = np.exp(-trials * cumulant).sum() if family.support != "real" else 0.0
-    squares = [
-        (own**2).sum() + (1 / (1 + variance * np.bincount(codes, variances * loads**2))).sum()
-        for own, loads, codes, variance in zip(
-            predictors.by_term(modes),
-            rows.loads.T,
-            rows.codes.T,
-            rows.variances(params),
-            strict=True,
-        )
-    ]
-    return np.array(
-        [dispersion, (counts == 0).sum() - zeros, zeros, *(residuals @ rows.matrix), *squares]
-    )
+    those expected, the zeros expected, and then Laplace's score for each parameter."""
+    parameters, kept, law, trials = model.parameters, model.kept, predictors.law, model.trials
+    layout = model.arrangement.with_counts(counts[kept] / parameters.scale)
+    likelihood = LaplaceLikelihood(layout, Chart.usual(parameters, np.ones(len(parameters.widths))))
+    scores = likelihood.gradient(predictors.natural)[1]
+    eta = predictors.at_guess(likelihood.guess)
+    squares = (counts - trials * law.mean(eta)) ** 2 / np.maximum(law.variance(eta, trials), 1e-300)
+    zeros = law.zero_chance(eta, trials).sum()
+    return np.array([squares[kept].mean(), (counts == 0).sum() - zeros, zeros, *scores])
 
 
 def _quantile_residuals(responses: Floats, rng: np.random.Generator) -> Floats:
@@ -74,9 +62,11 @@ def _residual_figures(residuals: Floats, predictor: Floats) -> dict[str, Figures
 
 
 def check_mixed(model: GLMM, params: Floats, is_fitted: bool, draws: int, job: Job) -> Goodness:
-    rng, predictors = np.random.default_rng(job.options.seed), Predictors(model, model.rows)
-    responses = np.empty((draws + 1, model.size), np.float32)
-    responses[0], rows = model.counts, [_at_modes(model, predictors, params, model.counts)]
+    model.require_unweighted("a check of fit")
+    rng, predictors = np.random.default_rng(job.options.seed), Predictors(model, model.rows, params)
+    family = model.parameters.family
+    responses = np.empty((draws + 1, model.size), float if family.support == "real" else np.float32)
+    responses[0], rows = model.counts, [_at_modes(model, predictors, model.counts)]
     for index in range(1, draws + 1):
         if job.progress:
             job.progress(Progress("drawing", index, fraction=index / draws))
@@ -85,15 +75,15 @@ def check_mixed(model: GLMM, params: Floats, is_fitted: bool, draws: int, job: J
             return Goodness(
                 {}, stop, model.notes, RunInfo(seed=job.options.seed), model=model.description
             )
-        responses[index] = drawn = draw_responses(model, model.rows, model.trials, params, rng)
-        rows.append(_at_modes(model, predictors, params, drawn))
+        responses[index] = drawn = model.rows.draw(model.parameters, params, model.trials, rng)
+        rows.append(_at_modes(model, predictors, drawn))
     dispersion, excess, expected, scores = np.split(np.array(rows), [1, 2, 3], axis=1)
-    residuals, predictor = _quantile_residuals(responses, rng), model.rows.fixed_predictor(params)
-    figures, support = {}, FAMILIES[model.family].support
+    residuals, predictor = _quantile_residuals(responses, rng), predictors.fixed
+    figures = {}
     # One binary outcome has no freedom in either.
-    if support != "binary" or model.trials.max() > 1:
+    if family.support != "binary" or model.trials.max() > 1:
         figures["dispersion"] = Figures(["Pearson"], dispersion + 1e-300, np.log, np.exp)
-        if support != "real":
+        if family.has_zeros:
             zeros = np.maximum(excess + expected[0], 0)
             zeros[0] = zeros[0].round()
             figures["zeros"] = Figures.counts(["rows"], zeros)

@@ -9,9 +9,12 @@ from distmcml.engine.batches import to_row
 from distmcml.engine.chains import State
 from distmcml.likelihood.glmm.evaluation import EvaluateTask, WeightStatus
 from distmcml.models.glmm.annealing import PARTICLES
-from distmcml.models.glmm.importance import LikelihoodSums, SamplingPlan, estimate_blocks
-from distmcml.models.glmm.layout import BlockLayout
-from distmcml.models.glmm.proposals import LANES, tables
+from distmcml.models.glmm.importance import SamplingPlan, estimate_blocks
+from distmcml.models.glmm.block import BlockLayout
+from distmcml.models.glmm.parameters import Parameters
+from distmcml.models.glmm.scan import is_scanned
+from distmcml.models.glmm import LANES
+from distmcml.models.glmm.proposals import tables
 
 MIN_BATCHES = 4
 # Plain draws worth less than this share of their number cost more than annealed ones.
@@ -33,15 +36,14 @@ def _assign_blocks(costs: Floats, chains: int) -> Integers:
 
 
 class GLMMChain:
-    """A chain that estimates the likelihoods of independent blocks of random effects.
+    """A chain that estimates the likelihoods of independent blocks of random effects."""
 
-    `variance_scales` are the c in φ = log(1 + τ/c).
-    """
-
-    def __init__(self, layout: BlockLayout, variance_scales: Floats, chains: int) -> None:
-        self._layout, self._scales, self._chains = layout, variance_scales, chains
-        self._tables = tables()
-        self._owners = _assign_blocks(layout.costs, chains)
+    def __init__(self, layout: BlockLayout, parameters: Parameters, chains: int) -> None:
+        self._layout, self._parameters, self._chains = layout, parameters, chains
+        self._tables, self._costs, self._sizes = tables(), layout.costs, np.diff(layout.edges[:, 1])
+        self._owners = _assign_blocks(self._costs, chains)
+        self._is_inflated = bool(layout.whole.zero_design.shape[1])
+        self._is_scanned = is_scanned(layout)
 
     @property
     def min_batches(self) -> int:
@@ -50,10 +52,10 @@ class GLMMChain:
         return max(least, 1 + 64 // len(self._owners))
 
     def prepare(self) -> None:
-        nothing, size = np.zeros(0, int), self._layout.whole.fixed.shape[1] + len(self._scales)
-        plan = SamplingPlan(nothing, np.zeros(0), nothing, nothing, nothing, nothing, False)
-        ones, rng = np.ones(size), np.random.default_rng(0)
-        estimate_blocks(self._layout, plan, ones, np.zeros(0), ones, self._tables, rng)
+        nothing, ones = np.zeros(0, int), np.ones(len(self._parameters.names))
+        plan = SamplingPlan(nothing, ones[:0], nothing, nothing, nothing, nothing, nothing > 0, False)
+        point, rng = self._parameters.point(ones), np.random.default_rng(0)
+        estimate_blocks(self._layout, plan, point, ones[:0], ones, self._tables, rng)
 
     def _plan(self, blocks: Integers, state: State, task: EvaluateTask) -> SamplingPlan:
         shares = np.where(self._owners[blocks] < 0, 1 / self._chains, 1.0)
@@ -65,15 +67,18 @@ class GLMMChain:
         particle_sets = -(-np.maximum(draws // moves, _MIN_PARTICLES) // PARTICLES)
         batches = np.where(stages > 0, particle_sets, batches)
         leapfrog_steps = np.array(state["leapfrog_steps"])
-        return SamplingPlan(blocks, shares, batches, stages, leapfrog_steps, moves, task.is_rough)
+        return SamplingPlan(blocks, shares, batches, stages, leapfrog_steps, moves, self._is_scanned[blocks], task.is_rough)
 
     def _adapt(self, plan: SamplingPlan, diagnostics: Floats) -> tuple[Integers, Integers, int]:
         """The stages and leapfrog steps for later rounds, and the status of this one's weights."""
-        effective, variance, accepted, _ = np.nan_to_num(diagnostics, posinf=1e9).T
-        is_annealed = plan.stages > 0
+        # Annealing would lose a second mode, so zero-inflated blocks put it off for longer.
+        least = _MIN_EFFICIENCY / (8 if self._is_inflated else 1) * plan.batches * LANES
+        if not (is_annealed := plan.stages > 0).any() and (diagnostics[:, 0] >= np.maximum(least, thresholds.MIN_BLOCK_DRAWS)).all():
+            return plan.stages, plan.leapfrog_steps, WeightStatus.HEALTHY
+        effective, variance, accepted, _, apart = np.nan_to_num(diagnostics, posinf=1e9).T
         needed = np.ceil(np.minimum(plan.stages * variance / _LOG_VARIANCE, 1e9)).astype(int)
         needed = np.maximum(needed, _MIN_STAGES if plan.ignores_weights else plan.stages // 2 + 2)
-        is_poor = effective < _MIN_EFFICIENCY * plan.batches * LANES
+        is_poor = effective < np.maximum(least, thresholds.MIN_BLOCK_DRAWS)
         stages = np.where(is_annealed, needed, _ROUGH_STAGES * is_poor)
         leapfrog_steps = plan.leapfrog_steps + is_annealed * np.select(
             [accepted < 0.3, accepted < 0.7, accepted > 0.93], [plan.leapfrog_steps, 1, -1]
@@ -82,65 +87,47 @@ class GLMMChain:
         needs_retry = (effective < thresholds.MIN_BLOCK_DRAWS) | is_uneven
         is_degenerate = needs_retry & (plan.stages == _MAX_STAGES)
         status = WeightStatus(int(needs_retry.any()) + int(is_degenerate.any()))
+        if apart.sum() > thresholds.MAX_UNREACHED_MODES and not plan.ignores_weights:
+            status = WeightStatus.UNCOVERED
         return stages, np.clip(leapfrog_steps, 1, _MAX_LEAPFROG_STEPS), status
+
+    def _share(self, index: int) -> tuple[Integers, Integers]:
+        """A chain's blocks, and their effects."""
+        is_own = (self._owners < 0) | (self._owners == index)
+        return np.flatnonzero(is_own), np.flatnonzero(np.repeat(is_own, self._sizes))
 
     def advance(
         self, index: int, state: State, task: EvaluateTask, rng: np.random.Generator
     ) -> tuple[State, pa.RecordBatch]:
-        is_own, variances = np.isin(self._owners, (-1, index)), len(self._scales)
-        blocks = np.flatnonzero(is_own)
-        indices = np.flatnonzero(np.repeat(is_own, np.diff(self._layout.edges[:, 1])))
-        none = np.zeros_like(blocks)
+        blocks, indices = self._share(index)
+        none, modes = np.zeros_like(blocks), np.array(state.get("modes", np.zeros(len(indices))))
         state = state or {"stages": none, "leapfrog_steps": none + 2}
-        theta, slopes = np.array(task.theta), np.ones(len(task.theta))
-        theta[-variances:] = self._scales * np.expm1(theta[-variances:])
-        slopes[-variances:] = theta[-variances:] + self._scales
-        # Modes are kept as b = σ·v, which moves less with σ where the data are strong.
-        sds = np.sqrt(theta[-variances:])[self._layout.whole.terms[indices]]
-        modes = state.get("modes", np.zeros(len(indices))) / np.where(sds > 0, sds, np.inf)
-        plan = self._plan(blocks, state, task)
-        metric = task.metric * slopes**2
-        totals = estimate_blocks(self._layout, plan, theta, modes, metric, self._tables, rng)
+        plan, point = self._plan(blocks, state, task), self._parameters.point(task.natural)
+        totals = estimate_blocks(self._layout, plan, point, modes, task.metric, self._tables, rng)
         stages, leapfrog_steps, status = self._adapt(plan, totals.diagnostics)
-        columns = _in_working_terms(totals, slopes, variances) | {
-            "shares": _noise_shares(plan, totals.diagnostics[:, 3]),
-            "indices": indices,
-            "effects": totals.effects,
-            "is_rough": np.array(task.is_rough and plan.stages.any(), np.int64),
-            "status": np.array(status),
-            "work": np.array(self._work(plan)),
-        }
-        batch = to_row(**columns)
-        return {
-            "stages": stages,
-            "leapfrog_steps": leapfrog_steps,
-            "modes": np.nan_to_num(modes * sds),
-        }, batch
+        batch = to_row(
+            estimate=totals.estimate,
+            noise=totals.noise,
+            hessian=totals.hessian,
+            information_errors=totals.information_error,
+            shares=_noise_shares(plan, totals.diagnostics[:, 3]),
+            indices=indices,
+            effects=totals.effects,
+            is_rough=np.int64(task.is_rough and plan.stages.any()),
+            status=np.int64(status),
+            work=self._work(plan),
+        )
+        modes[~np.isfinite(modes)] = 0
+        return {"stages": stages, "leapfrog_steps": leapfrog_steps, "modes": modes}, batch
 
     def _work(self, plan: SamplingPlan) -> float:
         per_move = plan.leapfrog_steps / 2
         annealed = PARTICLES * (plan.stages * per_move + plan.moves * (1 + per_move))
         draws = plan.batches * np.where(plan.stages > 0, annealed, LANES)
-        return float(draws @ self._layout.costs[plan.blocks])
+        return float(draws @ self._costs[plan.blocks])
 
 
 def _noise_shares(plan: SamplingPlan, noise: Floats) -> Floats:
     """The sums for Satterthwaite's degrees of freedom: Σ v and Σ v²/(n - 1), over the blocks."""
     units = plan.batches * np.where(plan.stages > 0, PARTICLES, 1)
     return np.array([noise.sum(), (noise**2 / (units - 1)).sum()])
-
-
-def _in_working_terms(totals: LikelihoodSums, slopes: Floats, variances: int) -> dict[str, Floats]:
-    """`slopes` are those of the fixed effects and variances in the working parameters."""
-    scale, is_variance = np.append(slopes, 1), np.arange(len(slopes)) >= len(slopes) - variances
-
-    def in_working(hessian: Floats, gradient: Floats) -> Floats:
-        return hessian * np.outer(slopes, slopes) + np.diag(gradient * slopes * is_variance)
-
-    hessian_error, gradient_error = totals.information_error[:-1], totals.information_error[-1]
-    return {
-        "estimate": totals.estimate * scale,
-        "noise": totals.noise * np.outer(scale, scale),
-        "hessian": in_working(totals.hessian, totals.estimate[:-1]),
-        "information_errors": in_working(hessian_error, gradient_error),
-    }

@@ -6,10 +6,6 @@ The random effects b fall into independent blocks, so that
 
 Nilakanta (2020, equation 1.32) has one such mean over all the effects. Here each block has its own
 draws, and its proposal q follows θ from round to round.
-
-The working parameters are the orthogonalised fixed effects and, for each variance τ,
-φ = log(1 + τ/c), where c is about the variance with which the data fix one effect. The
-log-likelihood is nearly concave in φ, and regular at the boundary φ = 0.
 """
 
 import math
@@ -23,24 +19,27 @@ from distmcml import thresholds
 from distmcml.arrays import Array, Floats
 from distmcml.engine.batches import column, gather
 from distmcml.models.glmm import LANES
-from distmcml.precision.matrices import is_singular
+from distmcml.likelihood.glmm.charts import Chart
+from distmcml.likelihood.glmm.cones import Face, constrained_step, safe_inverse
 from distmcml.precision.summary import Precision
 
 
 class WeightStatus(IntEnum):
-    """The state of a round's weights: sound; to be drawn again; or beyond what annealing mends."""
+    """The state of a round's weights: sound; to be drawn again; beyond what annealing mends; or
+    blind to a second mode."""
 
-    HEALTHY, RETRY, DEGENERATE = range(3)
+    HEALTHY, RETRY, DEGENERATE, UNCOVERED = range(4)
 
 
 class EvaluateTask(NamedTuple):
     """A round of `batches` batches of draws for every block, at θ.
 
-    `metric` has the parameters' rough squared standard errors. With `is_rough`, annealing is cut
+    The chains take θ as `natural` parameters, of which `metric` has the rough squared standard errors. With `is_rough`, annealing is cut
     short and its weights are ignored.
     """
 
     theta: Floats
+    natural: Floats
     batches: int
     metric: Floats
     is_rough: bool
@@ -60,7 +59,7 @@ class LikelihoodEstimate(NamedTuple):
     scatter : ndarray, shape (p, p)
         The covariance of the θ of the rounds that were pooled.
     effects : ndarray, shape (effects, 2)
-        The conditional means of b and b².
+        The conditional means of the effects, and of their squares.
     is_rough : bool
         Whether any weights were ignored, which is cheap and biased.
     """
@@ -78,7 +77,7 @@ class LikelihoodEstimate(NamedTuple):
     is_rough: bool
 
     @classmethod
-    def of(cls, task: EvaluateTask, batches: list[pa.RecordBatch]) -> "LikelihoodEstimate":
+    def of(cls, task: EvaluateTask, batches: list[pa.RecordBatch], chart: Chart) -> "LikelihoodEstimate":
         """Add up the chains' parts of one round."""
 
         def total(name: str) -> Floats:
@@ -87,13 +86,16 @@ class LikelihoodEstimate(NamedTuple):
         indices = gather(batches, "indices", axis=1)[0]
         effects = [np.bincount(indices, each) for each in gather(batches, "effects", axis=1)[0].T]
         estimate, (noise, squares) = total("estimate"), total("shares")
+        own, errors = chart.derivatives(task.theta), gather(batches, "information_errors")
+        slopes = np.eye(len(estimate))
+        slopes[:-1, :-1] = own.jacobian
         return cls(
             task.theta,
             float(estimate[-1]),
-            estimate[:-1],
-            -total("hessian"),
-            total("noise"),
-            gather(batches, "information_errors"),
+            estimate[:-1] @ own.jacobian,
+            -own.hessian(total("hessian"), estimate[:-1]),
+            slopes.T @ total("noise") @ slopes,
+            own.hessian(errors[:, :-1], errors[:, -1]),
             noise**2 / squares if squares > 0 else math.inf,
             task.batches,
             np.zeros((len(task.theta),) * 2),
@@ -138,9 +140,13 @@ class NewtonSolution(NamedTuple):
     evaluation : LikelihoodEstimate
         With the gradient g, its Monte Carlo covariance V, and the information I.
     theta : ndarray, shape (p,)
-        The evaluation's θ plus I⁻¹g, with each φ kept at 0 or above.
+        The evaluation's θ plus I⁻¹g, kept within the cones.
+    information : ndarray, shape (p, p)
+        I, with what the curve of a boundary adds to it.
+    inner : ndarray, shape (p, r)
+        The directions that the boundaries leave free.
     axes : ndarray, shape (p, q)
-        The directions in which θ is uncertain. A variance that is clearly at 0 has none.
+        Those in which θ is uncertain. They include any in which it is not clearly held.
     cov, mc_cov : ndarray, shape (q, q)
         Along those axes, I⁻¹ and I⁻¹VI⁻¹ + bias²·I⁻¹.
     bias : float
@@ -151,6 +157,8 @@ class NewtonSolution(NamedTuple):
 
     evaluation: LikelihoodEstimate
     theta: Floats
+    information: Floats
+    inner: Floats
     axes: Floats
     cov: Floats
     mc_cov: Floats
@@ -158,25 +166,31 @@ class NewtonSolution(NamedTuple):
     is_concave: bool
 
     @classmethod
-    def of(cls, evaluation: LikelihoodEstimate, axes: Floats, fixed: int) -> "NewtonSolution":
-        """Newton's step along the orthonormal `axes`, with each φ, from `fixed` on, kept ≥ 0."""
-        information, noise = evaluation.information, evaluation.noise[:-1, :-1]
-        step, is_free = _step(evaluation, axes, np.array(axes[fixed:].any(axis=0)))
-        step = axes @ step
-        theta = evaluation.theta + step
-        slopes = axes.T @ (evaluation.gradient - information @ step)
-        errors = np.sqrt(np.diag(axes.T @ noise @ axes))
-        in_doubt = is_free | (slopes > -thresholds.CLEARLY_AT_BOUNDARY * errors)
-        cov, is_concave = _safe_inverse(axes[:, in_doubt].T @ information @ axes[:, in_doubt])
-        axes = axes[:, in_doubt if is_concave else is_free]
-        cov, is_concave = _safe_inverse(axes.T @ information @ axes)
-        # Third derivatives are not measured, but assumed: in standard errors, or twice that in φ.
+    def of(cls, evaluation: LikelihoodEstimate, axes: Floats, chart: Chart) -> "NewtonSolution":
+        """Newton's step along the orthonormal `axes`, which span each cone or none of it."""
+        cones = [cone for cone in chart.cones if axes[cone.place].any()]
+        bounded = [index for cone in cones for index in range(cone.start, cone.place.stop)]
+        plain, noise = axes[:, ~axes[bounded].any(axis=0)], evaluation.noise[:-1, :-1]
+        w, scales = constrained_step(evaluation.theta, evaluation.gradient, evaluation.information, plain, cones)
+        face = Face.of(w, plain, cones)
+        (inner, bends), step = face.free(scales), face.point - evaluation.theta
+        information = evaluation.information + inner * bends @ inner.T
+        held = face.axes[:, face.is_eigenvalue & (face.shares == 0)]
+        slopes, errors = scales * (w - face.point) @ held, np.sqrt(np.abs(np.diag(held.T @ noise @ held)))
+        axes, is_concave = inner, False
+        if (doubtful := held[:, slopes > -thresholds.CLEARLY_AT_BOUNDARY * errors]).size:
+            axes = Face.of(w + doubtful @ (1e-9 - w @ doubtful), plain, cones).free(scales)[0]
+            cov, is_concave = safe_inverse(axes.T @ information @ axes)
+        if not is_concave:
+            axes, (cov, is_concave) = inner, safe_inverse(inner.T @ information @ inner)
+        # Third derivatives are not measured, but assumed: in standard errors, or twice that in any
+        # working parameter but the fixed effects.
         square = evaluation.scatter + np.outer(step, step)
         distance = abs(float(np.sum(information * square))) ** 0.5
-        reach = max(distance, 2 * np.diag(square)[fixed:].max() ** 0.5)
+        reach = max(distance, 2 * np.diag(square)[len(chart.parameters.basis) :].max(initial=0) ** 0.5)
         bias = thresholds.ASSUMED_SKEWNESS * distance * reach / 2
         mc_cov = cov @ axes.T @ noise @ axes @ cov + (bias**2 + 1e-16) * cov
-        return cls(evaluation, theta, axes, cov, mc_cov, bias, is_concave)
+        return cls(evaluation, face.point, information, inner, axes, cov, mc_cov, bias, is_concave)
 
     @property
     def step(self) -> Floats:
@@ -185,7 +199,7 @@ class NewtonSolution(NamedTuple):
     @property
     def decrement(self) -> float:
         """The length of the step, in standard errors."""
-        return math.sqrt(abs(self.step @ self.evaluation.information @ self.step))
+        return math.sqrt(abs(self.step @ self.information @ self.step))
 
     def is_close_to(self, theta: Floats) -> bool:
         """Within a standard error, counting the slope along which a variance is held at 0."""
@@ -224,32 +238,3 @@ class NewtonSolution(NamedTuple):
         evaluation, step = self.evaluation, self.step
         mean_slope = evaluation.gradient - evaluation.information @ step / 2
         return float(evaluation.value + step @ mean_slope)
-
-
-def _safe_inverse(information: Floats) -> tuple[Floats, bool]:
-    """The inverse with its eigenvalues made positive, and whether they already were."""
-    if not len(information) or not is_singular(information):
-        return np.linalg.inv(information), True
-    values, vectors = np.linalg.eigh(information)
-    floor = 1e-6 * np.abs(values).max() + 1e-12
-    return vectors / np.maximum(np.abs(values), floor) @ vectors.T, False
-
-
-def _step(evaluation: LikelihoodEstimate, axes: Floats, bounded: Array) -> tuple[Floats, Array]:
-    """The step to the quadratic's maximum within the bounds, and the axes that it leaves free."""
-    room, is_free = axes.T @ evaluation.theta, np.ones(axes.shape[1], bool)
-    gradient, information = axes.T @ evaluation.gradient, axes.T @ evaluation.information @ axes
-    is_free[bounded & (room == 0) & (gradient <= 0)] = False
-    for _ in range(4 * len(room) + 1):
-        step = np.where(is_free, 0, -room)
-        inverse = _safe_inverse(information[np.ix_(is_free, is_free)])[0]
-        step[is_free] = inverse @ (gradient - information @ step)[is_free]
-        below = bounded & (room + step < 0)
-        rising = ~is_free & (room == 0) & (gradient - information @ step > 0) & (gradient > 0)
-        if below.any():
-            is_free[np.where(below, room / np.abs(step + ~below), np.inf).argmin()] = False
-        elif rising.any() and is_free.sum() < len(room) - 1:
-            is_free[rising.argmax()] = True
-        else:
-            break
-    return np.where(bounded, np.maximum(step, -room), step), is_free

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml import thresholds
-from distmcml.arrays import Array, Floats
+from distmcml.arrays import Floats
 from distmcml.engine.batches import gather
 from distmcml.engine.options import round_length_factor
 from distmcml.engine.pipeline import Pipeline, Span
@@ -29,15 +29,18 @@ from distmcml.reasons import NotConvergedError, StopReason
 _WORK_PER_ROUND = 1e9
 _MAX_BATCHES = 2**15
 _MAX_RETRIES, _MAX_SEARCHES, _MAX_STEPS, _STEPS_PER_SIZE = 8, 8, 80, 16
-# An evaluation is near the maximum within this many standard errors, and this far in φ.
+# An evaluation is near the maximum within this many standard errors.
 _NEAR = 0.3
-# No step is longer than this in any φ.
-_LONGEST_STEP = 1.5
 # Rough evaluations serve until the error is this small, in standard errors.
 _ROUGH_ERROR = 0.05
 # A likelihood whose information is still this uncertain after so much work and so many batches is
 # too flat.
 _UNCLEAR, _MAX_UNCLEAR_WORK = 0.1, (2e10, 2**12)
+_UNCOVERED = (
+    "The answer cannot be trusted: the zeros of some groups may be extra ones or may come from a low "
+    "effect, and in so large a block of random effects the draws do not cover both modes. Fit a "
+    "hurdle model, with a truncated family, or drop a crossed grouping."
+)
 
 
 class NewtonGoal(NamedTuple):
@@ -90,7 +93,7 @@ class _NewtonRun:
         self.length = self._expected = 0
 
     def extend(self, length: int) -> Routine[None]:
-        last, fewest, fixed = self._solution, self._setup.min_batches, self._setup.fixed
+        last, fewest = self._solution, self._setup.min_batches
         batches = fewest
         if last:
             # Rough evaluations first bring θ close, since exact ones may be far more costly.
@@ -100,9 +103,9 @@ class _NewtonRun:
             batches = max(fewest, more if is_rough else min(length - self.length, self._per_round))
             new = yield from self._evaluate(batches, is_rough, 0 if was_rough else self._expected)
             found = [new] if was_rough else [new, last.evaluation.pooled(new)]
-            solutions = [NewtonSolution.of(each, self._goal.axes, fixed) for each in found]
+            solutions = map(self._solve, found)
             self._solution = min(solutions, key=lambda each: math.hypot(each.error, 3 * each.bias))
-            if _is_near(self._solution, fixed):
+            if self._is_near(self._solution):
                 self._move_to(self._solution.theta)
                 return
         self._solution = yield from self._search(batches)
@@ -141,23 +144,25 @@ class _NewtonRun:
                 monitor.move_to((base.theta + evaluation.theta) / 2)
                 continue
             base = evaluation
-            solution = NewtonSolution.of(evaluation, self._goal.axes, self._setup.fixed)
+            self._setup.limits.require_maximum(solution := self._solve(evaluation))
             if solution.is_concave:
                 self._variances = np.diag(solution.axes @ solution.cov @ solution.axes.T)
-            self._move_to(evaluation.theta + _safe_share(self._setup, solution) * solution.step)
+            self._move_to(self._setup.limits.safe_step(self._setup.chart, solution))
             if known and known.is_close_to(monitor.estimate.theta):
                 return known
-            if _is_near(solution, self._setup.fixed):
+            if self._is_near(solution):
                 return solution
             if steps % _STEPS_PER_SIZE == 0:
                 batches = min(4 * batches, self._per_round)
-        raise self._too_flat()
+        self._setup.limits.raise_too_flat(self._variances)
 
     def _round(self, size: int, is_rough: bool, goal: int, progress: Progress) -> Round:
         """If the run is expected to reach a length of `goal`, later ones are planned at this θ."""
 
         def task(span: Span) -> EvaluateTask:
-            return EvaluateTask(self._monitor.estimate.theta, span.steps, self._variances, is_rough)
+            chart, theta = self._setup.chart, self._monitor.estimate.theta
+            metric = chart.derivatives(theta).jacobian ** 2 @ self._variances
+            return EvaluateTask(theta, chart.natural(theta), span.steps, metric, is_rough)
 
         if not goal:
             self._pipeline.join()
@@ -170,7 +175,7 @@ class _NewtonRun:
         """Rounds with poor weights are thrown away, while the chains lengthen their annealing."""
         monitor = self._monitor
         if (self._unclear_work > _MAX_UNCLEAR_WORK).all():
-            raise self._too_flat()
+            self._setup.limits.raise_too_flat(self._variances)
         progress = monitor.progress("sampling" if monitor.estimate.sample else "searching")
         for attempt in range(_MAX_RETRIES):
             given = batches << attempt // 2, is_rough, goal * (not attempt)
@@ -180,7 +185,9 @@ class _NewtonRun:
             self._unclear_work += work.sum(), size
             if status == WeightStatus.DEGENERATE:
                 break
-            evaluation = LikelihoodEstimate.of(task, found)
+            if status == WeightStatus.UNCOVERED:
+                raise NotConvergedError(StopReason.DEGENERATE_WEIGHTS, _UNCOVERED)
+            evaluation = LikelihoodEstimate.of(task, found, self._setup.chart)
             if status == WeightStatus.HEALTHY and evaluation.is_finite():
                 allowed = size * _WORK_PER_ROUND * round_length_factor(len(found))
                 fitting = allowed / max(work.max(), 1)
@@ -193,44 +200,19 @@ class _NewtonRun:
             "Drop a crossed grouping, or fit part of the data.",
         )
 
-    def _variance_name(self, scores: Array) -> str:
-        """That of the variance with the highest of `scores`."""
-        return self._setup.transform.names[self._setup.fixed + int(scores.argmax())]
+    def _solve(self, evaluation: LikelihoodEstimate) -> NewtonSolution:
+        return NewtonSolution.of(evaluation, self._goal.axes, self._setup.chart)
 
     def _move_to(self, theta: Floats) -> None:
         self._monitor.move_to(theta)
-        if (is_high := theta[self._setup.fixed :] > self._setup.initial.phi_max).any():
-            self._monitor.move_to(theta * math.nan)
-            raise NotConvergedError(
-                StopReason.NO_FINITE_ESTIMATE,
-                "No finite estimate was found: the likelihood keeps rising as "
-                f"{self._variance_name(is_high)} grows, because the groups and covariates separate "
-                "the outcomes. Drop that random term, or use data with more variety within groups.",
-            )
+        self._setup.limits.require_finite(self._setup.chart, theta)
 
-    def _too_flat(self) -> NotConvergedError:
-        name = self._variance_name(self._variances[self._setup.fixed :])
-        return NotConvergedError(
-            StopReason.DIVERGED,
-            f"No clear maximum was found: the likelihood is too flat in {name}, as when the groups "
-            "nearly separate the outcomes, or another random term hides this one. Drop that "
-            "term, or use more data.",
-        )
-
-
-def _safe_share(setup: GLMMSetup, solution: NewtonSolution) -> float:
-    """The share of the step that is taken. Fixed effects grow with the random ones."""
-    (beta, phi), at = np.split(solution.step, [setup.fixed]), solution.evaluation.theta
-    reach = 2 * math.sqrt(1 + setup.initial.variance_scales @ np.expm1(at[setup.fixed :]))
-    return 1 / max(1.0, np.abs(phi).max() / _LONGEST_STEP, np.linalg.norm(beta) / reach)
-
-
-def _is_near(solution: NewtonSolution, fixed: int) -> bool:
-    """Whether the step is small, or no longer than Monte Carlo error alone would make it."""
-    is_noise = solution.bias < solution.error / 2
-    chance = 3 * solution.error * math.sqrt(len(solution.cov)) if is_noise else 0
-    is_short = np.abs(solution.step[fixed:]).max() < _NEAR
-    return solution.is_concave and is_short and solution.decrement < max(_NEAR, chance)
+    def _is_near(self, solution: NewtonSolution) -> bool:
+        """Whether the step is small, or no longer than Monte Carlo error alone would make it."""
+        is_noise = solution.bias < solution.error / 2
+        chance = 3 * solution.error * math.sqrt(len(solution.cov)) if is_noise else 0
+        is_short = self._setup.limits.is_short(solution.step)
+        return solution.is_concave and is_short and solution.decrement < max(_NEAR, chance)
 
 
 def _has_fallen(base: LikelihoodEstimate, evaluation: LikelihoodEstimate) -> bool:

@@ -1,11 +1,13 @@
 """The result of fitting a mixed model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distmcml.results import document, layout
 from distmcml.arrays import Array, Floats
 from distmcml.likelihood.result import FitResult
 from distmcml.plotting.estimates import intervals, normal_ends
@@ -20,11 +22,19 @@ class RandomEffects(NamedTuple):
     sd: Floats
 
 
+class LaplaceFit(NamedTuple):
+    """The estimate and the log-likelihood that Laplace's approximation gives."""
+
+    params: Floats
+    llf: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class GLMMResult(FitResult):
     """The maximum-likelihood fit of a mixed model, from `fit`.
 
-    It has all that a `FitResult` has. Its `params` are the fixed effects, and then the variances.
+    It has all that a `FitResult` has. Its `params` are the fixed effects; each random term's variances and
+    correlations; the dispersion; and the coefficients of zero-inflation.
 
     Attributes
     ----------
@@ -32,26 +42,52 @@ class GLMMResult(FitResult):
         By term, such as "herd" or "x|herd": the `levels`, and each one's `mean` and `sd` given the
         data. Empty if the fit has no known error.
     boundary : tuple of str
-        The names of the variances that are estimated as 0. They have no standard error.
+        The names of the variances that are estimated as 0, and of the correlations in a singular
+        term. They have no standard error.
+    laplace : LaplaceFit or None
+        The `params` and `llf` that lme4 or glmmTMB would aim at. None if that approximation is
+        exact, or has no maximum.
+    family, link : str
+        Their names.
     """
 
     random_effects: Mapping[str, RandomEffects]
     boundary: tuple[str, ...]
-    _variances: int
+    laplace: LaplaceFit | None = None
+    family: str = ""
+    link: str = ""
+    _roles: str = ""
+    # Where there are no roles, so many of the last parameters are variances.
+    _variances: int = 0
 
     @property
     def df_model(self) -> int:
-        """The number of fixed effects and variances."""
+        """The number of parameters."""
         return len(self.names)
+
+    def _has_role(self, roles: str) -> Array:
+        own = self._roles or ("v" * self._variances).rjust(len(self.names), "b")
+        return np.array([each in roles for each in own])
 
     @property
     def _is_variance(self) -> Array:
-        return np.arange(len(self.names), 0, -1) <= self._variances
+        return self._has_role("v")
+
+    @property
+    def _is_untested(self) -> Array:
+        return self._has_role("vd")
+
+    @property
+    def laplace_gaps(self) -> Floats:
+        """How far Laplace's estimates are from `params`, in standard errors; or NaN."""
+        gaps = self.laplace.params - self.params if self.laplace else math.nan
+        return gaps / np.where(self.bse > 0, self.bse, math.nan)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
-        """Return Wald intervals, which for a variance are formed on the log scale.
+        """Return Wald intervals, formed on the log scale for a variance or a dispersion, and on
+        Fisher's for a correlation.
 
-        `profile` gives better ones for variances.
+        `profile` gives better ones for those.
 
         Parameters
         ----------
@@ -61,13 +97,29 @@ class GLMMResult(FitResult):
         Returns
         -------
         ndarray, shape (p, 2)
-            The lower and upper ends. NaN for a variance at 0.
+            The lower and upper ends. NaN on a boundary.
         """
-        ends, last = super().conf_int(alpha), self._is_variance
-        variances = np.where(self.params[last] > 0, self.params[last], np.nan)[:, None]
-        with np.errstate(over="ignore"):
-            ends[last] = variances * np.exp(ends[last] / variances - 1)
-        return ends
+        ends, values = super().conf_int(alpha), self.params[:, None]
+        with np.errstate(all="ignore"):
+            on_log = values * np.exp(ends / values - 1)
+            on_fisher = np.tanh(np.arctanh(values) + (ends - values) / (1 - values**2))
+        kinds = [self._has_role(roles)[:, None] for roles in ("vd", "c")]
+        return np.select(kinds, [on_log, on_fisher], ends)
+
+    def _loglik_lines(self) -> list[layout.Part]:
+        lines, gaps = super()._loglik_lines(), np.abs(self.laplace_gaps)
+        if self.laplace and self.converged and np.isfinite(gaps).any() and self.mcse.any():
+            worst = int(np.nanargmax(gaps))
+            size = f"{gaps[worst]:.2f} standard errors in {self.names[worst]}"
+            size = size if gaps[worst] >= 0.01 else "under 0.01 standard errors"
+            places = layout.criterion_decimals(self.llf_mcse)
+            lines.append(
+                layout.Prose(
+                    f"Laplace's approximation is off by {'up to ' * (gaps[worst] >= 0.01)}{size}, and by "
+                    f"{self.laplace.llf - self.llf:+z.{places}f} in the log-likelihood."
+                )
+            )
+        return lines
 
     def to_dict(self) -> dict[str, Any]:
         effects = {
@@ -77,7 +129,13 @@ class GLMMResult(FitResult):
             ]
             for term, (levels, means, sds) in self.random_effects.items()
         }
-        return {**super().to_dict(), "boundary": list(self.boundary), "random_effects": effects}
+        laplace = self.laplace and {
+            "values": list(map(document.number, self.laplace.params)),
+            "gaps": list(map(document.number, self.laplace_gaps)),
+            "loglik": document.number(self.laplace.llf),
+        }
+        own = {"family": self.family, "link": self.link, "laplace": laplace} if self.family else {}
+        return {**super().to_dict(), **own, "boundary": list(self.boundary), "random_effects": effects}
 
     def _pictures(self) -> list[Picture]:
         panels = []

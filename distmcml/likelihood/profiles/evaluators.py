@@ -26,14 +26,19 @@ from distmcml.reasons import NotConvergedError, StopReason
 _MAX_MOVES = 12
 # Chains that need this many times the burn-in that they did at the estimate are given up.
 _SLOWEST = 64
-_NO_MAXIMUM = (
+NO_MAXIMUM = (
     StopReason.DIVERGED,
     "With the parameter held there, the others have no clear maximum.",
 )
 
 
+def complement(row: Floats) -> Floats:
+    """Orthonormal columns at right angles to `row`."""
+    return np.linalg.svd(row[None] / np.abs(row).max())[2][1:].T
+
+
 @dataclass
-class _Constraint:
+class Constraint:
     """The constraint that fixes the coordinate `constraint`·θ.
 
     Attributes
@@ -63,7 +68,7 @@ class _Constraint:
 
 
 @dataclass
-class ExactEvaluator(_Constraint):
+class ExactEvaluator(Constraint):
     """Knots of an exact likelihood, by Newton's method along the free directions."""
 
     objective: newton.Objective
@@ -80,7 +85,7 @@ class ExactEvaluator(_Constraint):
                 free.T @ self.metric @ free,
             )
             if not is_found:
-                raise NotConvergedError(*_NO_MAXIMUM)
+                raise NotConvergedError(*NO_MAXIMUM)
             theta = rest + free @ top.theta
         _, value, gradient, information = self.objective(theta)
         if value == -math.inf:
@@ -89,41 +94,7 @@ class ExactEvaluator(_Constraint):
 
 
 @dataclass
-class GLMMEvaluator(_Constraint):
-    """Knots of a mixed model, by `monte_carlo_newton` along the free directions."""
-
-    setup: GLMMSetup
-
-    def _knot(self, solution: NewtonSolution) -> ProfilePoint:
-        evaluation, fixed = solution.evaluation, self.setup.fixed
-        is_pinned = solution.axes[fixed:][solution.theta[fixed:] == 0].any(axis=0)
-        gradient = evaluation.gradient - evaluation.information @ solution.step
-        noise, free = evaluation.noise[:-1, :-1], solution.axes[:, ~is_pinned]
-        knot = profile_point(
-            solution.theta, gradient, evaluation.information, noise, self.constraint, free
-        )
-        variance = knot.variance + abs(knot.curvature) * solution.bias**2
-        return knot._replace(variance=variance, draws=evaluation.batches * LANES)
-
-    def evaluate(self, theta: Floats, error: float, progress: Progress) -> Routine[ProfilePoint]:
-        fixed, theta = self.setup.fixed, theta.copy()
-        theta[fixed:][theta[fixed:] < 1e-12] = 0
-        if self.constraint[fixed:] @ (theta[fixed:] - self.setup.initial.phi_max) > 0:
-            raise NotConvergedError(
-                StopReason.FLAT_PROFILE, "The profile stays high for every sensible variance."
-            )
-        goal = NewtonGoal(self.free, lambda top: self.shortfall(self._knot(top), error), progress)
-        monitor = Monitor(FixedVolume(self.eps), theta)
-        try:
-            return self._knot((yield from monte_carlo_newton(self.setup, monitor, goal)))
-        except NotConvergedError as failure:
-            if failure.reason == StopReason.DEGENERATE_WEIGHTS:
-                raise
-            raise NotConvergedError(*_NO_MAXIMUM) from None
-
-
-@dataclass
-class ChainEvaluator(_Constraint):
+class ChainEvaluator(Constraint):
     """Knots from Markov chains at θ, where the gradient is -mean(u).
 
     Newton steps along the free directions bring θ near the constrained maximum. Windows are then
@@ -168,7 +139,7 @@ class ChainEvaluator(_Constraint):
         if not self.free.size:
             return 0 * theta, 0.0
         if is_singular(point.information):
-            raise NotConvergedError(*_NO_MAXIMUM)
+            raise NotConvergedError(*NO_MAXIMUM)
         return newton.clip_step(self.free @ point.step(), self.metric), point.decrement()
 
     def evaluate(self, theta: Floats, error: float, progress: Progress) -> Routine[ProfilePoint]:
@@ -183,7 +154,7 @@ class ChainEvaluator(_Constraint):
                 if nearer is None:
                     return monitor.estimate.sample
                 theta = nearer
-        raise NotConvergedError(*_NO_MAXIMUM)
+        raise NotConvergedError(*NO_MAXIMUM)
 
 
 class _SlopeRun:
@@ -214,7 +185,7 @@ class _SlopeRun:
         step, distance = at.step(theta, mean, cov)
         inner = at.free.T @ information @ at.free
         if at.free.size and is_singular(inner):
-            raise NotConvergedError(*_NO_MAXIMUM)
+            raise NotConvergedError(*NO_MAXIMUM)
         point = profile_point(theta, -mean[:size], information, noise, at.constraint, at.free)
         shortfall = at.shortfall(point, self._error)
         draws = self.length * at.length * at.layout.replicas

@@ -1,6 +1,6 @@
 """Tracing a profile outward from the estimate, with knots as close as its shape needs.
 
-The *coordinate* is the parameter; for a variance it is the working φ.
+The *coordinate* is the parameter; for a variance or a dispersion it is a working one.
 """
 
 import math
@@ -125,8 +125,8 @@ class ProfileSetup:
     ----------
     theta : ndarray, shape (p,)
         The MLE.
-    least, longest : float
-        The coordinate's lower bound, and the longest step in it.
+    least, most, longest : float
+        The coordinate's bounds, and the longest step in it.
     reach : tuple of float
         The ends of the user's grid, which the path must pass.
     """
@@ -136,6 +136,7 @@ class ProfileSetup:
     eps: float
     max_draws: float
     least: float = -math.inf
+    most: float = math.inf
     longest: float = math.inf
     reach: tuple[float, float] = math.inf, -math.inf
 
@@ -190,14 +191,15 @@ def _add_side(setup: ProfileSetup, knots: list[ProfilePoint], sign: int) -> Rout
     knot, height, step, halvings = knots[0], 0.0, setup.longest, 0
     for _ in range(_MAX_KNOTS):
         is_past = sign * knot.coordinate >= sign * setup.reach[sign > 0]
-        if (height < -DEPTH and is_past) or (sign < 0 and knot.coordinate <= setup.least):
+        room = sign * ((setup.most if sign > 0 else setup.least) - knot.coordinate)
+        if (height < -DEPTH and is_past) or room <= 1e-12:
             return
         # Far down, where only a user's grid leads, the curve is wanted to the same share.
         slack = max(1.0, -height / DEPTH)
         if not halvings:
             scale = max(abs(knot.curvature / slack) ** 0.5 / _STEP, abs(knot.slope / slack) / _DROP)
             step = min(1.6 * step, setup.longest, 1 / max(scale, 1e-300))
-        step = min(step, knot.coordinate - setup.least) if sign < 0 else step
+        step = min(step, room)
         done = (sign > 0) / 2 + math.sqrt(min(max(-height, 0) / DEPTH, 1)) / 2
         theta = knot.theta + sign * step * knot.tangent
         try:

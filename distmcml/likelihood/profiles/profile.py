@@ -18,9 +18,9 @@ from distmcml.engine.run import RunInfo, run
 from distmcml.errors import InputError, require_choice
 from distmcml.likelihood.exact import exact_point
 from distmcml.likelihood.fit import fit_quietly
-from distmcml.likelihood.glmm.setup import set_up_glmm
 from distmcml.likelihood.profiles.curve import ProfileSpline
-from distmcml.likelihood.profiles.evaluators import ChainEvaluator, ExactEvaluator, GLMMEvaluator
+from distmcml.likelihood.profiles.evaluators import ChainEvaluator, ExactEvaluator, complement
+from distmcml.likelihood.profiles.mixed import plan_mixed, require_range
 from distmcml.likelihood.profiles.path import ProfileSetup, TracedProfile, trace_profile
 from distmcml.likelihood.profiles.result import Profile, ProfileAxis
 from distmcml.likelihood.pseudo import pseudo_likelihood
@@ -41,7 +41,6 @@ from distmcml.results.stop import Stop, precision_message
 from distmcml.runs.recorded import Out, with_run_folder
 
 _POINTS = 41
-_LONGEST_IN_PHI = 0.6
 # The chain is None where nothing is sampled.
 _Plan = tuple[ProfileSetup, ProfileAxis, Chain | None]
 
@@ -110,9 +109,8 @@ def profile(
     require_untapered(model, "a profile")
     require_choice("method", method, ("auto", "exact"))
     index, points = _find(model, parameter), None if grid is None else require_grid(grid)
-    is_variance = isinstance(model, GLMM) and index >= len(model.basis)
-    if is_variance and points is not None and points.min() < 0:
-        raise InputError(f"The grid of {model.names[index]} cannot go below 0.")
+    if isinstance(model, GLMM) and points is not None:
+        require_range(model, index, points)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     job = Job(options, progress, max_draws, FixedVolume(eps, alpha))
     fitted = fit_quietly(model, job, method=method, eps=eps, alpha=alpha, max_draws=max_draws)
@@ -134,11 +132,11 @@ def profile(
         message = "The model has several phases, between which a profile's chains would not pass."
         return job.timed(replace(result, stop=Stop(StopReason.HIDDEN_PHASE, message)))
     with one_blas_thread():
-        plan = _plan_glmm if isinstance(model, GLMM) else _plan_family
+        plan: Any = plan_mixed if isinstance(model, GLMM) else _plan_family
         setup, axis, chain = plan(with_sampler_of(fitted, model), index, fitted, job)
     if points is not None:
         ends = axis.coordinate(points)
-        setup = replace(setup, reach=(float(ends.min()), float(ends.max())))
+        setup = replace(setup, reach=(max(float(ends.min()), setup.least), min(float(ends.max()), setup.most)))
     traced, info = _trace(setup, chain, fitted.run, job)
     curve = ProfileSpline(traced.knots) if len(traced.knots) > 1 else None
     if points is None and curve:
@@ -159,30 +157,10 @@ def _find(model: ExponentialFamily | GLMM, parameter: str) -> int:
     raise InputError(f"There is no parameter {parameter!r}. Choose from {', '.join(names)}.")
 
 
-def _complement(row: Floats) -> Floats:
-    return np.linalg.svd(row[None] / np.abs(row).max())[2][1:].T
-
-
-def _plan_glmm(model: Any, index: int, fitted: FitResult, job: Job) -> _Plan:
-    glmm, chain = set_up_glmm(model, replace(job, max_draws=None))
-    transform, fixed, eps = glmm.transform, len(model.basis), job.rule.eps
-    theta, axes = transform.to_working(fitted.params), np.eye(len(model.names))
-    constraint, free = axes[index], np.delete(axes, index, axis=1)
-    if index < fixed:
-        constraint[:fixed] = model.basis[index]
-        free[:fixed, : fixed - 1] = _complement(model.basis[index])
-    evaluator = GLMMEvaluator(constraint, free, eps, glmm)
-    setup = ProfileSetup(evaluator, theta, eps, job.max_draws or math.inf)
-    if index < fixed:
-        return setup, ProfileAxis(), chain
-    axis = ProfileAxis(scale=float(transform.scales[index - fixed]))
-    return replace(setup, least=0.0, longest=_LONGEST_IN_PHI), axis, chain
-
-
 def _plan_family(model: Any, index: int, fitted: FitResult, job: Job) -> _Plan:
     transform, eps = model.transform, job.rule.eps
     theta, constraint = transform.to_working(fitted.params), transform.basis[index]
-    shared = constraint, _complement(constraint), eps
+    shared = constraint, complement(constraint), eps
     axis = ProfileAxis(float(transform.origin[index]))
     design = model.change_statistics() if isinstance(model, PseudoLikelihood) else None
     metric = model.trust_metric(design) if design else model.reference_point().trust_metric

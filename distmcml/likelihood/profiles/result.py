@@ -24,19 +24,44 @@ _ROWS_SHOWN, _BAR = 21, 24
 
 
 class ProfileAxis(NamedTuple):
-    """The map from the path's coordinate to the parameter, which is a variance given a `scale`."""
+    """The map from the path's coordinate x to the parameter.
+
+    Without a `scale` that is `origin` + x. With one it is the scale times exp(x) - 1, or for the
+    `kind` "sd" sinh²(x), or for "log" exp(x). `ends` are the coordinates that stand for the ends of
+    the parameter's range.
+    """
 
     origin: float = 0.0
     scale: float | None = None
+    kind: str = ""
+    ends: tuple[float, float] = -math.inf, math.inf
 
     def value(self, at: Floats) -> Floats:
-        return self.origin + at if self.scale is None else self.scale * np.expm1(at)
+        if self.scale is None:
+            return self.origin + at
+        return self.scale * (np.sinh(at) ** 2 if self.kind == "sd" else (np.exp if self.kind == "log" else np.expm1)(at))
 
     def slope(self, at: Floats) -> Floats:
-        return 1 + 0 * at if self.scale is None else self.scale * np.exp(at)
+        if self.scale is None:
+            return 1 + 0 * at
+        return self.scale * (np.sinh(2 * at) if self.kind == "sd" else np.exp(at))
 
     def coordinate(self, values: Floats) -> Floats:
-        return values - self.origin if self.scale is None else np.log1p(values / self.scale)
+        if self.scale is None:
+            return np.clip(values - self.origin, *self.ends) if self.is_correlation else values - self.origin
+        if self.kind == "sd":
+            return np.maximum(np.arcsinh(np.sqrt(values / self.scale)), self.ends[0])
+        return (np.log if self.kind == "log" else np.log1p)(values / self.scale)
+
+    @property
+    def is_correlation(self) -> bool:
+        return self.kind == "correlation"
+
+    def limits(self, reached: Floats) -> Floats:
+        """The ends of the parameter's range, where the path has `reached` them; and else NaN."""
+        least = 0.0 if self.scale and not self.kind else self.ends[0]
+        ends = [-1, 1] if self.is_correlation else [0 if self.scale else -math.inf, math.inf]
+        return np.where(np.abs(reached - [least, self.ends[1]]) < 1e-9, ends, math.nan)
 
 
 def _show_end(end: float, error: float) -> str:
@@ -132,9 +157,10 @@ class Profile(RunResult):
         if self._curve is None:
             return np.full(2, math.nan), np.full(2, math.nan)
         ends, errors = self._curve.crossings(special.chdtri(1, alpha) / 2)
-        if self._axis.scale and self._curve.coordinates[0] == 0 and math.isnan(ends[0]):
-            ends[0] = errors[0] = 0
-        return self._axis.value(ends), errors * self._axis.slope(ends)
+        limits = self._axis.limits(self._curve.coordinates[[0, -1]])
+        found = self._axis.value(ends), errors * self._axis.slope(ends)
+        is_limit = np.isnan(ends) & ~np.isnan(limits)
+        return np.where(is_limit, limits, found[0]), np.where(is_limit, 0, found[1])
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return the likelihood-ratio interval, where the curve is within χ²₁(1 - α)/2 of its top.
@@ -147,7 +173,8 @@ class Profile(RunResult):
         Returns
         -------
         ndarray, shape (2,)
-            Its ends. One that the curve does not reach is NaN, or 0 for a variance.
+            Its ends. One that the curve does not reach is NaN; or, if it stays high to the end of the
+            parameter's range, that end.
         """
         return self._interval(alpha)[0]
 

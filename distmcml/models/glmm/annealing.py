@@ -18,7 +18,7 @@ from distmcml.arrays import Floats
 from distmcml.compiled import kernel, noalloc
 from distmcml.models.glmm.density import Lanes
 from distmcml.models.glmm.laplace import Laplace, unwhiten, whitened_gradient
-from distmcml.models.glmm.layout import Block
+from distmcml.models.glmm.block import Block
 
 PARTICLES = 16
 
@@ -53,7 +53,7 @@ def evaluate_particles(block: Block, laplace: Laplace, particles: Particles, lan
         for lane in range(PARTICLES):
             lanes.effects[level, lane] = particles.positions[level, lane]
     unwhiten(block, laplace, lanes)
-    whitened_gradient(block, laplace.sds, laplace.factor, lanes, particles.gradient)
+    whitened_gradient(block, laplace.given.point.root, laplace.factor, lanes, particles.gradient)
     for lane in range(PARTICLES):
         particles.log_ratio[lane] = lanes.log_density[lane] + laplace.log_volume
     for level in range(len(particles.positions)):

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
-from distmcml.compiled import kernel, noalloc
+from distmcml.compiled import inline, kernel, noalloc
 
 
 @kernel
@@ -45,25 +45,65 @@ def find_pattern(keys: Integers, size: int, max_fill: int) -> tuple[Integers, In
     return starts, rows[:end]
 
 
+@inline
+def position_of(starts: Integers, rows: Integers, column: int, row: int, least: int) -> int:
+    """That of an entry of the pattern, which is known to be `least` or later."""
+    size, end = len(starts) - 1, starts[column + 1]
+    if end - starts[column] == size - column:  # the column is full
+        return end - (size - row)
+    while rows[least] != row:
+        least += 1
+    return least
+
+
 @noalloc
-def factorise(starts: Integers, rows: Integers, factor: Floats) -> None:
-    """In place, for the identity plus a positive semidefinite matrix."""
+def factorise(starts: Integers, rows: Integers, factor: Floats, least: float) -> bool:
+    """In place. A pivot below `least` is raised to that, and then the answer is False."""
+    is_whole = True
     for column in range(len(starts) - 1):
         first, end = starts[column], starts[column + 1]
-        factor[first] = math.sqrt(max(factor[first], 1.0))
+        is_whole &= factor[first] >= least
+        factor[first] = math.sqrt(max(factor[first], least))
         for entry in range(first + 1, end):
             factor[entry] /= factor[first]
         for entry in range(first + 1, end):
-            position, multiple = starts[rows[entry]], factor[entry]
-            if starts[rows[entry] + 1] - position == end - entry:  # the same rows
+            later, multiple = rows[entry], factor[entry]
+            position = starts[later]
+            if starts[later + 1] - position == end - entry:  # the same rows
                 target, source = factor[position : position + end - entry], factor[entry:end]
                 for index in range(len(source)):
                     target[index] -= multiple * source[index]
                 continue
             for other in range(entry, end):
-                while rows[position] != rows[other]:
-                    position += 1
+                position = position_of(starts, rows, later, rows[other], position)
                 factor[position] -= multiple * factor[other]
+    return is_whole
+
+
+@noalloc
+def invert(starts: Integers, rows: Integers, factor: Floats, inverse: Floats) -> None:
+    """Fill `inverse` with the entries of (L·Lᵀ)⁻¹ that lie in the pattern of L.
+
+    Takahashi's equations give each column from the later ones.
+    """
+    for column in range(len(starts) - 2, -1, -1):
+        first, end = starts[column], starts[column + 1]
+        for entry in range(first, end):
+            inverse[entry] = 0.0
+        for entry in range(first + 1, end):
+            later, multiple = rows[entry], factor[entry]
+            position = starts[later]
+            total = multiple * inverse[position]
+            for other in range(entry + 1, end):
+                position = position_of(starts, rows, later, rows[other], position)
+                inverse[other] += multiple * inverse[position]
+                total += factor[other] * inverse[position]
+            inverse[entry] += total
+        total = 1 / factor[first]
+        for entry in range(first + 1, end):
+            inverse[entry] /= -factor[first]
+            total -= factor[entry] * inverse[entry]
+        inverse[first] = total / factor[first]
 
 
 @noalloc

@@ -29,8 +29,6 @@ class RandomTerm(NamedTuple):
 
 def _responses(node: ast.expr) -> list[ast.expr]:
     if (both := arguments_of(node, "cbind")) is None:
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
-            raise FormulaError("write a proportion as cbind(successes, failures).")
         return [node]
     if len(both) != 2:
         raise FormulaError("cbind takes two counts, the successes and the failures.")
@@ -54,11 +52,41 @@ def _groupings(node: ast.expr) -> list[tuple[str, ...]]:
     return [tuple(map(str, names))]
 
 
-class MixedFormula:
-    """A parsed formula. `responses` has one expression, or the successes and the failures."""
+def with_offset(formula: str, offset: str | None) -> str:
+    if offset is None:
+        return formula
+    if not isinstance(offset, str) or not offset.strip() or "~" in offset:
+        raise InputError(
+            "offset must be an expression in the data's columns, such as 'log(hours)', not "
+            f"{str(offset)[:40]!r}."
+        )
+    parse(formula, _EXAMPLE)
+    parse(f"~ {offset}", "log(hours)")
+    return f"{formula} + offset({offset.strip()})"
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+
+def _zero_formula(text: str) -> Covariates | None:
+    response, terms = parse(text, "~ x")
+    if response is not None:
+        raise InputError(f"The ziformula {text!r} must have no response, as in '~ x'.")
+    found = Covariates(text, terms)
+    if found.terms.random:
+        raise InputError(f"The ziformula {text!r} can have only fixed effects. Drop the others.")
+    if found.terms.terms or found.terms.has_intercept:
+        return found
+    if found.terms.offsets:
+        raise InputError(f"The ziformula {text!r} needs a coefficient, such as the intercept.")
+    return None
+
+
+class MixedFormula:
+    """A parsed formula. `responses` has one expression, or the successes and the failures.
+
+    `zero` is the formula of zero-inflation, if there is any.
+    """
+
+    def __init__(self, text: str, ziformula: str | None = None) -> None:
+        self.text, self.zero = text, None if ziformula is None else _zero_formula(ziformula)
         response, terms = parse(text, _EXAMPLE)
         if response is None:
             raise InputError(f"The formula {text!r} must have the form {_EXAMPLE!r}.")

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmcml.arrays import Floats, Integers
-from distmcml.compiled import kernel, noalloc
+from distmcml.arrays import Array, Floats, Integers
+from distmcml.compiled import helper, kernel, noalloc
 from distmcml.models.glmm.annealing import (
     PARTICLES,
     anneal,
@@ -23,20 +23,20 @@ from distmcml.models.glmm.annealing import (
     new_particles,
 )
 from distmcml.models.glmm.density import new_lanes
-from distmcml.models.glmm.laplace import Laplace, approximate
-from distmcml.models.glmm.layout import Block, BlockLayout, block_of
-from distmcml.models.glmm.proposals import LANES, propose, shift_toward_mean
+from distmcml.models.glmm import LANES
+from distmcml.models.glmm.block import Block, BlockLayout, Point, block_of
+from distmcml.models.glmm.laplace import Laplace
+from distmcml.models.glmm.proposals import propose, shift_toward_mean
+from distmcml.models.glmm.scan import Scan, approximate_and_scan
 from distmcml.models.glmm.scores import (
     ScoreSums,
     add_draws,
-    complete_hessian,
-    find_scores,
     new_workspace,
 )
 from distmcml.models.glmm.vector_math import quick_exp
 
 # The columns of `LikelihoodSums.diagnostics`.
-_ESS, _LOG_WEIGHT_VARIANCE, _ACCEPTANCE, _GRADIENT_VARIANCE = range(4)
+_ESS, _LOG_WEIGHT_VARIANCE, _ACCEPTANCE, _GRADIENT_VARIANCE, _APART = range(5)
 
 
 class SamplingPlan(NamedTuple):
@@ -54,6 +54,8 @@ class SamplingPlan(NamedTuple):
         The number of annealing stages; 0 for plain draws.
     leapfrog_steps, moves : ndarray
         The leapfrog steps in a Hamiltonian move, and the moves after annealing whose scores count.
+    is_scanned : ndarray of bool
+        Whether plain draws come from a `Scan`.
     ignores_weights : bool
         Whether annealed particles get equal weights, which is quick but approximate.
     """
@@ -64,11 +66,12 @@ class SamplingPlan(NamedTuple):
     stages: Integers
     leapfrog_steps: Integers
     moves: Integers
+    is_scanned: Array
     ignores_weights: bool
 
 
 class LikelihoodSums(NamedTuple):
-    """One chain's estimates, summed over its blocks. Here m = p + K, for β and then τ.
+    """One chain's estimates, summed over its blocks. Here m counts the natural parameters.
 
     Attributes
     ----------
@@ -81,10 +84,11 @@ class LikelihoodSums(NamedTuple):
         A random matrix with about the distribution of the Hessian's error and, in the last row, the
         gradient's. It is the scaled difference between the estimates from half the draws and all.
     effects : ndarray, shape (effects, 2)
-        The means of b and b², given the data.
-    diagnostics : ndarray, shape (blocks, 4)
+        The means of the effects in the user's units, and of their squares, given the data.
+    diagnostics : ndarray, shape (blocks, 5)
         The weights' effective sample size; if annealed, the variance of their logs and the share of
-        moves accepted; and the gradient's Monte Carlo variance in the given metric.
+        moves accepted; the gradient's Monte Carlo variance in the given metric; and if annealed, the
+        probability of other modes, which it cannot reach.
     """
 
     estimate: Floats
@@ -100,51 +104,47 @@ class WeightedSums(NamedTuple):
 
     Attributes
     ----------
-    units : ndarray, shape (units, p + K + 1)
+    units : ndarray, shape (units, m + 1)
         Each unit's Σ w·s, and last its Σ w.
     scale : float
         The log of the factor that turns a unit's Σ w into its estimate of the likelihood.
-    sums, early : ScoreSums
-        Over all the units, and over the first `half`.
+    sums : ScoreSums
+    early : ndarray, shape (m, m)
+        Their `hessian` after the first `half` of the units.
     """
 
     units: Floats
     scale: float
     sums: ScoreSums
-    early: ScoreSums
+    early: Floats
     half: int
 
 
-@kernel
-def _copy(sums: ScoreSums) -> ScoreSums:
-    return ScoreSums(sums.hessian.copy(), sums.by_row.copy(), sums.by_effect.copy())
-
-
-@kernel
+@helper
 def _sample_plain(
     block: Block,
     laplace: Laplace,
+    scan: Scan,
     proposal_tables: Floats,
     stream: Floats,
     batches: int,
     diagnostics: Floats,
 ) -> WeightedSums:
     """Importance sampling from `propose`. Each batch is a unit."""
-    lanes, weights = new_lanes(block, LANES), np.empty(LANES)
+    lanes, weights = new_lanes(len(block.columns), LANES), np.zeros(LANES)
     scratch, sums = new_workspace(block, laplace, LANES)
     units, scale = np.zeros((batches, len(sums.hessian) + 1)), 0.0
-    if len(block.terms) > 1:
-        shift_toward_mean(block, laplace, stream, lanes)
-    total, squares, early = 0.0, 0.0, sums
+    if len(block.columns) > 1:
+        shift_toward_mean(block, laplace, scan.shifts, stream, lanes)
+    total, squares, early = 0.0, 0.0, sums.hessian
     for batch in range(batches):
         if batch == batches // 2:
-            early = _copy(sums)
-        propose(block, laplace, proposal_tables, stream, lanes, weights)
+            early = sums.hessian.copy()
+        propose(block, laplace, scan, proposal_tables, stream, lanes, weights)
         if batch == 0:
             scale = weights.max()
         for lane in range(LANES):
             weights[lane] = quick_exp(weights[lane] - scale)
-        find_scores(block, laplace, lanes, scratch)
         add_draws(block, laplace, lanes, scratch, weights, sums)
         for lane in range(LANES):
             squares += weights[lane] ** 2
@@ -156,7 +156,7 @@ def _sample_plain(
     return WeightedSums(units, scale - math.log(LANES), sums, early, batches // 2)
 
 
-@kernel
+@helper
 def _sample_annealed(
     block: Block,
     laplace: Laplace,
@@ -171,15 +171,16 @@ def _sample_annealed(
         plan.leapfrog_steps[index],
         plan.moves[index],
     )
-    lanes, weights = new_lanes(block, PARTICLES), np.empty(PARTICLES)
+    lanes, weights = new_lanes(len(block.columns), PARTICLES), np.empty(PARTICLES)
     scratch, sums = new_workspace(block, laplace, PARTICLES)
-    particles, log_weights = new_particles(len(block.terms)), np.empty((batches, PARTICLES))
+    particles, log_weights = new_particles(len(block.columns)), np.empty((batches, PARTICLES))
     units, scale = np.zeros((batches * PARTICLES, len(sums.hessian) + 1)), 0.0
-    shift_toward_mean(block, laplace, np.full(1, np.uint64(rng.random() * 2.0**63)), lanes)
-    total, squares, early = 0.0, 0.0, sums
+    stream = np.full(1, np.uint64(rng.random() * 2.0**63))
+    shift_toward_mean(block, laplace, weights[:0], stream, lanes)
+    total, squares, early = 0.0, 0.0, sums.hessian
     for batch in range(batches):
         if batch == batches // 2:
-            early = _copy(sums)
+            early = sums.hessian.copy()
         anneal(
             block,
             laplace,
@@ -201,7 +202,6 @@ def _sample_annealed(
                 block, laplace, particles, lanes, 1.0, leapfrog_steps, rng
             ) / (batches * moves)
             evaluate_particles(block, laplace, particles, lanes)
-            find_scores(block, laplace, lanes, scratch)
             add_draws(block, laplace, lanes, scratch, weights, sums)
             for lane in range(PARTICLES):
                 unit = units[batch * PARTICLES + lane]
@@ -240,25 +240,25 @@ def _add_jackknife(
                 totals.noise[one, other] += units[unit, one] * units[unit, other]
 
 
-@kernel
-def _finish_sums(
-    block: Block, laplace: Laplace, units: Floats, sums: ScoreSums
-) -> tuple[Floats, float]:
-    """Complete the Hessian in `sums`. Returns the mean score with a spare last entry, and Σ w."""
+@helper
+def _finish_sums(units: Floats, hessian: Floats) -> tuple[Floats, float]:
+    """Turn `hessian` from sums into the estimate. Returns the mean score with a spare last entry,
+    and Σ w."""
     mean, weight = np.zeros(units.shape[1]), 0.0
     for unit in range(len(units)):
         weight += units[unit, -1]
     for unit in range(len(units)):
-        for column in range(len(sums.hessian)):
+        for column in range(len(hessian)):
             mean[column] += units[unit, column] / weight
-    complete_hessian(block, laplace, sums, weight, mean)
+    for one in range(len(hessian)):
+        for other in range(one, len(hessian)):
+            hessian[one, other] = hessian[one, other] / weight - mean[one] * mean[other]
+            hessian[other, one] = hessian[one, other]
     return mean, weight
 
 
-@kernel
-def add_block(
-    block: Block,
-    laplace: Laplace,
+@helper
+def _add_block(
     found: WeightedSums,
     share: float,
     metric: Floats,
@@ -271,22 +271,22 @@ def add_block(
     """
     units, sums, early, half = found.units, found.sums, found.early, found.half
     count, parameters, noise = len(units), len(sums.hessian), 0.0
-    early_mean = _finish_sums(block, laplace, units[:half], early)[0]
+    early_mean = _finish_sums(units[:half], early)[0]
     spread = share * math.sqrt(half / (count - half))
-    mean, weight = _finish_sums(block, laplace, units, sums)
+    mean, weight = _finish_sums(units, sums.hessian)
     mean[-1] = found.scale + math.log(weight / count)
     _add_jackknife(units, mean, weight, share, totals)
     for one in range(parameters):
         for other in range(parameters):
-            difference = early.hessian[one, other] - sums.hessian[one, other]
+            difference = early[one, other] - sums.hessian[one, other]
             totals.hessian[one, other] += share * sums.hessian[one, other]
             totals.information_error[one, other] += spread * difference
         totals.information_error[-1, one] += spread * (early_mean[one] - mean[one])
         for unit in range(count):
             noise += metric[one] * units[unit, one] ** 2
-    for level in range(len(block.terms)):
+    for effect in range(len(sums.effects)):
         for power in range(2):
-            totals.effects[first + level, power] = share * sums.by_effect[level, power] / weight
+            totals.effects[first + effect, power] = share * sums.effects[effect, power] / weight
     return noise
 
 
@@ -294,8 +294,7 @@ def add_block(
 def _estimate_plain_blocks(
     layout: BlockLayout,
     plan: SamplingPlan,
-    beta: Floats,
-    sds: Floats,
+    point: Point,
     modes: Floats,
     metric: Floats,
     proposal_tables: Floats,
@@ -307,20 +306,45 @@ def _estimate_plain_blocks(
     for index in range(len(plan.blocks)):
         block, diagnostics = block_of(layout, plan.blocks[index]), totals.diagnostics[index]
         if not plan.stages[index]:
-            laplace = approximate(block, beta, sds, modes[first : first + len(block.terms)])
+            guess = modes[first : first + len(block.columns)]
+            laplace, scan = approximate_and_scan(block, point, guess, plan.is_scanned[index])
             found = _sample_plain(
-                block, laplace, proposal_tables, stream, plan.batches[index], diagnostics
+                block, laplace, scan, proposal_tables, stream, plan.batches[index], diagnostics
             )
-            diagnostics[_GRADIENT_VARIANCE] = add_block(
-                block, laplace, found, plan.shares[index], metric, first, totals
+            diagnostics[_GRADIENT_VARIANCE] = _add_block(
+                found, plan.shares[index], metric, first, totals
             )
-        first += len(block.terms)
+        first += len(block.columns)
+
+
+@kernel
+def _estimate_annealed_blocks(
+    layout: BlockLayout,
+    plan: SamplingPlan,
+    point: Point,
+    modes: Floats,
+    metric: Floats,
+    rng: np.random.Generator,
+    totals: LikelihoodSums,
+) -> None:
+    """A kernel of its own, so that only models which anneal wait for it to compile."""
+    first = 0
+    for index in range(len(plan.blocks)):
+        block, diagnostics = block_of(layout, plan.blocks[index]), totals.diagnostics[index]
+        if plan.stages[index]:
+            guess, is_inflated = modes[first : first + len(block.columns)], block.zero_design.size > 0
+            laplace, scan = approximate_and_scan(block, point, guess, is_inflated)
+            found, diagnostics[_APART] = _sample_annealed(block, laplace, plan, index, rng, diagnostics), scan.apart
+            diagnostics[_GRADIENT_VARIANCE] = _add_block(
+                found, plan.shares[index], metric, first, totals
+            )
+        first += len(block.columns)
 
 
 def estimate_blocks(
     layout: BlockLayout,
     plan: SamplingPlan,
-    theta: Floats,
+    point: Point,
     modes: Floats,
     metric: Floats,
     proposal_tables: Floats,
@@ -330,34 +354,24 @@ def estimate_blocks(
 
     Parameters
     ----------
-    theta : ndarray, shape (p + K,)
-        β and then τ.
     modes : ndarray
-        Guesses at the modes of v, for the plan's blocks end to end. They are updated in place.
-    metric : ndarray, shape (p + K,)
-        The weight of each coordinate in a block's gradient variance.
+        Guesses at the modes of b, for the plan's blocks end to end. They are updated in place.
+    metric : ndarray, shape (m,)
+        The weight of each natural parameter in a block's gradient variance.
     proposal_tables : ndarray
         From `proposals.tables`.
     """
-    size, fixed = len(theta), layout.whole.fixed.shape[1]
-    beta, sds, metric = np.array(theta[:fixed]), np.sqrt(theta[fixed:]), np.array(metric)
+    size, metric = len(metric), np.array(metric)
     totals = LikelihoodSums(
         np.zeros(size + 1),
         np.zeros((size + 1, size + 1)),
         np.zeros((size, size)),
         np.zeros((size + 1, size)),
         np.zeros((len(modes), 2)),
-        np.zeros((len(plan.blocks), 4)),
+        np.zeros((len(plan.blocks), _APART + 1)),
     )
     stream = rng.integers(2**64, size=1, dtype=np.uint64)
-    _estimate_plain_blocks(layout, plan, beta, sds, modes, metric, proposal_tables, stream, totals)
-    # Outside the kernel, so that only models which anneal wait for that to compile.
-    firsts = np.append(0, np.cumsum(np.diff(layout.edges[:, 1])[plan.blocks]))
-    for index in np.flatnonzero(plan.stages).tolist():
-        block, diagnostics = block_of(layout, plan.blocks[index]), totals.diagnostics[index]
-        laplace = approximate(block, beta, sds, modes[firsts[index] : firsts[index + 1]])
-        found = _sample_annealed(block, laplace, plan, index, rng, diagnostics)
-        diagnostics[_GRADIENT_VARIANCE] = add_block(
-            block, laplace, found, plan.shares[index], metric, firsts[index], totals
-        )
+    _estimate_plain_blocks(layout, plan, point, modes, metric, proposal_tables, stream, totals)
+    if plan.stages.any():
+        _estimate_annealed_blocks(layout, plan, point, modes, metric, rng, totals)
     return totals

@@ -6,165 +6,227 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import kernel, noalloc
+from distmcml.compiled import helper, kernel, noalloc
+from distmcml.models.glmm import AA, AE1, AZ, E2, ETA, Z, ZE1, ZZ
+from distmcml.models.glmm.block import Block, Point, level_of
 from distmcml.models.glmm.cholesky import factorise, solve_lower, solve_upper
-from distmcml.models.glmm.density import Lanes, evaluate, new_lanes
-from distmcml.models.glmm.families import variance
-from distmcml.models.glmm.layout import Block
+from distmcml.models.glmm.density import Given, Lanes, evaluate, given_at, new_lanes
 
-# Any centre gives a valid estimate, so the mode need only be approximate.
-_MODE_TOLERANCE = 1e-3
+# Of the squared Newton step to the mode. Any centre gives valid draws, so for those it can be rough.
+ROUGH_MODE, EXACT_MODE = 1e-3, 1e-16
 _ITERATIONS, _HALVINGS = 200, 60
+# Where h is flatter than this, the rows whose ℓ is convex are left out of its curvature.
+_LEAST_PIVOT = 0.05
 
 
 class Laplace(NamedTuple):
     """The normal approximation v = centre + L⁻ᵀz, z ~ N(0, I), to the effects given the data.
 
-    With S = diag(σ_k(j)), and D the diagonal of the rows' variances n_i·c''(η_i) at the mode,
-
-        L·Lᵀ = -∇²h = I + S·Zᵀ·D·Z·S.
+    With a_i the rows of Z·Λ,  L·Lᵀ = H = -∇²h = I - Σ_i ℓ_i''·a_i·a_iᵀ  at the mode.
 
     Attributes
     ----------
-    fixed_predictor : ndarray, shape (n,)
-        offset + X·β.
-    sds : ndarray, shape (K,)
     centre : ndarray, shape (q,)
         The mode of h, until `shift_toward_mean` moves it.
-    factor : ndarray
-        The entries of L, in the block's sparse pattern.
-    log_volume : float
-        log |∂v/∂z| = -log det L.
-    effect_information : ndarray, shape (q,)
-        F = diag(Zᵀ·D·Z), the information that the data have on each b_j.
-    mode_jacobian : ndarray, shape (q, p)
-        J = ∂mode/∂β = -(L·Lᵀ)⁻¹·S·Zᵀ·D·X.
-    predictor_jacobian : ndarray, shape (n, p)
-        X + Z·S·J, which is ∂η/∂β when v moves with the mode.
+    factor, diagonal : ndarray
+        The entries of L, in the block's sparse pattern; and the diagonal of H.
+    log_density, log_volume : float
+        h at the mode; and log |∂v/∂z| = -log det L.
+    terms : ndarray, shape (n, Z or ETA)
+        Those of each row at the mode.
     """
 
-    fixed_predictor: Floats
-    sds: Floats
+    given: Given
     centre: Floats
     factor: Floats
+    diagonal: Floats
+    log_density: float
     log_volume: float
-    effect_information: Floats
-    mode_jacobian: Floats
-    predictor_jacobian: Floats
+    terms: Floats
+
+
+class Flow(NamedTuple):
+    """How the mode follows the coefficients.
+
+    Attributes
+    ----------
+    mode : ndarray, shape (q, F)
+        J = ∂mode/∂(β, α, γ).
+    predictor : ndarray, shape (n, F)
+        x̃ = (X, 0, 0) + Z·Λ·J, the derivative of η when v moves with the mode.
+    """
+
+    mode: Floats
+    predictor: Floats
+
+
+@noalloc
+def multiply_levels(block: Block, matrix: Floats, values: Floats, into: Floats) -> None:
+    """Multiply each level's part of `values`, of shape (q,), by its term's block of `matrix`."""
+    for effect in range(len(values)):
+        (base, first, width), total = level_of(block, effect), 0.0
+        for index in range(width):
+            total += matrix[block.columns[effect], first + index] * values[base + index]
+        into[effect] = total
 
 
 @noalloc
 def _factorise_hessian(
-    block: Block, sds: Floats, means: Floats, weights: Floats, factor: Floats
+    block: Block, loads: Floats, terms: Floats, factor: Floats, diagonal: Floats
 ) -> None:
-    """Fill `weights` with D at the first lane of `means`, and `factor` with L."""
-    for entry in range(len(factor)):
-        factor[entry] = 0.0
-    for level in range(len(block.terms)):
-        factor[block.starts[level]] = 1.0
-    for row in range(len(weights)):
-        mean, pair = means[row, 0], 0
-        weights[row] = variance(block.family, mean, block.trials[row])
-        for one in range(len(sds)):
-            load = block.loads[row, one] * sds[one]
-            factor[block.starts[block.levels[row, one]]] += weights[row] * load * load
-            for other in range(one + 1, len(sds)):
-                second = block.loads[row, other] * sds[other]
-                factor[block.entries[row, pair]] += weights[row] * load * second
-                pair += 1
-    factorise(block.starts, block.rows, factor)
+    for _ in range(2):
+        for entry in range(len(factor)):
+            factor[entry] = 0.0
+        is_concave = True
+        for row in range(len(terms)):
+            weight, pair = -terms[row, E2], 0
+            is_concave &= not weight < 0
+            for one in range(loads.shape[1]):
+                load = weight * loads[row, one]
+                factor[block.starts[block.levels[row, one]]] += load * loads[row, one]
+                for other in range(one + 1, loads.shape[1]):
+                    factor[block.entries[row, pair]] += load * loads[row, other]
+                    pair += 1
+        for effect in range(len(diagonal)):
+            diagonal[effect] = factor[block.starts[effect]] = factor[block.starts[effect]] + 1
+        least = 1.0 if is_concave else _LEAST_PIVOT
+        if factorise(block.starts, block.rows, factor, least) or is_concave:
+            return
+        for row in range(len(terms)):
+            terms[row, E2] = min(terms[row, E2], 0.0)
 
 
 @noalloc
 def whitened_gradient(
-    block: Block, sds: Floats, factor: Floats, lanes: Lanes, into: Floats
+    block: Block, root: Floats, factor: Floats, lanes: Lanes, into: Floats
 ) -> None:
-    """Fill `into`, of shape (q, lanes), with the gradient of h in z: L⁻¹(S·g - v)."""
-    for level in range(len(into)):
-        sd = sds[block.terms[level]]
-        for lane in range(into.shape[1]):
-            into[level, lane] = sd * lanes.gradients[level, lane] - lanes.effects[level, lane]
+    """Fill `into`, of shape (q, lanes), with the gradient of h in z: L⁻¹(Λᵀg - v)."""
+    for effect in range(len(into)):
+        (base, first, width), own, place = level_of(block, effect), into[effect], lanes.effects[effect]
+        for lane in range(len(own)):
+            own[lane] = -place[lane]
+        for index in range(width):
+            load, gradient = root[first + index, block.columns[effect]], lanes.gradients[base + index]
+            for lane in range(len(own)):
+                own[lane] += load * gradient[lane]
     solve_lower(block.starts, block.rows, factor, into)
 
 
 @kernel
-def _find_mode(
-    block: Block, fixed_predictor: Floats, sds: Floats, mode: Floats, factor: Floats
-) -> Floats:
-    """Maximise h from `mode`, in place, by Newton's method with step halving. Returns D there."""
-    size, weights = len(mode), np.empty(len(fixed_predictor))
-    lanes, step = new_lanes(block, 1), np.zeros((size, 1))
-    best, length = -math.inf, 1.0
+def approximate(block: Block, point: Point, guess: Floats, tolerance: float) -> Laplace:
+    """Maximise h by Newton's method with step halving.
+
+    `guess`, of shape (q,), is one of b = Λ·v at the mode, and is updated in place. Where the data
+    are strong, that moves less with Σ than v does.
+    """
+    given, size = given_at(block, point), len(guess)
+    mode, diagonal, factor = np.zeros(size), np.zeros(size), np.zeros(len(block.rows))
+    terms = np.zeros((len(block.counts), ETA if block.zero_design.shape[1] else Z))
+    lanes, step = new_lanes(size, 1), np.zeros((size, 1))
+    multiply_levels(block, point.inverse_root, guess, mode)
+    best, before = -math.inf, math.inf
     for _ in range(_ITERATIONS):
+        length, decrement = 1.0, 0.0
         for _ in range(_HALVINGS):
-            for level in range(size):
-                lanes.effects[level, 0] = mode[level] + length * step[level, 0]
-            evaluate(block, fixed_predictor, sds, lanes)
-            if lanes.log_density[0] >= best - 1e-13 * abs(best):
+            for effect in range(size):
+                lanes.effects[effect, 0] = mode[effect] + length * step[effect, 0]
+            evaluate(block, given, lanes, terms)
+            if before < 1e-6 or lanes.log_density[0] >= best - 1e-13 * abs(best):
                 break
             length /= 2
-        _factorise_hessian(block, sds, lanes.means, weights, factor)
-        whitened_gradient(block, sds, factor, lanes, step)
-        best, length, decrement = lanes.log_density[0], 1.0, 0.0
-        for level in range(size):
-            mode[level] = lanes.effects[level, 0]
-            decrement += step[level, 0] ** 2
-        if not decrement > _MODE_TOLERANCE:
+        _factorise_hessian(block, given.loads, terms, factor, diagonal)
+        whitened_gradient(block, point.root, factor, lanes, step)
+        best = lanes.log_density[0]
+        for effect in range(size):
+            mode[effect] = lanes.effects[effect, 0]
+            decrement += step[effect, 0] ** 2
+        # An exact mode needs a step, since a small σ makes v small too. At last only rounding is left.
+        is_small = not decrement > tolerance and (before < math.inf or tolerance >= ROUGH_MODE)
+        if is_small or before <= decrement < 1e-6 or not size:
             break
+        before = decrement
         solve_upper(block.starts, block.rows, factor, step)
-    return weights
-
-
-@kernel
-def approximate(block: Block, beta: Floats, sds: Floats, mode: Floats) -> Laplace:
-    """The approximation at β and σ. `mode`, of shape (q,), is a guess and is updated in place."""
-    (rows, fixed), size = block.fixed.shape, len(mode)
-    fixed_predictor, factor = block.offsets.copy(), np.empty(len(block.rows))
-    for row in range(rows):
-        for column in range(fixed):
-            fixed_predictor[row] += block.fixed[row, column] * beta[column]
-    weights = _find_mode(block, fixed_predictor, sds, mode, factor)
-    effect_information, mode_jacobian, predictor_jacobian = (
-        np.zeros(size),
-        np.zeros((size, fixed)),
-        block.fixed.copy(),
-    )
-    for row in range(rows):
-        for term in range(len(sds)):
-            level, load = block.levels[row, term], block.loads[row, term]
-            effect_information[level] += weights[row] * load * load
-            for column in range(fixed):
-                mode_jacobian[level, column] -= (
-                    weights[row] * load * sds[term] * block.fixed[row, column]
-                )
-    solve_lower(block.starts, block.rows, factor, mode_jacobian)
-    solve_upper(block.starts, block.rows, factor, mode_jacobian)
-    for row in range(rows):
-        for term in range(len(sds)):
-            level, load = block.levels[row, term], block.loads[row, term] * sds[term]
-            for column in range(fixed):
-                predictor_jacobian[row, column] += load * mode_jacobian[level, column]
+    multiply_levels(block, point.root, mode, guess)
     log_volume = 0.0
-    for level in range(size):
-        log_volume -= math.log(factor[block.starts[level]])
-    return Laplace(
-        fixed_predictor,
-        sds,
-        mode.copy(),
-        factor,
-        log_volume,
-        effect_information,
-        mode_jacobian,
-        predictor_jacobian,
-    )
+    for effect in range(size):
+        log_volume -= math.log(factor[block.starts[effect]])
+    return Laplace(given, mode, factor, diagonal, best, log_volume, terms)
+
+
+@noalloc
+def fill_coefficients(
+    block: Block, row: int, by_alpha: float, by_zeta: float, into: Floats
+) -> None:
+    """From a row's derivatives of something in α and ζ, those in α and γ, in their places."""
+    first = block.fixed.shape[1] + block.structure.dispersions
+    if block.structure.dispersions:
+        into[first - 1] = by_alpha
+    for index in range(block.zero_design.shape[1]):
+        into[first + index] = by_zeta * block.zero_design[row, index]
+
+
+@helper
+def flow_of(block: Block, laplace: Laplace) -> Flow:
+    (rows, fixed), loads, terms = block.fixed.shape, laplace.given.loads, laplace.terms
+    size = len(laplace.given.point.coefficients)
+    mode, predictor, pull = np.zeros((len(laplace.centre), size)), np.zeros((rows, size)), np.zeros(size)
+    for row in range(rows):
+        for index in range(fixed):
+            predictor[row, index] = block.fixed[row, index]
+            pull[index] = terms[row, E2] * block.fixed[row, index]
+        fill_coefficients(block, row, terms[row, AE1], terms[row, min(ZE1, terms.shape[1] - 1)], pull)
+        for column in range(loads.shape[1]):
+            for index in range(size):
+                mode[block.levels[row, column], index] += loads[row, column] * pull[index]
+    solve_lower(block.starts, block.rows, laplace.factor, mode)
+    solve_upper(block.starts, block.rows, laplace.factor, mode)
+    for row in range(rows):
+        for column in range(loads.shape[1]):
+            for index in range(size):
+                predictor[row, index] += loads[row, column] * mode[block.levels[row, column], index]
+    return Flow(mode, predictor)
+
+
+@noalloc
+def add_row_curvature(
+    block: Block, row: int, slopes: Floats, terms: Floats, spare: Floats, hessian: Floats
+) -> None:
+    """Add a row's second derivatives in the coefficients, along the `Flow`, to the upper triangle.
+
+    `slopes` are its x̃, and `spare`, of shape (F,), is 0 at β.
+    """
+    fixed, size = block.fixed.shape[1], len(slopes)
+    first = fixed + block.structure.dispersions
+    fill_coefficients(block, row, terms[AE1], terms[ZE1] if first < size else 0.0, spare)
+    for one in range(size):
+        along, own = terms[E2] * slopes[one] + spare[one], hessian[one]
+        for other in range(one, size):
+            own[other] += along * slopes[other] + slopes[one] * spare[other]
+    if first > fixed:
+        hessian[fixed, fixed] += terms[AA]
+    for one in range(first, size):
+        covariate = block.zero_design[row, one - first]
+        if first > fixed:
+            hessian[fixed, one] += terms[AZ] * covariate
+        for other in range(one, size):
+            hessian[one, other] += terms[ZZ] * covariate * block.zero_design[row, other - first]
+
+
+@noalloc
+def add_prior_curvature(flow: Flow, weight: float, hessian: Floats) -> None:
+    """Add `weight` times -JᵀJ to the upper triangle."""
+    for effect in range(len(flow.mode)):
+        for one in range(flow.mode.shape[1]):
+            for other in range(one, flow.mode.shape[1]):
+                hessian[one, other] -= weight * flow.mode[effect, one] * flow.mode[effect, other]
 
 
 @noalloc
 def unwhiten(block: Block, laplace: Laplace, lanes: Lanes) -> None:
     """Replace the z in `lanes.effects` by v = centre + L⁻ᵀz, and evaluate the density there."""
     solve_upper(block.starts, block.rows, laplace.factor, lanes.effects)
-    for level in range(len(laplace.centre)):
-        effect, centre = lanes.effects[level], laplace.centre[level]
+    for index in range(len(laplace.centre)):
+        effect, centre = lanes.effects[index], laplace.centre[index]
         for lane in range(len(effect)):
             effect[lane] += centre
-    evaluate(block, laplace.fixed_predictor, laplace.sds, lanes)
+    evaluate(block, laplace.given, lanes, laplace.terms[:0])

@@ -3,54 +3,46 @@ predictors."""
 
 import numpy as np
 
-from distmcml.arrays import Floats, frozen
+from distmcml.arrays import Floats
+from distmcml.models.glmm.block import Point
 from distmcml.models.glmm.conditional import find_modes
 from distmcml.models.glmm.model import GLMM
 from distmcml.models.glmm.rows import Rows
 
 
 class Predictors:
-    """Those of `rows`, which are the model's own or new ones. Parameters are the user's."""
+    """Those of `rows`, which are the model's own or new ones, at the user's `params`.
 
-    def __init__(self, model: GLMM, rows: Rows) -> None:
-        self._model, self._rows = model, rows
-        self._firsts = np.cumsum([0, *(len(effect.labels) for effect in model.effects)])
-        self._positions = model.effect_positions[self._firsts[:-1] + np.maximum(rows.codes, 0)]
+    `guess` is as for `approximate`, and holds the modes of b once `at_modes` has been called.
+    """
 
-    def working(self, params: Floats) -> tuple[Floats, Floats]:
-        """β and σ, as the kernels take them."""
-        beta, variances = np.split(params, [len(self._model.basis)])
-        sds = np.sqrt(np.maximum(variances, 0)) * self._model.units
-        return np.linalg.solve(self._model.basis, beta), sds
+    def __init__(self, model: GLMM, rows: Rows, params: Floats, guess: Floats | None = None) -> None:
+        parameters, positions = model.parameters, model.arrangement.effects
+        self._model, self.parts = model, parameters.split(params)
+        self.natural = parameters.natural(params)
+        self.point: Point = parameters.point(self.natural)
+        self.guess = np.zeros(len(positions)) if guess is None else guess.copy()
+        self.law, self.fixed = rows.law(parameters.family, self.parts), rows.fixed_predictor(self.parts)
+        firsts, is_new = np.cumsum([0, *(len(each.labels) for each in model.effects)]), rows.codes < 0
+        self._positions = positions[firsts[:-1] + np.maximum(rows.codes, 0)]
+        self._loads = rows.loads @ self.point.readout * ~is_new
+        self._natural_loads = rows.loads @ parameters.effect_basis * ~is_new
+        self._new_sds = np.sqrt(rows.spread(self.parts, is_new))
 
-    def by_term(self, effects: Floats) -> list[Floats]:
-        """In the order of each term's levels."""
-        return np.split(effects[self._model.effect_positions], self._firsts[1:])[:-1]
-
-    def at(self, params: Floats, effects: Floats, rng: np.random.Generator | None = None) -> Floats:
+    def at(self, effects: Floats, rng: np.random.Generator | None = None) -> Floats:
         """`effects` has the shape (effects, draws). Those of new levels are 0, or drawn by
         `rng`."""
-        rows, sds = self._rows, np.sqrt(np.maximum(self._rows.variances(params), 0))
-        loads, is_new = rows.loads * sds, rows.codes < 0
-        eta = np.repeat(rows.fixed_predictor(params)[:, None], effects.shape[1], axis=1)
-        for own, positions in zip((loads * ~is_new).T, self._positions.T, strict=True):
+        eta = np.repeat(self.fixed[:, None], effects.shape[1], axis=1)
+        for own, positions in zip(self._loads.T, self._positions.T, strict=True):
             eta += own[:, None] * effects[positions]
-        if rng and len(some := np.flatnonzero(is_new.any(axis=1))):
-            spread = np.linalg.norm((loads * is_new)[some], axis=1)
-            eta[some] += spread[:, None] * rng.standard_normal((len(some), effects.shape[1]))
+        if rng and len(some := np.flatnonzero(self._new_sds)):
+            eta[some] += self._new_sds[some, None] * rng.standard_normal((len(some), eta.shape[1]))
         return eta
 
-    def modes(
-        self, params: Floats, guess: Floats | None = None, counts: Floats | None = None
-    ) -> Floats:
-        """Given the data, or other `counts` in their place."""
-        model, layout = self._model, self._model.layout
-        modes = np.zeros(len(model.effect_positions)) if guess is None else guess.copy()
-        if counts is not None:
-            merged = np.bincount(model.row_positions, counts[model.trials > 0])
-            layout = layout._replace(
-                whole=layout.whole._replace(counts=frozen(merged.astype(float)))
-            )
-        if len(modes):
-            find_modes(layout, *self.working(params), modes)
-        return modes
+    def at_guess(self, guess: Floats) -> Floats:
+        """At these values of b."""
+        return self.fixed + (self._natural_loads * guess[self._positions]).sum(axis=1)
+
+    def at_modes(self) -> Floats:
+        find_modes(self._model.layout, self.point, self.guess)
+        return self.at_guess(self.guess)

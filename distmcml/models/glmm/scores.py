@@ -2,21 +2,28 @@
 
 By Fisher's identity the score is the conditional mean of the complete data's score. But that is
 noisy, if written in v, where the data determine the effects; if written in b, where they do not,
-and then it fails at τ = 0. The functions here have the same mean and neither fault. Their variance
-is zero if the effects' conditional distribution is normal. In the notation of `Laplace`:
+and then it fails at a singular Σ. The functions here have the same mean and neither fault. Their
+variance is zero if the effects' conditional distribution is normal, with independent levels.
 
-- For β, v is moved with its mode, which is a change of variable:
+- For the coefficients, v is moved with its mode, which is a change of variable. With `Flow`,
 
-      s_β = (X + Z·S·J)ᵀ(y - n·μ) - Jᵀv.
+      s = Σ_i (x̃_i·ℓ_i' + ∂ℓ_i/∂(β, α, γ) at a fixed η) - Jᵀv.
 
-- For τ_k, a factor exp(-F_j·b_j²/2) is moved from the likelihood to the normal density of each
-  b_j. The derivative of a normal expectation in the variance is half the expected second derivative
-  in b_j. With a_j = 1/(1 + τ_k·F_j), ρ_j = g_j + F_j·b_j, and W = Zᵀ·D·Z at the draw,
+- For Σ, a factor exp(-b_jᵀF_j·b_j/2) is moved from the likelihood to each level's normal density,
+  where F_j = -Σ ℓ_i''·z_i·z_iᵀ at the mode. The derivative of a normal expectation in the
+  covariance is half the expected Hessian in b_j (Price's theorem). With the *shrinkage*
+  A_j = (I + F_j·Σ)⁻¹, that in the direction E is
 
-      s_τk = Σ_j a_j²·(ρ_j² - W_jj - τ_k·F_j²)/2,    over the effects j of variance k.
+      s_E = Σ_j tr E·(ρ_j·ρ_jᵀ + U_j)/2,    ρ_j = A_j·(g_j + F_j·b_j),
+      U_j = N_j + Σ_i ℓ_i''·z̃_i·z̃_iᵀ,    z̃_i = A_j·z_i,    N_j = A_j·F_j·A_jᵀ - A_j·F_j.
 
 As in Louis's identity, the Hessian is the covariance of s plus the mean of its derivative, which is
-taken by the same two devices.
+taken by the same two devices. With m_i = z̃_iᵀE·ρ_j and r_i = z̃_iᵀE·z̃_i, and stars for E*, that is
+
+      Σ_i [ℓ_i''·m_i·m_i* + ℓ_i'''·(r_i·m_i* + r_i*·m_i)/2 + ℓ_i''''·r_i·r_i*/4]
+      + Σ_j (E·ρ_j)ᵀN_j·E*·ρ_j + Σ_jk tr(E·U_jk·E*·U_kj)/2,
+
+where U_jk, between the levels of two terms, is the sum over the rows of their cell.
 """
 
 from typing import NamedTuple
@@ -24,242 +31,289 @@ from typing import NamedTuple
 import numpy as np
 
 from distmcml.arrays import Floats
-from distmcml.compiled import kernel, noalloc
+from distmcml.compiled import helper, inline, noalloc
 from distmcml.intrinsics import dot
-from distmcml.models.glmm.density import Lanes
-from distmcml.models.glmm.families import fourth_ratio, third_ratio, variance
-from distmcml.models.glmm.laplace import Laplace
-from distmcml.models.glmm.layout import Block
+from distmcml.models.glmm import A, AE1, AE2, E1, E2, E3, E4, ETA, Z, ZE1, ZE2
+from distmcml.models.glmm.block import Block, level_of
+from distmcml.models.glmm.density import Lanes, terms_at
+from distmcml.models.glmm.laplace import (
+    Flow,
+    Laplace,
+    add_prior_curvature,
+    add_row_curvature,
+    fill_coefficients,
+    flow_of,
+)
+from distmcml.models.glmm.shrinkage import Shrinkage, shrinkage_of
 
 
 class Scratch(NamedTuple):
-    """What `find_scores` leaves for `add_draws`.
+    """Working space for `add_draws`, with W the most columns in a term.
 
     Attributes
     ----------
-    scores : ndarray, shape (p + K, lanes)
-        s.
-    scaled_gradients, information : ndarray, shape (q, lanes)
-        a_j²·ρ_j and W_jj.
-    cross_information : ndarray, shape (cells, lanes)
-        W_jl, for each pair of effects that share a row.
-    shrinkage : ndarray, shape (q,)
-        a_j².
-    spare : ndarray, shape (2, lanes)
-        Working space.
+    scores : ndarray, shape (F + M, lanes)
+        s, which is left there.
+    pulls : ndarray, shape (q, lanes)
+        ρ.
+    squares, cells : ndarray, shapes (q, W, lanes) and (slots·W, W, lanes)
+        U, within a level and between two.
+    products : ndarray, shape (M, lanes)
+        One row's m.
+    weighted : ndarray, shape (ETA, lanes)
+        Its terms, times the weights.
+    numbers : ndarray, shape (6, n)
+        Short vectors.
     """
 
+    flow: Flow
+    shrinkage: Shrinkage
     scores: Floats
-    scaled_gradients: Floats
-    information: Floats
-    cross_information: Floats
-    shrinkage: Floats
-    spare: Floats
+    pulls: Floats
+    squares: Floats
+    cells: Floats
+    products: Floats
+    weighted: Floats
+    numbers: Floats
 
 
 class ScoreSums(NamedTuple):
-    """Sums over draws, with the importance weights, from which `complete_hessian` makes a Hessian.
+    """Sums over draws, with the importance weights.
 
     Attributes
     ----------
-    hessian : ndarray, shape (p + K, p + K)
-        In the upper triangle, s·sᵀ plus the derivative of s_τ in τ.
-    by_row : ndarray, shape (n, K + 1)
-        Each row's factor in the derivative of s_β in each τ_k; and last its variance D_ii.
-    by_effect : ndarray, shape (q, 3)
-        b_j, b_j² and a_j²·ρ_j.
+    hessian : ndarray, shape (F + M, F + M)
+        In the upper triangle, s·sᵀ plus the derivative of s.
+    effects : ndarray, shape (q, 2)
+        The effects in the user's units, and their squares.
     """
 
     hessian: Floats
-    by_row: Floats
-    by_effect: Floats
+    effects: Floats
 
 
-@kernel
+@helper
 def new_workspace(block: Block, laplace: Laplace, lanes: int) -> tuple[Scratch, ScoreSums]:
-    (rows, fixed), size, variances = block.fixed.shape, len(block.terms), len(laplace.sds)
-    cells, shrinkage = 0, np.empty(size)
-    for cell in block.cells.flat:
-        cells = max(cells, cell + 1)
-    for level in range(size):
-        shrinkage[level] = (
-            1 + laplace.sds[block.terms[level]] ** 2 * laplace.effect_information[level]
-        ) ** -2
-    parameters = fixed + variances
+    size, widest, slots = len(block.columns), block.structure.widest, 0
+    entries = len(block.structure.pairs)
+    parameters = len(laplace.given.point.coefficients) + entries
+    for row in range(len(block.slots)):
+        for pair in range(block.slots.shape[1]):
+            slots = max(slots, block.slots[row, pair] // 2 + 1)
     scratch = Scratch(
-        np.empty((parameters, lanes)),
-        np.empty((size, lanes)),
-        np.empty((size, lanes)),
-        np.empty((cells, lanes)),
-        shrinkage,
-        np.empty((2, lanes)),
+        flow_of(block, laplace),
+        shrinkage_of(block, laplace),
+        np.zeros((parameters, lanes)),
+        np.zeros((size, lanes)),
+        np.zeros((size, widest, lanes)),
+        np.zeros((slots * widest, widest, lanes)),
+        np.zeros((entries, lanes)),
+        np.zeros((ETA, lanes)),
+        np.zeros((6, max(parameters, ETA))),
     )
-    hessian = np.zeros((parameters, parameters))
-    return scratch, ScoreSums(hessian, np.zeros((rows, variances + 1)), np.zeros((size, 3)))
+    return scratch, ScoreSums(np.zeros((parameters, parameters)), np.zeros((size, 2)))
+
+
+@inline
+def _fill(into: Floats, value: float) -> None:
+    for lane in range(len(into)):
+        into[lane] = value
+
+
+@inline
+def _add(into: Floats, factor: float, values: Floats) -> None:
+    for lane in range(len(into)):
+        into[lane] += factor * values[lane]
+
+
+@inline
+def _multiply(into: Floats, one: Floats, two: Floats) -> None:
+    for lane in range(len(into)):
+        into[lane] = one[lane] * two[lane]
+
+
+@inline
+def _triple(weights: Floats, one: Floats, two: Floats, spare: Floats) -> float:
+    _multiply(spare, weights, one)
+    return dot(spare, two)
+
+
+@inline
+def _halving(block: Block, entry: int) -> float:
+    """The direction of an entry (k, l) of Σ is e_k·e_lᵀ + e_l·e_kᵀ times this."""
+    return 0.5 if block.structure.pairs[entry, 0] == block.structure.pairs[entry, 1] else 1.0
+
+
+@inline
+def _entries_from(block: Block, first: int) -> range:
+    """The entries of the term whose first column this is."""
+    start, width = 0, block.structure.spans[first, 1] - first
+    while block.structure.pairs[start, 0] != first:
+        start += 1
+    return range(start, start + width * (width + 1) // 2)
 
 
 @noalloc
-def _clear(values: Floats) -> None:
-    for row in range(len(values)):
-        for lane in range(values.shape[1]):
-            values[row, lane] = 0.0
+def _add_cell(
+    block: Block, firsts: tuple[int, int], squares: Floats, weights: Floats, spare: Floats, into: Floats
+) -> None:
+    """Add tr(E·U·E*·Uᵀ)/2, for E and E* in the terms that begin at the columns `firsts`."""
+    pairs, shift = block.structure.pairs, len(into) - len(block.structure.pairs)
+    for one in _entries_from(block, firsts[0]):
+        a, b = pairs[one, 0] - firsts[0], pairs[one, 1] - firsts[0]
+        for two in _entries_from(block, firsts[1]):
+            if two >= one:
+                c, d = pairs[two, 0] - firsts[1], pairs[two, 1] - firsts[1]
+                total = _triple(weights, squares[a, c], squares[b, d], spare)
+                is_twice = a == b or c == d
+                total += total if is_twice else _triple(weights, squares[a, d], squares[b, c], spare)
+                into[shift + one, shift + two] += _halving(block, one) * _halving(block, two) * total
 
 
 @noalloc
-def find_scores(block: Block, laplace: Laplace, lanes: Lanes, scratch: Scratch) -> None:
-    """Fill in `scratch` for the draws in `lanes`, which have been evaluated."""
-    fixed, variances, count = block.fixed.shape[1], len(laplace.sds), len(lanes.log_density)
-    _clear(scratch.scores)
-    _clear(scratch.information)
-    _clear(scratch.cross_information)
-    for row in range(len(block.counts)):
-        mean, y, trials, pair = lanes.means[row], block.counts[row], block.trials[row], 0
-        for column in range(fixed):
-            score, slope = scratch.scores[column], laplace.predictor_jacobian[row, column]
-            for lane in range(count):
-                score[lane] += slope * (y - trials * mean[lane])
-        for one in range(variances):
-            for other in range(one, variances):
-                if one == other:
-                    total = scratch.information[block.levels[row, one]]
-                else:
-                    total = scratch.cross_information[block.cells[row, pair]]
-                    pair += 1
-                scale = trials * block.loads[row, one] * block.loads[row, other]
-                for lane in range(count):
-                    total[lane] += variance(block.family, mean[lane], scale)
-    for level in range(len(block.terms)):
-        effect, gradient, scaled = (
-            lanes.effects[level],
-            lanes.gradients[level],
-            scratch.scaled_gradients[level],
-        )
-        for column in range(fixed):
-            score, slope = scratch.scores[column], laplace.mode_jacobian[level, column]
-            for lane in range(count):
-                score[lane] -= slope * effect[lane]
-        score, information = scratch.scores[fixed + block.terms[level]], scratch.information[level]
-        rho_slope = laplace.effect_information[level] * laplace.sds[block.terms[level]]
-        shrinkage = scratch.shrinkage[level]
-        for lane in range(count):
-            rho = gradient[lane] + rho_slope * effect[lane]
-            scaled[lane] = shrinkage * rho
-            score[lane] += 0.5 * shrinkage * (rho * rho - information[lane] - rho_slope * rho_slope)
+def _begin_levels(block: Block, lanes: Lanes, scratch: Scratch) -> None:
+    for index in range(len(scratch.scores)):
+        _fill(scratch.scores[index], 0.0)
+    own = scratch.shrinkage
+    for effect in range(len(block.columns)):
+        (base, _, width), pull = level_of(block, effect), scratch.pulls[effect]
+        _fill(pull, 0.0)
+        for index in range(width):
+            _add(pull, own.gradients[effect, index], lanes.gradients[base + index])
+            _add(pull, own.effects[effect, index], lanes.effects[base + index])
+            _fill(scratch.squares[effect, index], own.constant[effect, index])
+        for index in range(scratch.flow.mode.shape[1]):
+            _add(scratch.scores[index], -scratch.flow.mode[effect, index], lanes.effects[effect])
+
+
+@inline
+def _add_squares(
+    block: Block, row: int, second: Floats, scratch: Scratch, weights: Floats, hessian: Floats
+) -> None:
+    """Add a row's ℓ''·z̃·z̃ᵀ to its levels and cells, and close the cells that it is the last of."""
+    spans, loads, widest = block.structure.spans, scratch.shrinkage.loads[row], block.structure.widest
+    first, pair = 0, 0
+    while first < len(spans):
+        end = later = spans[first, 1]
+        for one in range(first, end):
+            for two in range(first, end):
+                square = scratch.squares[block.levels[row, one], two - first]
+                _add(square, loads[one] * loads[two], second)
+        while later < len(spans):
+            cell = scratch.cells[block.slots[row, pair] // 2 * widest :]
+            for one in range(first, end):
+                for two in range(later, spans[later, 1]):
+                    _add(cell[one - first, two - later], loads[one] * loads[two], second)
+            if block.slots[row, pair] % 2:
+                _add_cell(block, (first, later), cell, weights, scratch.weighted[0], hessian)
+                for one in range(end - first):
+                    for two in range(spans[later, 1] - later):
+                        _fill(cell[one, two], 0.0)
+            later, pair = spans[later, 1], pair + 1
+        first = end
+
+
+@inline
+def _add_entries(
+    block: Block, row: int, scratch: Scratch, means: Floats, hessian: Floats
+) -> None:
+    """Add a row's part of the Hessian in the entries of Σ. `means` are its weighted terms' sums."""
+    pairs, loads, slopes = block.structure.pairs, scratch.shrinkage.loads[row], scratch.flow.predictor[row]
+    weighted, size, fixed = scratch.weighted, len(slopes), block.fixed.shape[1]
+    spare, halves, thirds = scratch.numbers[1], scratch.numbers[2], scratch.numbers[3]
+    for two in range(len(pairs)):
+        a, b, product, half = pairs[two, 0], pairs[two, 1], scratch.products[two], _halving(block, two)
+        first, second = scratch.pulls[block.levels[row, a]], scratch.pulls[block.levels[row, b]]
+        of_first, of_second = half * loads[b], half * loads[a]
+        for lane in range(len(product)):
+            product[lane] = of_first * first[lane] + of_second * second[lane]
+        halves[two], thirds[two] = half * loads[a] * loads[b], dot(weighted[E3], product)
+        along = dot(weighted[E2], product) + halves[two] * means[E3]
+        for index in range(size):
+            hessian[index, size + two] += along * slopes[index]
+        if size > fixed:
+            by_alpha = dot(weighted[AE1], product) + halves[two] * means[AE2]
+            by_zeta = dot(weighted[ZE1], product) + halves[two] * means[ZE2]
+            fill_coefficients(block, row, by_alpha, by_zeta, spare)
+            for index in range(fixed, size):
+                hessian[index, size + two] += spare[index]
+        _multiply(weighted[0], weighted[E2], product)
+        for one in range(two + 1):
+            total = dot(weighted[0], scratch.products[one]) + halves[one] * halves[two] * means[E4]
+            hessian[size + one, size + two] += total + halves[one] * thirds[two] + halves[two] * thirds[one]
 
 
 @noalloc
 def _add_rows(
-    block: Block, lanes: Lanes, scratch: Scratch, weights: Floats, sums: ScoreSums
+    block: Block, laplace: Laplace, lanes: Lanes, scratch: Scratch, weights: Floats, hessian: Floats
 ) -> None:
-    """Add the terms that are sums over rows, which need c's third and fourth derivatives."""
-    (rows, fixed), variances = block.fixed.shape, block.loads.shape[1]
-    family, weighted_variances, summands = block.family, scratch.spare[0], scratch.spare[1]
-    for row in range(rows):
-        mean, trials, pair = lanes.means[row], block.trials[row], 0
-        for lane in range(len(weights)):
-            summands[lane] = variance(family, mean[lane], 1.0)
-            weighted_variances[lane] = weights[lane] * summands[lane]
-        sums.by_row[row, variances] += trials * dot(weights, summands)
-        for one in range(variances):
-            level, load = block.levels[row, one], block.loads[row, one]
-            scaled, quadratic = (
-                scratch.scaled_gradients[level],
-                scratch.shrinkage[level] * load * load,
-            )
-            for lane in range(len(weights)):
-                summands[lane] = load * scaled[lane] + quadratic * (
-                    0.5 * third_ratio(family, mean[lane])
-                )
-            sums.by_row[row, one] += trials * dot(weighted_variances, summands)
-            for other in range(one, variances):
-                level_2, load_2 = block.levels[row, other], block.loads[row, other]
-                scaled_2, quadratic_2 = (
-                    scratch.scaled_gradients[level_2],
-                    scratch.shrinkage[level_2] * load_2**2,
-                )
-                cross, cross_factor = scaled, 0.0
-                if other > one:
-                    cross = scratch.cross_information[block.cells[row, pair]]
-                    cross_factor = (
-                        scratch.shrinkage[level] * scratch.shrinkage[level_2] * load * load_2 / 2
-                    )
-                    pair += 1
-                for lane in range(len(weights)):
-                    second = variance(family, mean[lane], 1.0)
-                    linear, linear_2 = load * scaled[lane], load_2 * scaled_2[lane]
-                    third = (
-                        0.5
-                        * third_ratio(family, mean[lane])
-                        * (quadratic * linear_2 + quadratic_2 * linear)
-                    )
-                    fourth = (
-                        0.25 * fourth_ratio(family, mean[lane], second) * quadratic * quadratic_2
-                    )
-                    summands[lane] = cross_factor * cross[lane] - linear * linear_2 - third - fourth
-                sums.hessian[fixed + one, fixed + other] += trials * dot(
-                    weighted_variances, summands
-                )
+    terms, means, spare = lanes.terms, scratch.numbers[0], scratch.numbers[1]
+    fixed, first = block.fixed.shape[1], block.fixed.shape[1] + block.structure.dispersions
+    wanted = ETA if block.zero_design.shape[1] else Z if first > fixed else A
+    for row in range(len(block.counts)):
+        terms_at(block, laplace.given, row, lanes, True)
+        slopes = scratch.flow.predictor[row]
+        for index in range(len(slopes)):
+            _add(scratch.scores[index], slopes[index], terms[E1])
+        for index in range(fixed, len(slopes)):
+            covariate = 1.0 if index < first else block.zero_design[row, index - first]
+            _add(scratch.scores[index], covariate, terms[A if index < first else Z])
+        for term in range(E2, wanted):
+            _multiply(scratch.weighted[term], weights, terms[term])
+            means[term] = dot(weights, terms[term])
+        add_row_curvature(block, row, slopes, means, spare, hessian)
+        _add_entries(block, row, scratch, means, hessian)
+        _add_squares(block, row, terms[E2], scratch, weights, hessian)
+
+
+@noalloc
+def _end_level(block: Block, base: int, scratch: Scratch, weights: Floats, hessian: Floats) -> None:
+    (_, first, width), pairs, own = level_of(block, base), block.structure.pairs, scratch.shrinkage
+    pulls, squares, spare = scratch.pulls[base:], scratch.squares[base:], scratch.weighted[0]
+    size, means, constant = scratch.flow.mode.shape[1], scratch.numbers[4], own.constant[base:]
+    for index in range(width):
+        means[index] = dot(weights, pulls[index])
+    _add_cell(block, (first, first), squares, weights, spare, hessian)
+    for one in _entries_from(block, first):
+        a, b, half = pairs[one, 0] - first, pairs[one, 1] - first, _halving(block, one)
+        _multiply(spare, pulls[a], pulls[b])
+        _add(scratch.scores[size + one], half, spare)
+        _add(scratch.scores[size + one], half, squares[a, b])
+        for index in range(width):
+            moved = means[b] * own.effects[base + a, index] + means[a] * own.effects[base + b, index]
+            _add(scratch.numbers[5, :size], half * moved, scratch.flow.mode[base + index])
+        for index in range(size):
+            hessian[index, size + one] += scratch.numbers[5, index]
+            scratch.numbers[5, index] = 0.0
+        for two in _entries_from(block, first):
+            c, d, total = pairs[two, 0] - first, pairs[two, 1] - first, 0.0
+            for turn in range(4 * (two >= one)):
+                i, j = (a, b) if turn % 2 else (b, a)
+                k, m = (c, d) if turn // 2 else (d, c)
+                total += constant[i, k] * _triple(weights, pulls[j], pulls[m], spare)
+            hessian[size + one, size + two] += half * _halving(block, two) * total
 
 
 @noalloc
 def add_draws(
     block: Block, laplace: Laplace, lanes: Lanes, scratch: Scratch, weights: Floats, sums: ScoreSums
 ) -> None:
-    """Add the draws to `sums` with `weights`, of shape (lanes,), after `find_scores`."""
-    fixed, scores, summands = block.fixed.shape[1], scratch.scores, scratch.spare[0]
-    _add_rows(block, lanes, scratch, weights, sums)
-    for level in range(len(block.terms)):
-        term, at_mode, shrinkage = (
-            block.terms[level],
-            laplace.effect_information[level],
-            scratch.shrinkage[level],
-        )
-        effect, scaled, information = (
-            lanes.effects[level],
-            scratch.scaled_gradients[level],
-            scratch.information[level],
-        )
-        root = shrinkage**0.5
-        scaled_factor, shift = at_mode * (1 - 1 / root), at_mode * root
-        for lane in range(len(weights)):
-            excess = shrinkage * (information[lane] - at_mode)
-            summands[lane] = scaled_factor * scaled[lane] ** 2 + 0.5 * (excess + shift) ** 2
-        sums.hessian[fixed + term, fixed + term] += dot(weights, summands)
-        for lane in range(len(weights)):
-            summands[lane] = weights[lane] * effect[lane]
-        sums.by_effect[level, 0] += laplace.sds[term] * dot(weights, effect)
-        sums.by_effect[level, 1] += laplace.sds[term] ** 2 * dot(summands, effect)
-        sums.by_effect[level, 2] += dot(weights, scaled)
+    """Add evaluated `lanes` to `sums` with `weights`, of shape (lanes,), and leave their scores."""
+    scores, spare, readout = scratch.scores, scratch.weighted[0], laplace.given.point.readout
+    _begin_levels(block, lanes, scratch)
+    _add_rows(block, laplace, lanes, scratch, weights, sums.hessian)
+    for effect in range(len(block.columns)):
+        (base, first, width), own = level_of(block, effect), scratch.weighted[1]
+        if base == effect:
+            _end_level(block, base, scratch, weights, sums.hessian)
+        _fill(own, 0.0)
+        for index in range(width):
+            _add(own, readout[block.columns[effect], first + index], lanes.effects[base + index])
+        sums.effects[effect, 0] += dot(weights, own)
+        sums.effects[effect, 1] += _triple(weights, own, own, spare)
+    _fill(spare, 1.0)
+    add_prior_curvature(scratch.flow, dot(weights, spare), sums.hessian)
     for one in range(len(scores)):
-        score = scores[one]
-        for lane in range(len(weights)):
-            summands[lane] = weights[lane] * score[lane]
+        _multiply(spare, weights, scores[one])
         for other in range(one, len(scores)):
-            sums.hessian[one, other] += dot(summands, scores[other])
-
-
-@noalloc
-def complete_hessian(
-    block: Block, laplace: Laplace, sums: ScoreSums, weight: float, score: Floats
-) -> None:
-    """Replace `sums.hessian` by the block's Hessian, given the total weight and the mean score."""
-    (rows, fixed), variances, hessian = block.fixed.shape, len(laplace.sds), sums.hessian
-    for one in range(fixed):
-        for row in range(rows):
-            slope = laplace.predictor_jacobian[row, one]
-            for other in range(one, fixed):
-                hessian[one, other] -= (
-                    sums.by_row[row, variances] * slope * laplace.predictor_jacobian[row, other]
-                )
-            for term in range(variances):
-                hessian[one, fixed + term] -= sums.by_row[row, term] * slope
-        for level in range(len(block.terms)):
-            mode_slope, term = laplace.mode_jacobian[level, one], block.terms[level]
-            for other in range(one, fixed):
-                hessian[one, other] -= weight * mode_slope * laplace.mode_jacobian[level, other]
-            rho_slope = laplace.effect_information[level] * laplace.sds[term]
-            hessian[one, fixed + term] += sums.by_effect[level, 2] * rho_slope * mode_slope
-    for one in range(len(hessian)):
-        for other in range(one, len(hessian)):
-            hessian[one, other] = hessian[one, other] / weight - score[one] * score[other]
-            hessian[other, one] = hessian[one, other]
+            sums.hessian[one, other] += dot(spare, scores[other])
