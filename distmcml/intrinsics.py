@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types import misc
 from numba.extending import intrinsic
 
 from distmcml.compiled import inline
@@ -157,7 +158,7 @@ def pointer_to(_: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
 
-    return types.CPointer(array.dtype)(array), emit
+    return misc.CPointer(array.dtype)(array), emit
 
 
 @intrinsic

@@ -88,8 +88,8 @@ FIT_METHODS = {
 }
 BAYES_METHODS = {
     # `bayes` runs this as "score-regression" for a curved model or past 10 parameters, and
-    # integrates a tractable likelihood directly.
-    "auto": Method("posterior.umbrella.umbrella_sampling", serves=(_LINEAR, _CURVED, _TRACTABLE)),
+    # integrates a tractable likelihood directly. A GLMM has `mixed_posterior`.
+    "auto": Method("posterior.umbrella.umbrella_sampling", serves=tuple(ModelKind)),
     "score-regression": Method(
         "posterior.regression.method.score_regression", serves=(_LINEAR, _CURVED)
     ),

@@ -202,6 +202,13 @@ eight, and these are more spread out. Derived."""
 STEEPEST_GRADIENT = 20
 """A measured gradient of log Z is cut to this length plus 3√p, for each posterior standard
 deviation. The posterior then still falls e-fold in a twentieth of one. Empirical."""
+MAX_LOGLIK_NOISE = 0.25
+"""For a mixed model's posterior, each point gets enough draws for its log-likelihood to have less
+than this variance. Any variance gives the right answer, but a large one needs many points.
+Convention."""
+MIN_PROPOSAL_SHARE = 0.03
+"""That posterior's proposal is adapted until its points are worth this share of their number.
+Convention."""
 MAX_POINT_SHARE = 0.02
 """An integral over θ may not stop while one point holds more than this share of a variance, since
 the tails beyond it may hold more. Empirical."""
@@ -216,8 +223,8 @@ MAX_ROUGHNESS = 0.02
 MIN_DEGREES_OF_FREEDOM = 30
 """Those that the Monte Carlo covariance must have. Convention."""
 MAX_INFORMATION_ERROR = 0.02
-"""The relative Monte Carlo error allowed to the information, in its worst direction. Standard errors
-have half of it. An eps above 0.05 allows more, up to 0.1. Convention."""
+"""The relative Monte Carlo error allowed to the information, in its worst direction. Standard
+errors have half of it. An eps above 0.05 allows more, up to 0.1. Convention."""
 MAX_NEWTON_BIAS = 0.3
 """The bias allowed to the last Newton step, as a share of the error. Empirical."""
 OVERDISPERSION = 1.2, 3
@@ -227,8 +234,9 @@ CLEARLY_AT_BOUNDARY = 4.0
 """A variance at 0 stays in the Monte Carlo region unless its slope is this many errors below 0.
 Convention."""
 RECEDING_ERROR = 100.0
-"""A predictor or a log dispersion is taken to run to infinity if Newton's steps in it stay long when
-its standard error has grown past this. The log-likelihood then has under 0.0001 left to gain. Derived."""
+"""A predictor or a log dispersion is taken to run to infinity if Newton's steps in it stay long
+when its standard error has grown past this. The log-likelihood then has under 0.0001 left to gain.
+Derived."""
 MAX_UNREACHED_MODES = 0.01
 """A zero-inflated fit that needs annealing fails if the second modes of its effects have more
 probability than this in all. Convention."""

@@ -51,7 +51,7 @@ def main():
     parser.add_argument("--schools", type=Path, help="the folder with faux.*.high.*.csv")
     parser.add_argument("--salamander", help="the table of salamander matings")
     parser.add_argument(
-        "--data", type=Path, help="the folder with lattices/, networks/ and social/"
+        "--data", type=Path, help="the folder with lattices/, networks/, social/ and glmm/"
     )
     parser.add_argument("--commit", default="7e1a54c", help="the earlier version to time beside")
     parser.add_argument("--taper", action="store_true", help="real_networks with a taper too")

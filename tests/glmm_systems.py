@@ -1,13 +1,12 @@
 """Mixed models that quadrature solves, with none of the product's code."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
 
 import distmcml
-
 
 MEANS = {
     "logit": special.expit,
@@ -122,8 +121,12 @@ def derivatives(function, at, step=1e-3):
 
 def solve(system, start):
     at = np.array(start, float)
-    at = optimize.minimize(lambda params: -system.loglik(params), at, tol=1e-2).x
-    at[system.x.shape[1] :] = np.abs(at[system.x.shape[1] :])
+    bounds = getattr(system, "bounds", None)
+    at = optimize.minimize(
+        lambda params: -system.loglik(params), at, bounds=bounds, tol=None if bounds else 1e-2
+    ).x
+    if isinstance(system, Nested):
+        at[system.x.shape[1] :] = np.abs(at[system.x.shape[1] :])
     for _ in range(3):
         gradient, hessian = derivatives(system.loglik, at)
         at = at - np.linalg.solve(hessian, gradient)
@@ -163,7 +166,113 @@ def _pairs():
     return distmcml.GLMM({"y": y, "pair": pair}, "y ~ (1|pair)"), system, [0, 12]
 
 
+class Grouped(NamedTuple):
+    """Groups of one size, with a random intercept or with a correlated slope too, in any family."""
+
+    y: np.ndarray
+    trials: int
+    x: np.ndarray
+    family: str
+    link: str
+    is_correlated: bool = False
+    zero_columns: int = 0
+    points: int = 301
+
+    @property
+    def has_dispersion(self):
+        return self.family.removeprefix("truncated_") not in ("bernoulli", "binomial", "poisson")
+
+    @property
+    def bounds(self):
+        free, positive = (None, None), (1e-2, None)
+        own = [positive, positive, (-0.99, 0.99)] if self.is_correlated else [positive]
+        return [free, free, *own, *[positive] * self.has_dispersion, *[free] * self.zero_columns]
+
+    def nodes(self, params):
+        """η at each group, row and node; and the nodes' log masses."""
+        grid = np.linspace(-7, 7, self.points)
+        masses, x = stats.norm.logpdf(grid) + np.log(grid[1] - grid[0]), self.x[..., None]
+        if not self.is_correlated:
+            return params[0] + params[1] * x + params[2] ** 0.5 * grid, masses
+        one, two = (each.ravel() for each in np.meshgrid(grid, grid))
+        slopes = params[3] ** 0.5 * (params[4] * one + max(1 - params[4] ** 2, 0) ** 0.5 * two)
+        eta = params[0] + params[2] ** 0.5 * one + (params[1] + slopes) * x
+        return eta, np.add.outer(masses, masses).ravel()
+
+    def extra(self, params):
+        """The chance of an extra zero."""
+        gamma = [*params[len(params) - self.zero_columns :], 0, 0]
+        return special.expit(gamma[0] + gamma[1] * self.x)[..., None] * bool(self.zero_columns)
+
+    def joint(self, params):
+        """The log density of each group's data and each node."""
+        (eta, masses), y = self.nodes(params), self.y[..., None]
+        dispersion, extra = params[len(params) - self.zero_columns - 1], self.extra(params)
+        with np.errstate(all="ignore"):
+            logs = law(self.family, self.link, eta, dispersion, self.trials)(y)
+            logs = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf) + np.log1p(-extra)
+            if self.zero_columns:
+                is_dense = self.family in ("gaussian", "gamma")
+                logs = np.where(
+                    y == 0, np.logaddexp(np.log(extra), -np.inf if is_dense else logs), logs
+                )
+        return logs.sum(axis=1) + masses
+
+    def loglik(self, params):
+        return special.logsumexp(self.joint(params), axis=1).sum()
+
+
+def grouped(family, link, truth, groups, rows, trials=1, seed=0, **options):
+    """The model, its quadrature and the truth. The product draws the data, which any would do."""
+    x, g = np.resize([-1.0, 0.2, 1.3], (groups, rows)), np.repeat(np.arange(groups), rows)
+    system = Grouped(0 * x, trials, x, family, link, **options)
+    response = "cbind(y, n - y)" if trials > 1 else "y"
+    make = partial(
+        distmcml.GLMM,
+        formula=f"{response} ~ x + ({'x' if system.is_correlated else 1}|g)",
+        family=family,
+        link=link,
+        ziformula=(None, "~ 1", "~ x")[system.zero_columns],
+    )
+    table = {"y": 1.0 + 0 * g, "n": trials + 0 * g, "x": x.ravel(), "g": g}
+    y = distmcml.simulate(make(table), truth, seed=seed).draws[0]
+    return make(table | {"y": y}), system._replace(y=y.reshape(x.shape)), truth
+
+
+_SLOPE = {"is_correlated": True, "points": 57}
+# The first three have small groups and a large variance.
+GROUPED = {
+    "correlated": partial(grouped, "binomial", "logit", [0, 0.5, 4, 2, 0.5], 40, 3, 2, **_SLOPE),
+    "nbinom2": partial(grouped, "nbinom2", "log", [0, 0.5, 3, 1.5], 60, 3),
+    "inflated": partial(
+        grouped, "poisson", "log", [1, 0.3, 2.5, -0.8], 60, 3, zero_columns=1, points=1401
+    ),
+    "inflated nbinom1": partial(
+        grouped, "nbinom1", "log", [1.5, 0.3, 1, 2, -1, 0.5], 30, 6, zero_columns=2
+    ),
+    "inflated slope": partial(
+        grouped,
+        "binomial",
+        "logit",
+        [0.5, 0.3, 1.5, 1, 0.3, -1],
+        25,
+        6,
+        3,
+        zero_columns=1,
+        **_SLOPE,
+    ),
+    "hurdle": partial(
+        grouped, "truncated_nbinom2", "log", [0.5, 0.3, 1, 2, -1], 40, 6, zero_columns=1
+    ),
+    "truncated": partial(grouped, "truncated_poisson", "log", [-0.5, 0.5, 1.2], 40, 3),
+    "betabinomial": partial(grouped, "betabinomial", "probit", [0, 0.4, 0.4, 4], 30, 6, 9),
+    "cloglog": partial(grouped, "bernoulli", "cloglog", [-0.5, 0.5, 1.5], 40, 6),
+    "gamma": partial(grouped, "gamma", "log", [1, 0.5, 1, 0.9], 30, 3),
+    "gaussian log": partial(grouped, "gaussian", "log", [0.5, 0.3, 0.3, 1], 30, 3),
+}
 CASES = {
+    # That one's maximum is on a boundary, where the quadrature has no derivatives.
+    **{name: each for name, each in GROUPED.items() if name != "inflated slope"},
     "pairs": _pairs,
     "counts": lambda: _simulated(30, 3, [1.0], family="poisson"),
     "many": lambda: _simulated(2000, 3, [1.5]),

@@ -57,7 +57,20 @@ def write_posterior(stream: TextIO, result: Any) -> None:
 
 
 def write_draws(stream: TextIO, draws: Array, model: Any) -> None:
-    (_write_graphs if draws.dtype == object else _write_fields)(stream, draws, model)
+    write = _write_fields if hasattr(model, "region") else _write_rows
+    (_write_graphs if draws.dtype == object else write)(stream, draws, model)
+
+
+def _write_rows(stream: TextIO, draws: Array, model: Any) -> None:
+    """A mixed model's responses, with a line for each row of its data and a column for each
+    draw."""
+    writer = CsvWriter(stream)
+    writer.writerow(
+        ["row", *(["y"] if len(draws) == 1 else [f"y{k + 1}" for k in range(len(draws))])]
+    )
+    whole = draws if (draws % 1).any() else draws.astype(np.int64)
+    for number, values in enumerate(whole.T.tolist(), 1):
+        stream.write(",".join(map(str, [number, *values])) + "\n")
 
 
 def _write_graphs(stream: TextIO, draws: Array, model: Any) -> None:

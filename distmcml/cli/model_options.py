@@ -145,12 +145,24 @@ class _FamilyChoice(click.Choice):
 
 
 _mixed = options.together(
-    click.option("--formula", required=True, help='As "y ~ x + (1|group)".'),
+    click.option("--formula", required=True, help='As "y ~ x + (x|group)".'),
     click.option(
         "--family",
         type=_FamilyChoice(),
-        help="[default: bernoulli, or binomial with cbind]",
+        help="[default: bernoulli, or binomial with cbind or --weights]",
     ),
+    click.option(
+        "--link",
+        type=click.Choice(["logit", "probit", "cloglog", "log", "identity"]),
+        help="[default: the family's usual one]",
+    ),
+    click.option(
+        "--ziformula", help='Of zero-inflation, as "~ x"; with a truncated family, a hurdle.'
+    ),
+    click.option(
+        "--weights", metavar="COLUMN", help="The trials of a proportion, or else prior weights."
+    ),
+    click.option("--offset", metavar="EXPRESSION", help='As "log(hours)".'),
 )
 
 

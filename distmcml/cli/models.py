@@ -80,14 +80,14 @@ def _fit(entry: ModelEntry, **given: Any) -> int:
 @click.option(
     "--grid", type=options.Numbers(), help="[default: 41 points over about 3 std. errors]"
 )
-@click.option("--method", type=click.Choice(["auto", "exact"]), help="[default: auto]")
+@click.option("--method", type=click.Choice(["auto", "exact", "narrowing"]), help="[default: auto]")
 @click.option("--eps", type=float, help="Precision, in standard errors.  [default: 0.05]")
 @options.sampling
 def _profile(entry: ModelEntry, **given: Any) -> int:
     return run_job("profile", given, entry.build)
 
 
-@_for_each_model("bootstrap", "Find the MLEs of many simulated data sets from one pooled sample.")
+@_for_each_model("bootstrap", "Find the MLEs of many simulated data sets.", MODELS)
 @click.argument("data", required=False)
 @click.option("--params", type=options.Numbers(), help="[default: the model is fitted first]")
 @click.option("--datasets", type=int, help="[default: 500]")
@@ -98,13 +98,13 @@ def _bootstrap(entry: ModelEntry, **given: Any) -> int:
     return run_job("bootstrap", given, entry.build)
 
 
-@_for_each_model("bayes", "Find the posterior and the evidence.")
+@_for_each_model("bayes", "Find the posterior and the evidence.", MODELS)
 @click.argument("data")
 @click.option("--method", type=click.Choice(list(BAYES_METHODS)), help="[default: auto]")
 @click.option(
     "--prior",
     help='As "uniform(-1,1),normal(0,10)" or "flat": one for each parameter, or one for all.  '
-    "[default: normal(0,10); for autonormal, flat]",
+    "[default: normal(0,10); for autonormal, flat; for a GLMM, weak ones in the data's units]",
 )
 @click.option("--eps", type=float, help="Precision, in posterior SDs.  [default: 0.05]")
 @click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
@@ -143,7 +143,9 @@ def _statistics(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> 
     return 0
 
 
-@_for_each_model("simulate", "Draw from the model, on the sites or nodes of DATA or on new ones.")
+@_for_each_model(
+    "simulate", "Draw from the model, on the sites, nodes or rows of DATA, or on new ones.", MODELS
+)
 @click.argument("data", required=False)
 @click.option(
     "--params", type=options.Numbers(), required=True, help="In the order that 'fit' prints."

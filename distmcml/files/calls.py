@@ -63,7 +63,9 @@ _calls: WeakKeyDictionary[Any, ConstructorCall] = WeakKeyDictionary()
 
 
 def record_call(made: Any, maker: str, arguments: dict[str, Any]) -> None:
-    _calls[made] = ConstructorCall(maker, arguments, files_among(arguments))
+    # A mixed model's weights are a column.
+    files = {k: x for k, x in arguments.items() if (maker, k) != ("GLMM", "weights")}
+    _calls[made] = ConstructorCall(maker, arguments, files_among(files))
 
 
 def constructor_call_of(made: Any) -> ConstructorCall | None:

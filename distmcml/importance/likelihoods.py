@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,29 +16,11 @@ from distmcml.importance.result import Estimate
 from distmcml.importance.sampling import Means, PilotMoments, Sampled, SamplingOptions, sample
 from distmcml.importance.sums import checked, log_ratio
 from distmcml.precision.bands import band
+from distmcml.precision.corrections import Bernstein
 from distmcml.precision.matrices import propagated
 from distmcml.precision.rules import Rule
 
 AtTheta = Callable[[Any, Array], ArrayLike]
-
-
-class _Bernstein(NamedTuple):
-    """What the corrections of `LikelihoodCurve` need. The weights are f_θ(u)/q(u).
-
-    Attributes
-    ----------
-    peaks, variances : ndarray, shape (blocks,)
-        The largest weight, M, and the weights' largest variance, τ², over the grid.
-    bias : ndarray, shape (points,)
-        The delta method's bias of the log-likelihood.
-    dimension : float
-        The number of missing values in a block.
-    """
-
-    peaks: Floats
-    variances: Floats
-    bias: Floats
-    dimension: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -48,9 +30,9 @@ class LikelihoodCurve(Estimate):
     It has all that an `Estimate` has. Its `values` are the log-likelihood at each θ of `grid`.
     """
 
-    _bernstein: _Bernstein | None = None
+    _bernstein: Bernstein | None = None
 
-    def _bounds(self) -> _Bernstein:
+    def _bounds(self) -> Bernstein:
         if self._bernstein is None:
             raise InputError("This is for an uncorrected curve from missing_data.")
         return self._bernstein
@@ -117,15 +99,12 @@ class LikelihoodCurve(Estimate):
         data as one block.
         """
         require_choice("correction", correction, range(4))
-        peaks, variances, bias, dimension = self._bounds()
+        bounds = self._bounds()
         if correction > 1 and self.grid.ndim > 1:
             raise InputError("The corrections 2 and 3 need a grid of one parameter.")
-        tail, count = math.log(2 / self.alpha), self.stop.draws
-        reach = peaks * tail / 3
-        eps = (reach + np.hypot(reach, np.sqrt(2 * count * tail * variances))) / count
-        factor = dimension * math.sqrt(np.ptp(self.grid) / len(self.grid))
-        lifts = 0 * eps, np.log1p(eps), np.log1p(factor * eps), factor * np.log1p(eps)
-        values = self.values + lifts[correction].sum() - bias * (correction > 0)
+        values = (
+            self.values + bounds.corrections(self.stop.draws, self.grid, self.alpha)[correction]
+        )
         method = f"{self.method}, correction {correction}"
         return replace(self, values=values, method=method, _bernstein=None)
 
@@ -272,7 +251,7 @@ def missing_data(
     size = np.size(as_proposal(proposal).sample(np.random.default_rng(0), 2)) / 2
     peaks, bias = (means.sums.peaks[own] * scales).max(axis=1), estimator.curve(means)[2]
     return replace(
-        curve, _bernstein=_Bernstein(peaks, variances.max(axis=1), bias, size / len(peaks))
+        curve, _bernstein=Bernstein(peaks, variances.max(axis=1), bias, size / len(peaks))
     )
 
 

@@ -121,6 +121,9 @@ class _Fit(NamedTuple):
     held: frozenset[tuple[str, Any]]
     # A field's kind and neighbours, which give its dependence a meaning. Otherwise empty.
     field: tuple[str, ...]
+    # A mixed model's family and link.
+    family: str
+    link: str
 
 
 def _fit_in(name: str, saved: Any) -> _Fit:
@@ -139,18 +142,37 @@ def _fit_in(name: str, saved: Any) -> _Fit:
     is_field = any(term.partition("[")[0] == "dependence" for term in values)
     field = re.split(", |: ", saved.get("model", "")) if is_field else []
     terms = frozenset(values) - set(held)
-    return _Fit(row, saved["fingerprint"], terms, frozenset(held.items()), tuple(field))
+    return _Fit(
+        row,
+        saved["fingerprint"],
+        terms,
+        frozenset(held.items()),
+        tuple(field),
+        saved.get("family", ""),
+        saved.get("link", ""),
+    )
 
 
 def _told_apart(fits: list[_Fit]) -> list[_Fit]:
-    """Fields of one formula can differ in their coding, centring or neighbours."""
+    """Fields of one formula can differ in their coding, centring or neighbours, and mixed models in
+    their family or link."""
     fields = [fit.field for fit in fits if fit.field]
+    kinds = [key for key in ("family", "link") if len({getattr(x, key) for x in fits}) > 1]
 
     def labelled(fit: _Fit) -> _Fit:
         own = [part for part in fit.field if not all(part in other for other in fields)]
+        own += filter(None, (getattr(fit, key) for key in kinds))
         return fit._replace(row=replace(fit.row, formula=", ".join([fit.row.formula, *own])))
 
     return list(map(labelled, fits))
+
+
+def _is_family_within(small: _Fit, large: _Fit) -> bool:
+    from distmcml.models.glmm.families import FAMILIES
+
+    one, two = FAMILIES.get(small.family), FAMILIES.get(large.family)
+    is_limit = two is not None and two.simpler is not None and FAMILIES[two.simpler[0]] is one
+    return small.link == large.link and (one is two or is_limit)
 
 
 def _is_within(small: _Fit, large: _Fit) -> bool:
@@ -160,6 +182,8 @@ def _is_within(small: _Fit, large: _Fit) -> bool:
     noise = 4 * math.hypot(small.row.llf_mcse, large.row.llf_mcse) + 1e-6
     is_fewer &= small.row.llf <= large.row.llf + noise
     is_fewer &= small.field in ((), large.field)
+    if small.family and large.family:
+        is_fewer &= _is_family_within(small, large)
     return is_fewer and small.terms | freed <= large.terms and large.held <= small.held
 
 
@@ -171,8 +195,14 @@ def _tested(fit: _Fit, earlier: list[_Fit]) -> Row:
     ratio, df = 2 * (fit.row.llf - small.llf), fit.row.parameters - small.parameters
     error = 2 * math.hypot(fit.row.llf_mcse, small.llf_mcse)
     p = float(special.chdtrc(df, max(ratio, 0)))
-    if df == 1 and any(term.startswith("var(") for term in fit.terms - within.terms):
-        p = p / 2 if ratio > 1e-6 else 1.0  # a variance cannot fall below 0
+    added = fit.terms - within.terms
+    bounded = sum(term.startswith("var(") for term in added)
+    if fit.family and within.family:
+        bounded += len(added & {"theta", "phi"}) * (fit.family != within.family) + (
+            added == {"zi:Intercept"}
+        )
+    if bounded == 1:  # half the time it would stay at its bound
+        p = (p + float(special.chdtrc(df - 1, ratio) if df > 1 else 0)) / 2 if ratio > 1e-6 else 1.0
     return replace(fit.row, against=small.name, ratio=ratio, ratio_mcse=error, df=df, p=p)
 
 
@@ -215,8 +245,9 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
     -----
     A fit is nested in another if its terms' names are among the other's, and any dependence is of
     the same kind. The statistic 2·(ℓ₁ - ℓ₀)
-    is referred to the chi-squared law, which dependence makes rough. If the one added parameter is
-    a variance, the p-value is halved, since 0 is on its boundary.
+    is referred to the chi-squared law, which dependence makes rough. If one added parameter was at
+    its bound, as a variance of 0 is, the law is the equal mixture of that and the one with a degree
+    of freedom less.
     """
     found = sorted(read_all(fits, names, "fit", _fit_in), key=lambda f: f.row.parameters)
     if len(found) < 2:

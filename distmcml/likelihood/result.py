@@ -179,7 +179,10 @@ class FitResult(Predicting, Estimates):
         return [*lines, *self._ending()]
 
     def _table(self) -> layout.Table:
-        intervals, blanks = self.conf_int(), self._is_untested | (~self._is_free & np.isnan(self.zvalues))
+        intervals, blanks = (
+            self.conf_int(),
+            self._is_untested | (~self._is_free & np.isnan(self.zvalues)),
+        )
         columns = {
             "z": [layout.show(z, 2) for z in self.zvalues],
             "p": list(map(layout.p_value, self.pvalues)),

@@ -82,7 +82,7 @@ def require_family(model: object) -> None:
     if hasattr(type(model), "sampler"):  # isinstance would compute every property
         return
     if isinstance(model, MixedModel):
-        raise InputError("This is for fields and networks. A GLMM works with fit, profile and gof.")
+        raise InputError("This is for fields and networks. A GLMM has no sufficient statistics.")
     raise InputError(
         f"The first argument must be a model, such as Autologistic(data), not a "
         f"{type(model).__name__}."

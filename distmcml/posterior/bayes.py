@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
-
 from distmcml.blas import one_blas_thread
 from distmcml.engine.options import RunOptions
 from distmcml.engine.run import RunInfo
@@ -19,26 +17,25 @@ from distmcml.likelihood.initial_fit import InitialFit, initial_fit
 from distmcml.likelihood.maxima import ROUGH_EPS, rival_starts
 from distmcml.mcmc.job import Job, kind_of
 from distmcml.mcmc.monitor import Estimate, Monitor, Outcome
-from distmcml.mcmc.reporting import estimate_fields, model_fields, statistic_traces
 from distmcml.mcmc.tempering import PerReplicaChain
 from distmcml.methods import BAYES_METHODS, ModelKind, Settings, choose_method
+from distmcml.models.glmm.model import GLMM
 from distmcml.models.hessian import DECAY_RANGE
 from distmcml.models.protocols import (
     Explaining,
     ExponentialFamily,
     Tractable,
     hessian_of,
-    require_family,
     require_untapered,
 )
 from distmcml.models.sampler import PerReplicaSampler
-from distmcml.plotting.convergence import Traces
 from distmcml.posterior import priors
+from distmcml.posterior.mixed.posterior import bayes_mixed
 from distmcml.posterior.prior_bounds import check_bounds
 from distmcml.posterior.quadrature import from_likelihood
-from distmcml.posterior.result import BayesResult
+from distmcml.posterior.result import BayesResult, posterior_fields
 from distmcml.posterior.reuse import from_surface
-from distmcml.posterior.setup import MAX_FOR_QUADRATURE, BayesSetup, Posterior
+from distmcml.posterior.setup import MAX_FOR_QUADRATURE, BayesSetup
 from distmcml.posterior.surface_file import SavedSurface
 from distmcml.precision.rules import rule_named
 from distmcml.progress import ProgressCallback
@@ -54,7 +51,7 @@ _NO_SMOOTH_SURFACE = (
 
 @with_run_folder
 def bayes(
-    model: ExponentialFamily,
+    model: ExponentialFamily | GLMM,
     method: str | Settings = "auto",
     *,
     prior: Any = None,
@@ -76,15 +73,16 @@ def bayes(
 
     Parameters
     ----------
-    model : Autologistic, Ising, Potts, Autonormal, ERGM or CustomModel
+    model : Autologistic, Ising, Potts, Autonormal, ERGM, CustomModel or GLMM
         With data.
     method : str, WangLandau, MCMH or AMCMH
         "auto", "score-regression", "wang-landau", "exchange", "moller", "mcmh" or "amcmh"; or one's
-        settings.
+        settings. A GLMM has only "auto".
     prior : str, list or Prior, optional
         Text such as "uniform(-1,1),normal(0,10)" or "flat", with one part for each parameter or one
         for all; SciPy distributions, likewise; or a `Prior`. By default "normal(0,10)", and "flat"
-        for the autonormal model.
+        for the autonormal model. A GLMM's default follows the data's units, and the result states
+        it.
     surface : path, optional
         A file from `BayesResult.save_surface`, to use in place of sampling.
     eps : float
@@ -107,17 +105,18 @@ def bayes(
     that. "auto", "score-regression" and "wang-landau" estimate Z(θ), and so give the evidence. The
     others replace the ratio of two such constants by auxiliary draws, and do not.
     """
-    require_family(model)
-    require_untapered(model, "a posterior")
     kind = kind_of(model)
+    require_untapered(model, "a posterior")
     name, settings = choose_method(method, BAYES_METHODS, kind)
     options = RunOptions.of(seed, chains, workers, engine, address, max_time)
     job = Job(options, progress, max_draws, rule_named(rule, eps, alpha))
+    if surface and kind != ModelKind.LINEAR:
+        raise InputError(f"For {kind.value}, there is no surface.")
+    if isinstance(model, GLMM):
+        return job.timed(bayes_mixed(model, prior, job))
     # No one scale suits the autonormal model's mean and variance in any units.
     default_prior = "flat" if kind == ModelKind.TRACTABLE else "normal(0,10)"
     working_prior = _prior_of(model, default_prior if prior is None else prior)
-    if surface and kind != ModelKind.LINEAR:
-        raise InputError(f"For {kind.value}, there is no surface.")
     is_large = kind == ModelKind.LINEAR and len(working_prior.low) > MAX_FOR_QUADRATURE
     names = [name]
     if name == "auto" and not surface and (kind == ModelKind.CURVED or is_large):
@@ -196,7 +195,11 @@ def _attempt(
         params = model.transform.to_user(outcome.estimate.theta)
         outcome = outcome.with_warnings(*model.estimate_notes(params))
     has_chains = name == "surface" or method.has_theta_chains
-    fields = _posterior_fields(model, outcome, has_chains)
+    fields = posterior_fields(model, model.transform, outcome, has_chains=has_chains)
+    posterior, surface = outcome.estimate.sample, None
+    if len(fields["_points"]) and posterior.surface is not None and posterior.pilot:
+        surface = SavedSurface.of(model, posterior.surface, posterior.pilot, outcome.mixing_window)
+    fields.update(_surface=surface, _layout=model.layout_fingerprint)
     if not (prior.has_evidence and initial.is_absolute):
         fields.update(log_evidence=math.nan, log_evidence_mcse=math.nan)
     return BayesResult(prior=prior.text, method=name, is_approximate=is_approximate, **fields)
@@ -210,40 +213,6 @@ def _integrate(method: Callable[[Monitor], Estimate], setup: BayesSetup, job: Jo
             return monitor.outcome(method(monitor))
     except NotConvergedError as error:
         return monitor.outcome(monitor.estimate, error)
-
-
-def _posterior_fields(
-    model: ExponentialFamily, outcome: Outcome, has_chains: bool
-) -> dict[str, Any]:
-    """`has_chains` says that the traces to show are those of θ, and not of the statistics."""
-    transform, estimate = model.transform, outcome.estimate
-    posterior: Posterior = estimate.sample
-    traces, surface = statistic_traces(transform, outcome), None
-    if posterior is None or estimate.precision is None or estimate.precision.undefined:
-        unknown = estimate.theta * math.nan
-        outcome = replace(outcome, estimate=Estimate(unknown, draws=estimate.draws))
-        nothing = np.zeros((1, 0, len(unknown)))
-        posterior = Posterior(nothing[0], np.zeros(0), nothing, unknown)
-    chains, rhat = transform.to_user(posterior.draws), np.full(len(model.names), math.nan)
-    rhat[transform.is_free] = posterior.rhat
-    if has_chains and chains.size:
-        subject = "The parameters. A line joins the short runs of several replicas."
-        traces = Traces.of(subject, transform.free.names, chains[:, :2048, transform.is_free])
-    if posterior.surface is not None and posterior.pilot:
-        surface = SavedSurface.of(model, posterior.surface, posterior.pilot, outcome.mixing_window)
-    return dict(
-        **estimate_fields(transform, outcome) | model_fields(model, outcome),
-        chains=chains,
-        rhat=rhat,
-        log_evidence=float(posterior.log_evidence),
-        log_evidence_mcse=float(posterior.log_evidence_mcse),
-        _traces=traces,
-        _points=transform.to_user(posterior.points),
-        _weights=posterior.weights,
-        _surface=surface,
-        _window=outcome.mixing_window,
-        _layout=model.layout_fingerprint,
-    )
 
 
 def _prior_of(model: ExponentialFamily, given: Any) -> priors.WorkingPrior:

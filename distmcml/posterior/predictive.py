@@ -15,11 +15,13 @@ from distmcml.errors import InputError, require_count
 from distmcml.likelihood.checks.networks import distribution_tables
 from distmcml.likelihood.checks.result import FitTable, Goodness, fit_table
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State
-from distmcml.mcmc.job import Job, with_sampler_of
+from distmcml.mcmc.job import Job, kind_of, with_sampler_of
 from distmcml.models.ergm import gof_statistics
 from distmcml.models.ergm.model import ERGM
-from distmcml.models.protocols import Simulable, hessian_of, require_family
+from distmcml.models.glmm.model import GLMM
+from distmcml.models.protocols import Simulable, hessian_of
 from distmcml.models.sampler import DATA, PerReplicaSampler
+from distmcml.posterior.mixed.posterior import predictive_mixed
 from distmcml.posterior.result import BayesResult
 from distmcml.progress import Progress, ProgressCallback
 from distmcml.reasons import StopReason
@@ -55,7 +57,7 @@ def _replicate(layout: ChainLayout, thetas: Floats, steps: int) -> Routine[list[
 
 
 def predictive(
-    model: Simulable,
+    model: Simulable | GLMM,
     result: BayesResult,
     draws: int = 256,
     *,
@@ -70,7 +72,7 @@ def predictive(
 
     Parameters
     ----------
-    model : Autologistic, Ising, Potts, Autonormal, ERGM or CustomModel
+    model : Autologistic, Ising, Potts, Autonormal, ERGM, CustomModel or GLMM
         With the data that gave `result`.
     result : BayesResult
         A converged posterior of that model.
@@ -90,15 +92,18 @@ def predictive(
         If `result` has not converged or is of another model; or for a field with centring or
         unobserved sites.
     """
-    require_family(model)
+    kind_of(model)
     require_count("draws", draws, least=2)
     is_own = isinstance(result, BayesResult) and result.fingerprint == model.fingerprint
-    if not is_own or not result.converged or result._layout != model.layout_fingerprint:
+    is_own = is_own and result.converged and result.names == model.names
+    if not is_own or result._layout != getattr(model, "layout_fingerprint", ""):
         raise InputError("A predictive check needs a converged result of bayes for the same model.")
+    options = RunOptions.of(seed, chains, workers, engine, address, None)
+    if isinstance(model, GLMM):
+        return predictive_mixed(model, result, draws, options.seed)
     if (hessian := hessian_of(model)) and not isinstance(model, ERGM):
         raise InputError("There is no predictive check with centring or unobserved sites.")
     model, transform = with_sampler_of(result, model), model.transform
-    options = RunOptions.of(seed, chains, workers, engine, address, None)
     sampler = cast(PerReplicaSampler, model.sampler())
     layout = Job(options, progress).layout(sampler, sampler.per_replica)
     count = -(-draws // layout.replicas) * layout.replicas

@@ -16,7 +16,7 @@ from distmcml.errors import InputError, join_names, require_function
 from distmcml.models.transform import LinearTransform
 
 _CALL = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(?:,|$)")
-_FORMS = "uniform(LOW,HIGH), normal(MEAN,SD) or flat"
+_FORMS = "uniform(LOW,HIGH), normal(MEAN,SD), lognormal(MEAN,SD), gamma(SHAPE,SCALE) or flat"
 _Ranges = Mapping[str, tuple[float, float]]
 
 
@@ -72,12 +72,31 @@ def _written(kind: str, arguments: str | None, name: str) -> _Margin:
         one, two = (float(part) for part in (arguments or "").split(","))
     except ValueError:
         one = two = math.nan
-    if kind not in ("uniform", "normal") or not math.isfinite(one - two):
+    if kind not in ("uniform", "normal", "lognormal", "gamma") or not math.isfinite(one - two):
         raise InputError(f"The prior of {name}, {text}, must be {_FORMS}, with finite numbers.")
     if not two > (one if kind == "uniform" else 0):
-        fault = "LOW must be below HIGH" if kind == "uniform" else "SD must be above 0"
+        fault = (
+            "LOW must be below HIGH"
+            if kind == "uniform"
+            else "its second number must be above 0"
+            if kind == "gamma"
+            else "SD must be above 0"
+        )
         raise InputError(f"The prior of {name}, {text}, has empty support: {fault}.")
-    text = f"{kind}({one:g},{two:g})"
+    text = f"{kind}({one:.12g},{two:.12g})"
+    if kind in ("lognormal", "gamma"):
+        from scipy import stats
+
+        if not (one > 0 if kind == "gamma" else abs(one) < 700):
+            raise InputError(
+                f"The prior of {name}, {text}, has no such {'SHAPE' if kind == 'gamma' else 'MEAN of the log'}."
+            )
+        law = (
+            stats.gamma(one, scale=two)
+            if kind == "gamma"
+            else stats.lognorm(two, scale=math.exp(one))
+        )
+        return _Margin(text, 0, math.inf, law.logpdf, law.cdf)
     if kind == "uniform":
         density = partial(_level, -math.log(two - one))
         return _Margin(text, one, two, density, partial(_uniform_cdf, one, two))
@@ -137,6 +156,7 @@ class WorkingPrior:
     is_proper: bool
     has_evidence: bool
     is_uniform: tuple[bool, ...]
+    is_flat: tuple[bool, ...]
     _log_density: Callable[[Floats], Floats]
 
     def log_density(self, thetas: Floats) -> Floats:
@@ -210,7 +230,8 @@ def read_prior(given: Any, transform: LinearTransform, ranges: _Ranges) -> Worki
         text, density = "given as a function", partial(_joint, given.log_density)
         is_proper = given.is_normalised or bool(np.isfinite(high - low).all())
         is_cut = bool(_truncate(low, high, names, ranges))
-        kinds = is_proper, given.is_normalised and not is_cut, (False,) * len(names)
+        neither = (False,) * len(names)
+        kinds = is_proper, given.is_normalised and not is_cut, neither, neither
         return WorkingPrior(transform, text, low, high, *kinds, density)
     listed = given if isinstance(given, list | tuple) else [given]
     groups = (_split(each) if isinstance(each, str) else [each] for each in listed)
@@ -225,5 +246,10 @@ def read_prior(given: Any, transform: LinearTransform, ranges: _Ranges) -> Worki
             mass *= cdf(high[index]) - cdf(low[index])
     density = partial(_independent, margins, math.log(mass) if mass > 0 else 0.0)
     is_uniform = tuple(each.text.startswith("uniform(") for each in margins)
-    kinds = is_proper, is_proper and mass > 0, is_uniform
+    kinds = (
+        is_proper,
+        is_proper and mass > 0,
+        is_uniform,
+        tuple(each.text == "flat" for each in margins),
+    )
     return WorkingPrior(transform, text, low, high, *kinds, density)

@@ -11,7 +11,7 @@ from distmcml.likelihood import exact
 from distmcml.mcmc.job import Job
 from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.mcmc.newton import QuadraticModel
-from distmcml.mcmc.qmc import SETS, adapt_proposal
+from distmcml.mcmc.qmc import SETS, QMCPoints, adapt_proposal
 from distmcml.models.protocols import Tractable
 from distmcml.posterior.centre import centred_at
 from distmcml.posterior.integral import integrate
@@ -24,6 +24,32 @@ _POWERS = range(8, 15)
 _SETS_PER_PARAMETER = 4
 _POINTS_AT_ONCE = 128
 _MAX_MOVES = 100
+
+
+def record_integral(
+    monitor: Monitor,
+    drawn: QMCPoints,
+    log_priors: Floats,
+    logliks: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Record the posterior that these points give. Their likelihoods may be unbiased estimates, if
+    the errors of those are independent."""
+    count, even = len(drawn.points), np.full(drawn.sets, 1 / drawn.sets)
+    sums = [np.broadcast_to(even[:, None], (drawn.sets, count))]
+    found = integrate(
+        drawn,
+        log_priors,
+        -logliks,
+        sums,
+        np.full(count, math.inf),
+        np.full(count, -math.inf),
+        count,
+    )
+    squares = found.weights[:, None] * (drawn.points - found.precision.mean) ** 2
+    is_heavy = (squares.max(axis=0) > thresholds.MAX_POINT_SHARE * squares.sum(axis=0)).any()
+    doubt = "a few points far out swayed the result" if is_heavy else None
+    monitor.record(found.precision, posterior_on(drawn, found, even, (), rng), doubt)
 
 
 def from_likelihood(setup: BayesSetup, model: Tractable, job: Job, monitor: Monitor) -> Estimate:
@@ -60,25 +86,15 @@ def from_likelihood(setup: BayesSetup, model: Tractable, job: Job, monitor: Moni
         )
     sets = max(SETS, _SETS_PER_PARAMETER * len(mle.theta))
     for power in _POWERS:
-        if (count := sets << power) > (job.max_draws or math.inf):
+        if sets << power > (job.max_draws or math.inf):
             break
-        drawn, even = proposal.draw(power, rng, sets), np.full(sets, 1 / sets)
-        found = integrate(
-            drawn,
-            prior.log_density(drawn.points),
-            -log_likelihoods(drawn.points),
-            [np.broadcast_to(even[:, None], (sets, count))],
-            np.full(count, math.inf),
-            np.full(count, -math.inf),
-            count,
+        drawn = proposal.draw(power, rng, sets)
+        record_integral(
+            monitor, drawn, prior.log_density(drawn.points), log_likelihoods(drawn.points), rng
         )
-        squares = found.weights[:, None] * (drawn.points - found.precision.mean) ** 2
-        is_heavy = (squares.max(axis=0) > thresholds.MAX_POINT_SHARE * squares.sum(axis=0)).any()
-        doubt = "a few points far out swayed the result" if is_heavy else None
-        monitor.record(found.precision, posterior_on(drawn, found, even, (), rng), doubt)
         if monitor.is_precise():
             return monitor.estimate
-        if is_heavy and power == _POWERS[-1]:
+        if monitor.estimate.doubt and power == _POWERS[-1]:
             raise NotConvergedError(
                 StopReason.DEGENERATE_WEIGHTS,
                 "The posterior's tails are so heavy that its means or variances may not exist. "

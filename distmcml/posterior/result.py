@@ -2,13 +2,19 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.errors import InputError
+from distmcml.mcmc.monitor import Estimate, Outcome
+from distmcml.mcmc.reporting import estimate_fields, model_fields, statistic_traces
+from distmcml.models.protocols import Model
+from distmcml.models.transform import LinearTransform
+from distmcml.plotting.convergence import Traces
+from distmcml.posterior.setup import Posterior
 from distmcml.posterior.surface_file import SavedSurface
 from distmcml.prediction.fitted import Predicting
 from distmcml.results import document, layout
@@ -134,7 +140,7 @@ class BayesResult(Predicting, PosteriorEstimates):
         lines: list[layout.Part] = [
             self.model,
             *self._formula_lines(self.model),
-            f"Prior {self.prior}",
+            layout.Prose(f"Prior {self.prior}"),
         ]
         lines += [f"Method {self.method}, {layout.provenance(self.run)}", ""]
         if np.isfinite(self.bse).any():
@@ -151,3 +157,35 @@ class BayesResult(Predicting, PosteriorEstimates):
         for row, ess, rhat in zip(self._figures(self.conf_int()), self.ess, self.rhat, strict=True):
             rows.append([*row, layout.effective_size(ess), layout.show(rhat, 2)])
         return layout.Table(rows)
+
+
+def posterior_fields(
+    model: Model, transform: LinearTransform, outcome: Outcome, *, has_chains: bool = False
+) -> dict[str, Any]:
+    """Those of a `BayesResult` that come from a method's outcome.
+
+    `has_chains` says that the traces to show are those of θ, and not of the statistics.
+    """
+    estimate, traces = outcome.estimate, statistic_traces(transform, outcome)
+    posterior: Posterior = estimate.sample
+    if posterior is None or estimate.precision is None or estimate.precision.undefined:
+        unknown = estimate.theta * math.nan
+        outcome = replace(outcome, estimate=Estimate(unknown, draws=estimate.draws))
+        nothing = np.zeros((1, 0, len(unknown)))
+        posterior = Posterior(nothing[0], np.zeros(0), nothing, unknown)
+    chains, rhat = transform.to_user(posterior.draws), np.full(len(model.names), math.nan)
+    rhat[transform.is_free] = posterior.rhat
+    if has_chains and chains.size:
+        subject = "The parameters. A line joins the short runs of several replicas."
+        traces = Traces.of(subject, transform.free.names, chains[:, :2048, transform.is_free])
+    return dict(
+        **estimate_fields(transform, outcome) | model_fields(model, outcome),
+        chains=chains,
+        rhat=rhat,
+        log_evidence=float(posterior.log_evidence),
+        log_evidence_mcse=float(posterior.log_evidence_mcse),
+        _traces=traces,
+        _points=transform.to_user(posterior.points),
+        _weights=posterior.weights,
+        _window=outcome.mixing_window,
+    )

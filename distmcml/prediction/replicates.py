@@ -26,13 +26,15 @@ def simulate_from(
     is_new, is_posterior = data is not None or covariates is not None, hasattr(result, "_points")
     if "out" in options and (is_new or is_posterior):
         raise InputError("A run folder can hold only simulations from a fit, on its own data.")
+    if isinstance(model, GLMM) and (is_new or is_posterior):
+        new = on_new_data(model, data, covariates)
+        found = simulate_mixed(
+            model, result.draws if is_posterior else result.params, draws, seed, new.rows
+        )
+        return replace(found, warnings=new.notes + found.warnings, reading=new.reading)
     if is_new:
         require_predictable(model)
-        new = on_new_data(model, data, covariates)
-        if isinstance(model, GLMM):
-            found = simulate_mixed(model, result.params, draws, seed, new.rows)
-            return replace(found, warnings=new.notes, reading=new.reading)
-        model = new
+        model = on_new_data(model, data, covariates)
     model = with_sampler_of(result, model)
     if not is_posterior:
         return simulate(model, result.params, draws, seed=seed, **options)

@@ -6,8 +6,8 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.errors import InputError, require_choice
-from distmcml.models.glmm.families import FAMILIES
 from distmcml.models.glmm.model import GLMM
+from distmcml.models.glmm.predictors import Predictors
 from distmcml.models.lattice.autonormal import VARIANCE, Autonormal
 from distmcml.prediction.result import Prediction
 
@@ -23,7 +23,8 @@ def column_of(prediction: Prediction, name: str) -> Floats:
 def _variances(result: Any, model: Any, fitted: Floats, conditional: bool) -> Any:
     if isinstance(model, GLMM):
         trials = np.where(model.trials > 0, model.trials, np.nan)
-        return FAMILIES[model.family].variance(fitted, trials) / trials**2
+        own = Predictors(model, model.rows, result.params)
+        return own.law.variance(own.law.predictor(fitted, own.fixed), trials) / trials**2
     if not isinstance(model, Autonormal):
         return fitted * (1 - fitted)
     if not conditional and model.region.dependences:

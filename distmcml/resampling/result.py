@@ -30,6 +30,7 @@ class Bootstrap(RunResult):
         Where the data sets were drawn.
     statistics, estimates : ndarray, shape (datasets, p)
         Each data set's sufficient statistics and its MLE, which is NaN if it has no finite one.
+        A GLMM's statistics are the responses' mean, standard deviation and number of zeros.
     estimates_mcse : ndarray, shape (datasets, p)
         The Monte Carlo errors of the MLEs. They come from one sample, and so are correlated.
     stop : Stop

@@ -56,7 +56,7 @@ def _column(name: str, saved: Any) -> Column:
         return math.nan if value is None else float(value)
 
     entries, is_posterior = {}, "log_evidence" in saved
-    kind = next((key for key in ("odds_ratio", "rate_ratio") if key in saved["estimates"][0]), "")
+    kind = next((key for key in saved["estimates"][0] if key.endswith("ratio")), "")
     for each in saved["estimates"]:
         value, se, ratio = (number(each.get(key)) for key in ("value", "se", kind))
         ends = [number(each.get(f"{kind}_{end}")) for end in ("lower", "upper")]

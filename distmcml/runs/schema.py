@@ -50,7 +50,10 @@ KINDS = {
     "FitResult": Kind("likelihood.result.FitResult", _FIT),
     "GLMMResult": Kind(
         "likelihood.glmm.result.GLMMResult",
-        _FIT | _keys("random_effects boundary laplace family link", variances="_variances", roles="_roles"),
+        _FIT
+        | _keys(
+            "random_effects boundary laplace family link", variances="_variances", roles="_roles"
+        ),
     ),
     "BayesResult": Kind(
         "posterior.result.BayesResult",
@@ -68,7 +71,7 @@ KINDS = {
     "ChainResult": Kind("custom.result.ChainResult", _ESTIMATES),
     "Profile": Kind(
         "likelihood.profiles.result.Profile",
-        _keys("parameter grid fit alpha stop warnings run", curve="_curve", axis="_axis"),
+        _keys("parameter grid fit alpha stop warnings run stages", curve="_curve", axis="_axis"),
     ),
     "Bootstrap": Kind(
         "resampling.result.Bootstrap",
@@ -122,6 +125,9 @@ KINDS = {
         _keys(place="coordinate")
         | _keys("slope variance", bend="curvature")
         | _keys("theta tangent draws"),
+    ),
+    "Stage": Kind(
+        "likelihood.profiles.result.Stage", _keys("grid loglik lower upper corrections draws")
     ),
     "Axis": Kind("likelihood.profiles.result.ProfileAxis", _keys("origin scale kind ends")),
     "SavedSurface": Kind(

@@ -23,6 +23,8 @@ from distmcml.graphs.copies import is_uri, without_secrets
 SIGNATURE = "signature"
 _KEY_BYTES = 32
 _WITH_OWN_PARSER = "ERGM", "read_graph"
+# The arguments that are evaluated, and what makes each a formula.
+_CODE = {"formula": "", "ziformula": "", "offset": "~ "}
 
 
 def _key(*, may_make: bool) -> bytes | None:
@@ -80,22 +82,25 @@ def _file_names(job: Mapping[str, Any]) -> Iterator[Any]:
 
 def risks_of_inputs(job: Mapping[str, Any]) -> Iterator[str]:
     """What making the job's model again would do, beyond computing on local files."""
-    from distmcml.formulas.purity import impure_name
-
     for name in _file_names(job):
         # The second is a share on a Windows network.
         if is_uri(name) or (isinstance(name, str) and name.startswith(("\\\\", "//"))):
             yield f"fetch {without_secrets(name)}"
     for mapping in _mappings(job["arguments"]):
         if "made_by" in mapping and mapping["made_by"] not in _WITH_OWN_PARSER:
-            formula = mapping["arguments"].get("formula")
-            try:
-                name = impure_name(formula) if isinstance(formula, str) else None
-            except InputError:
-                yield f"evaluate the formula {formula[:200]!r}, which cannot be checked"
-                continue
-            if name:
-                yield f"evaluate the formula {formula[:200]!r}, in which {name} could do anything"
+            for name, start in _CODE.items():
+                if isinstance(text := mapping["arguments"].get(name), str):
+                    yield from _risks_of_formula(start + text)
+
+
+def _risks_of_formula(formula: str) -> Iterator[str]:
+    from distmcml.formulas.purity import impure_name
+
+    try:
+        if name := impure_name(formula):
+            yield f"evaluate the formula {formula[:200]!r}, in which {name} could do anything"
+    except InputError:
+        yield f"evaluate the formula {formula[:200]!r}, which cannot be checked"
 
 
 def risks_of_links(folder: Path) -> Iterator[str]:

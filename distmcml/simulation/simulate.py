@@ -235,8 +235,11 @@ def simulate(
         job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress)
         draws = (1 if eps is None else minimum_ess(1, eps, alpha)) if draws is None else draws
         require_count("draws", draws, most=max(1, _MAX_BYTES // (8 * model.size)))
+        params = model.parameters.checked(params)
         found = simulate_mixed(model, params, min(draws, max_draws or draws), job.options.seed)
-        return job.timed(replace(found, warnings=model.notes, reading=model.reading))
+        return job.timed(
+            replace(found, warnings=model.notes + found.warnings, reading=model.reading)
+        )
     require_family(model)
     if draws is not None and max_time is None:
         require_count("draws", draws)

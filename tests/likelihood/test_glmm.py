@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 from glmm_designs import random_design
-from glmm_systems import Nested, case, crossed, derivatives
+from glmm_systems import CASES, GROUPED, Nested, case, crossed, derivatives
 from scipy import special, stats
 
 from distmcml import GLMM, ConvergenceWarning, fit
@@ -13,7 +13,7 @@ from distmcml.likelihood.glmm import chain, multistart
 from distmcml.likelihood.glmm.evaluation import EvaluateTask, LikelihoodEstimate
 from distmcml.likelihood.glmm.setup import set_up_glmm
 from distmcml.mcmc.job import Job
-from distmcml.models.glmm import proposals
+from distmcml.models.glmm import proposals, scan
 
 
 def assert_agrees(result, params, loglik, slack=0.0):
@@ -24,11 +24,11 @@ def assert_agrees(result, params, loglik, slack=0.0):
 
 def evaluate(model, params, seed, batches, stages=0):
     setup, sampler = set_up_glmm(model, Job(RunOptions(chains=1), None))
-    blocks, theta = len(model.layout.edges) - 1, setup.transform.to_working(params)
+    blocks, theta = len(model.layout.edges) - 1, setup.chart.to_working(params)
     state = {"stages": np.full(blocks, stages), "leapfrog_steps": np.full(blocks, 3)}
-    task = EvaluateTask(theta, batches, np.ones(len(theta)), False)
+    task = EvaluateTask(theta, setup.chart.natural(theta), batches, np.ones(len(theta)), False)
     _, batch = sampler.advance(0, state, task, np.random.default_rng(seed))
-    return setup.transform, LikelihoodEstimate.of(task, [batch])
+    return setup.chart, LikelihoodEstimate.of(task, [batch], setup.chart)
 
 
 def assert_evaluates(model, loglik, params, stages=0):
@@ -36,7 +36,7 @@ def assert_evaluates(model, loglik, params, stages=0):
     gradient, hessian = derivatives(lambda theta: loglik(transform.to_user(theta)), estimate.theta)
     found = np.append(estimate.gradient, estimate.value + model.constant)
     differences = found - np.append(gradient, loglik(np.array(params)))
-    assert (np.abs(differences) < 4.5 * np.sqrt(np.diag(estimate.noise))).all()
+    assert (np.abs(differences) < 4.5 * np.sqrt(np.diag(estimate.noise)) + 1e-9).all()
     sizes = np.sqrt(np.abs(np.diag(hessian)))
     assert (np.abs(estimate.information + hessian) < 0.05 * np.outer(sizes, sizes)).all()
 
@@ -74,12 +74,20 @@ def test_the_stated_errors_are_the_spread_over_seeds(stages):
     np.testing.assert_allclose(stated, spread, rtol=0.35)
 
 
-@pytest.mark.parametrize("name", ["pairs", "counts", "slopes", "nested", "many", "large"])
+@pytest.mark.parametrize(
+    ("name", "stages"), [*((name, 0) for name in GROUPED), ("correlated", 12), ("nbinom2", 12)]
+)
+def test_the_derivatives_of_each_kind_of_model(name, stages):
+    model, system, truth = GROUPED[name]()
+    assert_evaluates(model, system.loglik, truth, stages)
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_fits_agree_with_quadrature(name):
     model, _, exact = case(name)
     result = fit(model, seed=1)
     assert_agrees(result, exact.params, exact.loglik)
-    np.testing.assert_allclose(result.bse, exact.bse, rtol=0.06)
+    np.testing.assert_allclose(result.bse, exact.bse, rtol=0.03)
 
 
 def test_ten_pairs_where_laplace_gives_2_76():
@@ -154,6 +162,7 @@ def test_a_spent_budget_is_not_convergence(budget):
 
 def test_weights_that_annealing_cannot_mend_are_reported(monkeypatch):
     monkeypatch.setattr(chain, "_MAX_STAGES", 8)
+    monkeypatch.setattr(scan, "_LARGE", math.inf)
     with pytest.warns(ConvergenceWarning, match="cannot be trusted"):
         assert fit(case("large")[0], seed=1).stop.reason == "degenerate-weights"
 

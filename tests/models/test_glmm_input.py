@@ -28,6 +28,7 @@ def as_text(table):
         ("y ~ x - 1 + (1 | herd)", "x var(herd)"),
         ("y ~ (1|farm/herd) + offset(log(x))", "Intercept var(farm) var(farm:herd)"),
         ("y ~ x + (x || herd)", "Intercept x var(herd) var(x|herd)"),
+        ("y ~ (x | herd)", "Intercept var(herd) var(x|herd) cor(Intercept,x|herd)"),
         ("cbind(y, 2 - y) ~ (0 + x | factor(herd))", "Intercept var(x|herd)"),
     ],
 )
@@ -40,7 +41,6 @@ def test_formulas(formula, names):
     [
         ("y ~ x + (1|herd", "brackets"),
         ("y ~ 1|herd", "own brackets"),
-        ("y ~ (x|herd)", r"\(x \|\| herd\)"),
         ("y ~ (1|flock)", "flock"),
         ("y ~ (1|herd) + (1|farm:herd)", "cannot be told apart"),
         ("y/x ~ (1|herd)", "cbind"),
@@ -112,8 +112,8 @@ def test_what_a_glmm_does_not_offer():
     model = GLMM(TABLE, "y ~ (1|herd)")
     with pytest.raises(InputError, match="must be auto"):
         fit(model, "younes")
-    with pytest.raises(InputError, match="GLMM"):
-        bayes(model)
+    with pytest.raises(InputError, match="must be auto"):
+        bayes(model, "exchange")
 
 
 @pytest.mark.parametrize(

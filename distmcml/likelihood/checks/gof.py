@@ -148,7 +148,9 @@ def gof(
         model, given = with_sampler_of(fitted, model), fitted.params
     with one_blas_thread():
         if isinstance(model, GLMM):
-            return job.timed(check_mixed(model, model.parameters.checked(given), is_fitted, draws, job))
+            return job.timed(
+                check_mixed(model, model.parameters.checked(given), is_fitted, draws, job)
+            )
         model.simulator(given)  # refuses parameters that cannot be used
         given = np.array(given, float, ndmin=1)
         if isinstance(model, AnyField):

@@ -6,9 +6,9 @@ from distmcml.arrays import Floats, frozen
 from distmcml.engine.run import RunInfo
 from distmcml.likelihood.checks.calibration import Figures, calibrated
 from distmcml.likelihood.checks.result import Goodness
-from distmcml.mcmc.job import Job
 from distmcml.likelihood.glmm.charts import Chart
 from distmcml.likelihood.glmm.laplace_newton import LaplaceLikelihood
+from distmcml.mcmc.job import Job
 from distmcml.models.glmm.model import GLMM
 from distmcml.models.glmm.predictors import Predictors
 from distmcml.progress import Progress

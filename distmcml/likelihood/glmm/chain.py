@@ -8,13 +8,13 @@ from distmcml.arrays import Floats, Integers
 from distmcml.engine.batches import to_row
 from distmcml.engine.chains import State
 from distmcml.likelihood.glmm.evaluation import EvaluateTask, WeightStatus
-from distmcml.models.glmm.annealing import PARTICLES
-from distmcml.models.glmm.importance import SamplingPlan, estimate_blocks
-from distmcml.models.glmm.block import BlockLayout
-from distmcml.models.glmm.parameters import Parameters
-from distmcml.models.glmm.scan import is_scanned
 from distmcml.models.glmm import LANES
+from distmcml.models.glmm.annealing import PARTICLES
+from distmcml.models.glmm.block import BlockLayout
+from distmcml.models.glmm.importance import SamplingPlan, estimate_blocks
+from distmcml.models.glmm.parameters import Parameters
 from distmcml.models.glmm.proposals import tables
+from distmcml.models.glmm.scan import is_scanned
 
 MIN_BATCHES = 4
 # Plain draws worth less than this share of their number cost more than annealed ones.
@@ -53,7 +53,9 @@ class GLMMChain:
 
     def prepare(self) -> None:
         nothing, ones = np.zeros(0, int), np.ones(len(self._parameters.names))
-        plan = SamplingPlan(nothing, ones[:0], nothing, nothing, nothing, nothing, nothing > 0, False)
+        plan = SamplingPlan(
+            nothing, ones[:0], nothing, nothing, nothing, nothing, nothing > 0, False
+        )
         point, rng = self._parameters.point(ones), np.random.default_rng(0)
         estimate_blocks(self._layout, plan, point, ones[:0], ones, self._tables, rng)
 
@@ -67,13 +69,25 @@ class GLMMChain:
         particle_sets = -(-np.maximum(draws // moves, _MIN_PARTICLES) // PARTICLES)
         batches = np.where(stages > 0, particle_sets, batches)
         leapfrog_steps = np.array(state["leapfrog_steps"])
-        return SamplingPlan(blocks, shares, batches, stages, leapfrog_steps, moves, self._is_scanned[blocks], task.is_rough)
+        return SamplingPlan(
+            blocks,
+            shares,
+            batches,
+            stages,
+            leapfrog_steps,
+            moves,
+            self._is_scanned[blocks],
+            task.is_rough,
+        )
 
     def _adapt(self, plan: SamplingPlan, diagnostics: Floats) -> tuple[Integers, Integers, int]:
         """The stages and leapfrog steps for later rounds, and the status of this one's weights."""
         # Annealing would lose a second mode, so zero-inflated blocks put it off for longer.
         least = _MIN_EFFICIENCY / (8 if self._is_inflated else 1) * plan.batches * LANES
-        if not (is_annealed := plan.stages > 0).any() and (diagnostics[:, 0] >= np.maximum(least, thresholds.MIN_BLOCK_DRAWS)).all():
+        if (
+            not (is_annealed := plan.stages > 0).any()
+            and (diagnostics[:, 0] >= np.maximum(least, thresholds.MIN_BLOCK_DRAWS)).all()
+        ):
             return plan.stages, plan.leapfrog_steps, WeightStatus.HEALTHY
         effective, variance, accepted, _, apart = np.nan_to_num(diagnostics, posinf=1e9).T
         needed = np.ceil(np.minimum(plan.stages * variance / _LOG_VARIANCE, 1e9)).astype(int)

@@ -180,7 +180,9 @@ class Chart:
 
     def from_natural(self, natural: Floats) -> Floats:
         found, covariance = np.array(natural, float), self.parameters.covariance(natural)
-        for term, (place, span) in enumerate(zip(self.parameters.entries, self.parameters.spans, strict=True)):
+        for term, (place, span) in enumerate(
+            zip(self.parameters.entries, self.parameters.spans, strict=True)
+        ):
             found[place] = self.terms[term].coordinates(covariance[span, span] / self.scales[term])
         return found
 

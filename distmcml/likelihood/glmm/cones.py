@@ -81,9 +81,16 @@ class Face(NamedTuple):
         for cone in cones:
             if cone.width == 1:
                 axes[cone.start, count], shares[count] = 1, w[cone.start] > 0
-                point[cone.start], is_eigenvalue[count], count = max(w[cone.start], 0), True, count + 1
+                point[cone.start], is_eigenvalue[count], count = (
+                    max(w[cone.start], 0),
+                    True,
+                    count + 1,
+                )
                 continue
-            (one, two, scales), (values, vectors) = _triangle(cone.width), np.linalg.eigh(unpacked(w[cone.place]))
+            (one, two, scales), (values, vectors) = (
+                _triangle(cone.width),
+                np.linalg.eigh(unpacked(w[cone.place])),
+            )
             kept, own = np.maximum(values, 0), slice(count, count := count + len(one))
             point[cone.place] = packed(vectors * kept @ vectors.T)
             products = vectors.T[one, :, None] * vectors.T[two, None, :]
@@ -139,7 +146,10 @@ def constrained_step(
         move, held = inverse @ (residual @ axes), face.axes[:, ~is_free]
         rest = (residual - information @ (axes @ move)) @ held
         change = axes @ (move / face.shares[is_free]) + held @ rest / scales
-        w, before = w + change * (1 if turn < _UNDAMPED else 0.5), face.shares if turn < _UNDAMPED else None
+        w, before = (
+            w + change * (1 if turn < _UNDAMPED else 0.5),
+            face.shares if turn < _UNDAMPED else None,
+        )
         if (is_curved or before is None) and np.abs(change).max(initial=0) < 1e-12:
             break
     return w, scales

@@ -16,11 +16,11 @@ import numpy as np
 import pyarrow as pa
 
 from distmcml import thresholds
-from distmcml.arrays import Array, Floats
+from distmcml.arrays import Floats
 from distmcml.engine.batches import column, gather
-from distmcml.models.glmm import LANES
 from distmcml.likelihood.glmm.charts import Chart
 from distmcml.likelihood.glmm.cones import Face, constrained_step, safe_inverse
+from distmcml.models.glmm import LANES
 from distmcml.precision.summary import Precision
 
 
@@ -34,8 +34,8 @@ class WeightStatus(IntEnum):
 class EvaluateTask(NamedTuple):
     """A round of `batches` batches of draws for every block, at θ.
 
-    The chains take θ as `natural` parameters, of which `metric` has the rough squared standard errors. With `is_rough`, annealing is cut
-    short and its weights are ignored.
+    The chains take θ as `natural` parameters, of which `metric` has the rough squared standard
+    errors. With `is_rough`, annealing is cut short and its weights are ignored.
     """
 
     theta: Floats
@@ -77,7 +77,9 @@ class LikelihoodEstimate(NamedTuple):
     is_rough: bool
 
     @classmethod
-    def of(cls, task: EvaluateTask, batches: list[pa.RecordBatch], chart: Chart) -> "LikelihoodEstimate":
+    def of(
+        cls, task: EvaluateTask, batches: list[pa.RecordBatch], chart: Chart
+    ) -> "LikelihoodEstimate":
         """Add up the chains' parts of one round."""
 
         def total(name: str) -> Floats:
@@ -171,12 +173,17 @@ class NewtonSolution(NamedTuple):
         cones = [cone for cone in chart.cones if axes[cone.place].any()]
         bounded = [index for cone in cones for index in range(cone.start, cone.place.stop)]
         plain, noise = axes[:, ~axes[bounded].any(axis=0)], evaluation.noise[:-1, :-1]
-        w, scales = constrained_step(evaluation.theta, evaluation.gradient, evaluation.information, plain, cones)
+        w, scales = constrained_step(
+            evaluation.theta, evaluation.gradient, evaluation.information, plain, cones
+        )
         face = Face.of(w, plain, cones)
         (inner, bends), step = face.free(scales), face.point - evaluation.theta
         information = evaluation.information + inner * bends @ inner.T
         held = face.axes[:, face.is_eigenvalue & (face.shares == 0)]
-        slopes, errors = scales * (w - face.point) @ held, np.sqrt(np.abs(np.diag(held.T @ noise @ held)))
+        slopes, errors = (
+            scales * (w - face.point) @ held,
+            np.sqrt(np.abs(np.diag(held.T @ noise @ held))),
+        )
         axes, is_concave = inner, False
         if (doubtful := held[:, slopes > -thresholds.CLEARLY_AT_BOUNDARY * errors]).size:
             axes = Face.of(w + doubtful @ (1e-9 - w @ doubtful), plain, cones).free(scales)[0]
@@ -187,7 +194,9 @@ class NewtonSolution(NamedTuple):
         # working parameter but the fixed effects.
         square = evaluation.scatter + np.outer(step, step)
         distance = abs(float(np.sum(information * square))) ** 0.5
-        reach = max(distance, 2 * np.diag(square)[len(chart.parameters.basis) :].max(initial=0) ** 0.5)
+        reach = max(
+            distance, 2 * np.diag(square)[len(chart.parameters.basis) :].max(initial=0) ** 0.5
+        )
         bias = thresholds.ASSUMED_SKEWNESS * distance * reach / 2
         mc_cov = cov @ axes.T @ noise @ axes @ cov + (bias**2 + 1e-16) * cov
         return cls(evaluation, face.point, information, inner, axes, cov, mc_cov, bias, is_concave)

@@ -23,7 +23,8 @@ from distmcml.models.glmm.model import GLMM
 from distmcml.progress import Progress
 from distmcml.reasons import NotConvergedError, StopReason
 
-# Beyond this variance on the scale of the link, Laplace's maximum is often spurious, and is no start.
+# Beyond this variance on the scale of the link, Laplace's maximum is often spurious, and is no
+# start.
 _LARGEST_START = 25.0
 
 
@@ -48,7 +49,9 @@ def solve_exactly(setup: GLMMSetup, layout: BlockLayout, start: Floats, job: Job
     except NotConvergedError as error:
         return Outcome(Estimate(start * math.nan), *error.args)
     except OutOfTimeError:
-        return Outcome(Estimate(start * math.nan), StopReason.MAX_TIME, "The time ran out. Raise it.")
+        return Outcome(
+            Estimate(start * math.nan), StopReason.MAX_TIME, "The time ran out. Raise it."
+        )
     estimate = Estimate(top.theta, loglik=top.value, loglik_mcse=0.0, sample=top)
     notes = tuple(several_maxima(top.value - each.value) for each in others[:1])
     return Outcome(estimate, StopReason.EXACT, "Solved exactly.", notes)
@@ -81,10 +84,16 @@ def fit_glmm(model: GLMM, start: ArrayLike | None, job: Job) -> GLMMResult:
         nothing = Estimate(setup.initial.start * math.nan)
         outcome = Outcome(nothing, StopReason.NO_FINITE_ESTIMATE, message)
     elif model.is_exact:
-        outcome = solve_exactly(setup, model.layout, setup.initial.start if theta is None else theta, job)
+        outcome = solve_exactly(
+            setup, model.layout, setup.initial.start if theta is None else theta, job
+        )
     else:
         setup, laplace = with_laplace(setup, model.layout, job)
-        outcome = job.run(chain, partial(maximise_likelihood, setup), first_theta(setup) if theta is None else theta)
+        outcome = job.run(
+            chain,
+            partial(maximise_likelihood, setup),
+            first_theta(setup) if theta is None else theta,
+        )
     estimate, size = outcome.estimate, model.parameters.coefficients
     if outcome.reason == StopReason.PRECISION and not estimate.sample.evaluation.theta[size:].any():
         estimate = replace(estimate, precision=None, draws=0, loglik_mcse=0.0)
@@ -97,5 +106,7 @@ def _tamed(setup: GLMMSetup, theta: Floats) -> Floats:
     """A user's start, with no variance so large that it would be taken for infinity."""
     parameters, natural = setup.chart.parameters, setup.chart.natural(theta)
     for span, place in zip(parameters.spans, parameters.entries, strict=True):
-        natural[place] /= max(1, np.trace(parameters.covariance(natural)[span, span]) / (3 * _LARGEST_START))
+        natural[place] /= max(
+            1, np.trace(parameters.covariance(natural)[span, span]) / (3 * _LARGEST_START)
+        )
     return setup.chart.from_natural(natural)

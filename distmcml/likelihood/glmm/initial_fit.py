@@ -60,12 +60,16 @@ def _rough_coefficients(model: GLMM) -> Floats:
     whole, family, own = model.layout.whole, model.parameters.family, _informs(model)
     counts, fixed, offsets = whole.counts[own], whole.fixed[own], whole.offsets[own]
     with np.errstate(divide="ignore"):
-        links = np.nan_to_num(family.link.predictor(family.rough_mean(counts, whole.trials[own])), neginf=0)
+        links = np.nan_to_num(
+            family.link.predictor(family.rough_mean(counts, whole.trials[own])), neginf=0
+        )
     beta = np.linalg.solve(fixed.T @ fixed, (links - offsets) @ fixed)
     dispersion = family.rough_dispersion(counts, family.link.mean(offsets + fixed @ beta))
     share = np.clip((whole.counts == 0).mean() / (1 + family.has_zeros), 0.02, 0.98)
     gamma = (math.log(share / (1 - share)) - whole.zero_offsets) @ whole.zero_design / len(own)
-    return np.concatenate([beta, [math.log(max(dispersion, 1e-300))] * bool(family.dispersion), gamma])
+    return np.concatenate(
+        [beta, [math.log(max(dispersion, 1e-300))] * bool(family.dispersion), gamma]
+    )
 
 
 def _separation(model: GLMM, limits: Limits) -> str | None:
@@ -83,7 +87,9 @@ def _level_sums(model: GLMM, by_row: Floats) -> list[Floats]:
     levels = whole.levels + np.repeat(edges[:-1, 1], np.diff(edges[:, 0]))[:, None]
     found = []
     for span in model.parameters.spans:
-        totals = np.bincount(levels[:, span.start], by_row[:, span].mean(axis=1), len(whole.columns))
+        totals = np.bincount(
+            levels[:, span.start], by_row[:, span].mean(axis=1), len(whole.columns)
+        )
         found.append(totals[whole.columns == span.start])
     return found
 
@@ -105,7 +111,8 @@ def _separating_grouping(model: GLMM) -> str | None:
 
 
 def _regression(model: GLMM, limits: Limits, rough: Floats) -> tuple[Floats, Floats, str | None]:
-    """Fit β alone, without random effects. Also gives each row's information, and any separation."""
+    """Fit β alone, without random effects. Also gives each row's information, and any
+    separation."""
     plain = replace(model.parameters, widths=(), effect_basis=np.zeros((0, 0)))
     layout = without_effects(model.layout.whole, plain.family)
     likelihood, recession = LaplaceLikelihood(layout, Chart.usual(plain, np.zeros(0))), None
@@ -131,7 +138,10 @@ def initial_fit(model: GLMM) -> tuple[GLMMStart, Limits]:
     typical = np.array([np.median(each[each > 0]) if each.any() else 1 for each in informations])
     scales, (one, two) = 1 / np.clip(typical, 0.5, 1e6), parameters.pairs
     first = _FIRST_VARIANCE
-    if parameters.family.support in ("real", "positive"):  # it has about half the residuals' variance
+    if parameters.family.support in (
+        "real",
+        "positive",
+    ):  # it has about half the residuals' variance
         first = min(first, float(1 / max(information.mean(), 1e-300)) / 2)
     variances = first * (one == two) / np.repeat(parameters.widths, parameters.widths)[one]
     start = Chart.usual(parameters, scales).from_natural(np.append(coefficients, variances))

@@ -27,7 +27,9 @@ class LaplaceLikelihood:
     def __init__(self, layout: BlockLayout, chart: Chart) -> None:
         self.chart, self._layout, self.guess = chart, layout, np.zeros(len(layout.whole.columns))
 
-    def gradient(self, natural: Floats, *, is_whole: bool = False) -> tuple[float, Floats, LaplaceSums]:
+    def gradient(
+        self, natural: Floats, *, is_whole: bool = False
+    ) -> tuple[float, Floats, LaplaceSums]:
         """The value, and the gradient in the natural parameters."""
         parameters, guess = self.chart.parameters, self.guess.copy()
         point = parameters.point(natural, _FLOOR * self.chart.scales)
@@ -41,7 +43,9 @@ class LaplaceLikelihood:
         """Rows that span α and the entries of Σ, and along which Σ stays semidefinite."""
         parameters, size = self.chart.parameters, len(natural)
         (one, two), covariance = parameters.pairs, parameters.covariance(natural)
-        root = np.linalg.cholesky(covariance + np.diag(np.repeat(self.chart.scales, parameters.widths)))
+        root = np.linalg.cholesky(
+            covariance + np.diag(np.repeat(self.chart.scales, parameters.widths))
+        )
         vectors, found = (root[:, one] + root[:, two]).T / 2, np.zeros((len(one), size))
         found[:, parameters.coefficients :] = vectors[:, one] * vectors[:, two]
         alpha = np.eye(1, size, len(parameters.basis))[: bool(parameters.family.dispersion)]
@@ -65,8 +69,17 @@ class LaplaceLikelihood:
             hessian = (hessian + hessian.T) / 2
         own, nothing = self.chart.derivatives(theta), np.zeros(hessian.shape)
         found = LikelihoodEstimate(
-            *(theta, value, gradient @ own.jacobian, -own.hessian(hessian, gradient)),
-            *(np.zeros((len(theta) + 1,) * 2), nothing[None], math.inf, 0, nothing, sums.effects, False),
+            theta=theta,
+            value=value,
+            gradient=gradient @ own.jacobian,
+            information=-own.hessian(hessian, gradient),
+            noise=np.zeros((len(theta) + 1,) * 2),
+            information_errors=nothing[None],
+            dof=math.inf,
+            batches=0,
+            scatter=nothing,
+            effects=sums.effects,
+            is_rough=False,
         )
         return found if found.is_finite() else None
 
@@ -83,15 +96,20 @@ def laplace_newton(
     or leads to a θ that `is_done`."""
     chart, found, variances = likelihood.chart, likelihood.at(theta), np.ones(len(theta))
     if found is None:
-        raise NotConvergedError(StopReason.DIVERGED, "The likelihood is no number at the start. Give another.")
+        raise NotConvergedError(
+            StopReason.DIVERGED, "The likelihood is no number at the start. Give another."
+        )
     for _ in range(_ITERATIONS):
-        solution = NewtonSolution.of(found, axes, chart)
+        solution = NewtonSolution.of(limits.tethered(found), axes, chart)
         limits.require_maximum(solution)
         variances = np.diag(solution.axes @ solution.cov @ solution.axes.T)
         is_top = solution.is_concave and solution.decrement < tolerance
         if (is_top and limits.is_short(solution.step)) or is_done(solution.theta):
             return solution
-        theta, least = limits.safe_step(chart, solution), found.value - 1e-11 * (1 + abs(found.value))
+        theta, least = (
+            limits.safe_step(chart, solution),
+            found.value - (1e-3 if limits.tether else 1e-11 * (1 + abs(found.value))),
+        )
         for _ in range(_HALVINGS):
             if higher := likelihood.at(theta, least):
                 break

@@ -11,9 +11,9 @@ from distmcml.arrays import Floats
 from distmcml.errors import join_names
 from distmcml.likelihood import existence
 from distmcml.likelihood.glmm.charts import Chart
-from distmcml.likelihood.glmm.evaluation import NewtonSolution
+from distmcml.likelihood.glmm.evaluation import LikelihoodEstimate, NewtonSolution
 from distmcml.models.glmm.model import GLMM
-from distmcml.models.glmm.parameters import DISPERSION, FIXED, VARIANCE, ZERO, Parameters
+from distmcml.models.glmm.parameters import FIXED, VARIANCE, ZERO, Parameters
 from distmcml.reasons import NotConvergedError, StopReason
 
 # With a standard deviation beyond this on the scale of the link, every group's outcomes are as good
@@ -48,6 +48,9 @@ class Limits:
         The largest size of each of the user's covariates.
     least_alpha : float
         Below this, a continuous response is fitted perfectly.
+    tether : tuple of ndarray, or None
+        A θ, and the matrix of a faint quadratic penalty on moving from it. Along a profile, that
+        stands in for a dispersion or a zero-inflation which has gone to its limit.
     """
 
     parameters: Parameters
@@ -55,6 +58,7 @@ class Limits:
     probes: Floats
     peaks: Floats
     least_alpha: float
+    tether: tuple[Floats, Floats] | None = None
 
     @classmethod
     def of(cls, model: GLMM, least_alpha: float) -> "Limits":
@@ -67,9 +71,24 @@ class Limits:
         peaks[parameters.has_role(ZERO)] = np.abs(model.rows.zero_matrix).max(axis=0)
         return cls(parameters, model.response, probes, peaks, least_alpha)
 
+    def tethered(self, found: LikelihoodEstimate) -> LikelihoodEstimate:
+        if self.tether is None:
+            return found
+        gap, penalty = found.theta - self.tether[0], self.tether[1]
+        value, gradient = (
+            found.value - float(gap @ penalty @ gap) / 2,
+            found.gradient - penalty @ gap,
+        )
+        return found._replace(
+            value=value, gradient=gradient, information=found.information + penalty
+        )
+
     def safe_step(self, chart: Chart, solution: NewtonSolution) -> Floats:
         """Where the step ends once it is shortened. Fixed effects grow with the random ones."""
-        at, (beta, rest) = solution.evaluation.theta, np.split(solution.step, [len(self.parameters.basis)])
+        at, (beta, rest) = (
+            solution.evaluation.theta,
+            np.split(solution.step, [len(self.parameters.basis)]),
+        )
         reach = 2 * math.sqrt(1 + np.trace(self.parameters.covariance(chart.natural(at))))
         excess = max(np.abs(rest).max(initial=0) / _LONGEST_STEP, np.linalg.norm(beta) / reach)
         return solution.theta if excess <= 1 else at + solution.step / excess
@@ -90,38 +109,60 @@ class Limits:
                 "or use data with more variety within groups.",
             )
         if parameters.family.dispersion and natural[len(parameters.basis)] < self.least_alpha:
-            raise NotConvergedError(StopReason.NO_FINITE_ESTIMATE, _RISING + self._of_dispersion(-1))
+            raise NotConvergedError(
+                StopReason.NO_FINITE_ESTIMATE, _RISING + self._of_dispersion(-1)
+            )
 
     def require_maximum(self, solution: NewtonSolution) -> None:
         """Where ℓ nears its limit as -exp(-x) does, Newton's steps in x stay long while the
         standard error of x grows without end."""
-        size = self.parameters.coefficients
-        if not solution.is_concave or solution.decrement > 1:
+        parameters, size = self.parameters, self.parameters.coefficients
+        if self.tether or not solution.is_concave or solution.decrement > 1:
             return
         moves, along = self.probes @ solution.step[:size], self.probes @ solution.axes[:size]
         variances = np.einsum("ij,ij->i", along @ solution.cov, along)
-        if ((np.abs(moves) > _SHORT) & (variances > thresholds.RECEDING_ERROR**2)).any():
-            raise NotConvergedError(StopReason.NO_FINITE_ESTIMATE, self._explained(solution.step))
+        if not (
+            is_far := (np.abs(moves) > _SHORT) & (variances > thresholds.RECEDING_ERROR**2)
+        ).any():
+            return
+        fixed, last = len(parameters.basis), size - len(parameters.zero_basis)
+        is_alpha, is_zeta = (
+            self.probes[:, own].any(axis=1) for own in (slice(fixed, last), slice(last, size))
+        )
+        causes = [self._of_dispersion(each) for each in moves[is_far & is_alpha]]
+        if (is_far & is_zeta).any():
+            direction = self._direction(ZERO, parameters.zero_basis @ solution.step[last:size])
+            causes.append(self._of_zeros(direction, (moves[is_zeta] < -_SHORT).all()))
+        if (
+            not causes and parameters.widths
+        ):  # separation by the covariates alone has been ruled out
+            self.raise_too_flat(
+                np.append(
+                    np.zeros(size), np.diag(solution.axes @ solution.cov @ solution.axes.T)[size:]
+                )
+            )
+        causes = causes or [
+            self.of_separation(
+                self._direction(FIXED, parameters.basis @ solution.step[:fixed])[:fixed]
+            )
+        ]
+        raise NotConvergedError(
+            StopReason.NO_FINITE_ESTIMATE, _RISING + " It also rises as ".join(causes)
+        )
 
-    def _explained(self, step: Floats) -> str:
-        parameters = self.parameters
-        fixed, last = len(parameters.basis), parameters.coefficients - len(parameters.zero_basis)
-        moves = np.zeros(len(step))
-        moves[:fixed], moves[parameters.has_role(DISPERSION)] = parameters.basis @ step[:fixed], step[fixed:last]
-        moves[parameters.has_role(ZERO)] = parameters.zero_basis @ step[last : parameters.coefficients]
-        moves *= np.abs(moves) * self.peaks > _SHORT
-        causes = [self._of_dispersion(each) for each in moves[parameters.has_role(DISPERSION)] if each]
-        if (own := moves * parameters.has_role(ZERO)).any():
-            zetas = self.probes[:, last:] @ step[last : parameters.coefficients]
-            causes.append(self._of_zeros(own, (zetas[self.probes[:, last:].any(axis=1)] < -_SHORT).all()))
-        if not causes:
-            causes.append(self.of_separation(moves[:fixed] if moves[:fixed].any() else parameters.basis @ step[:fixed]))
-        return _RISING + " It also rises as ".join(causes)
+    def _direction(self, role: str, moves: Floats) -> Floats:
+        """In all the user's parameters, with those that hardly move at 0."""
+        found = np.zeros(len(self.peaks))
+        found[self.parameters.has_role(role)] = moves
+        sizes = np.abs(found) * self.peaks
+        return found * (sizes > sizes.max() / 20)
 
     def of_separation(self, direction: Floats) -> str:
         """For a direction of the user's fixed effects."""
         names = self.parameters.names[: len(direction)]
-        causes = [name for name, x in zip(names, direction, strict=True) if x and name != "Intercept"]
+        causes = [
+            name for name, x in zip(names, direction, strict=True) if x and name != "Intercept"
+        ]
         cause = (
             f"{join_names(causes)} predict{'s' * (len(causes) == 1)} some values of {self.response} "
             "perfectly (separation). Drop or merge that term, or use more data"
@@ -142,10 +183,12 @@ class Limits:
             return f"{move} the counts have a longer tail than this family can give. Add a random effect for each row."
         return f"{move} the model leaves nothing of {self.response} unexplained. Drop a random term or a covariate."
 
-    def _of_zeros(self, direction: Floats, is_everywhere: bool) -> str:
+    def _of_zeros(self, direction: Floats, is_everywhere: bool | np.bool) -> str:
         is_hurdle = not self.parameters.family.has_zeros
         if is_everywhere:
-            cause = "is never 0" if is_hurdle else "has no more zeros than the family gives by itself"
+            cause = (
+                "is never 0" if is_hurdle else "has no more zeros than the family gives by itself"
+            )
             return f"the zero-inflation goes to nothing, because {self.response} {cause}. Drop the ziformula."
         some = "no zeros" if is_hurdle else "no extra zeros"
         return (
@@ -162,7 +205,9 @@ class Limits:
         if parameters.family.dispersion:
             sizes[parameters.family.dispersion] = variances[len(parameters.basis)]
         if len(parameters.zero_basis):
-            sizes["the zero-inflation"] = variances[: parameters.coefficients][-len(parameters.zero_basis) :].max()
+            sizes["the zero-inflation"] = variances[: parameters.coefficients][
+                -len(parameters.zero_basis) :
+            ].max()
         raise NotConvergedError(
             StopReason.DIVERGED,
             f"No clear maximum was found: the likelihood is too flat in {max(sizes, key=sizes.__getitem__, default='the fixed effects')}, as when the groups "

@@ -192,7 +192,7 @@ class _NewtonRun:
                 allowed = size * _WORK_PER_ROUND * round_length_factor(len(found))
                 fitting = allowed / max(work.max(), 1)
                 self._per_round = int(np.clip(fitting, 16 * self._setup.min_batches, _MAX_BATCHES))
-                return evaluation
+                return self._setup.limits.tethered(evaluation)
         raise NotConvergedError(
             StopReason.DEGENERATE_WEIGHTS,
             "The answer cannot be trusted: even after annealing, a few draws have nearly all the "

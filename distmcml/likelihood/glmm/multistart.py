@@ -45,7 +45,14 @@ def laplace_maxima(
         look()
         return any(each.is_close_to(theta) for each in found)
 
-    climb = partial(laplace_newton, likelihood, setup.limits, axes=np.eye(len(start)), tolerance=tolerance, is_done=is_known)
+    climb = partial(
+        laplace_newton,
+        likelihood,
+        setup.limits,
+        axes=np.eye(len(start)),
+        tolerance=tolerance,
+        is_done=is_known,
+    )
     found.append(climb(start))
     for other in _spread_starts(setup, found[0].theta, setup.initial.is_uneven):
         with suppress(NotConvergedError):
@@ -104,7 +111,9 @@ def _shortfall(rule: Rule, solution: NewtonSolution) -> float:
 def _other_starts(setup: GLMMSetup, found: NewtonSolution) -> Iterator[Floats]:
     """Laplace's other maxima; and where that approximation could have missed one, more."""
     initial = setup.initial
-    yield from (each for each in initial.rivals if len(initial.rivals) > 1 and not found.is_close_to(each))
+    yield from (
+        each for each in initial.rivals if len(initial.rivals) > 1 and not found.is_close_to(each)
+    )
     is_doubtful = initial.is_thin | (not any(map(found.is_close_to, initial.rivals)))
     yield from _spread_starts(setup, found.theta, initial.is_uneven & is_doubtful)
 
@@ -116,7 +125,10 @@ def _spread_starts(setup: GLMMSetup, found: Floats, is_wanted: Array) -> Iterato
     for term in np.flatnonzero(is_wanted):
         place, width = parameters.entries[term], parameters.widths[term]
         for variance in (0, _HIGH_VARIANCE / width):
-            start, phi = np.append(initial.start[:size], found[size:]), math.log1p(variance / initial.variance_scales[term])
+            start, phi = (
+                np.append(initial.start[:size], found[size:]),
+                math.log1p(variance / initial.variance_scales[term]),
+            )
             start[place] = phi * (unit := packed(np.eye(width)))
             if phi > found[place] @ unit / width + 1 if variance else found[place].any():
                 yield start

@@ -28,7 +28,12 @@ def _dispersion_notes(model: GLMM, params: Floats, effects: dict[str, RandomEffe
     """Pearson's statistic at the effects' means is a little low, so this errs toward silence."""
     family, rows, kept = model.parameters.family, model.rows, model.kept
     is_bernoulli = family.support == "binary" and model.trials.max() <= 1
-    if is_bernoulli or family.dispersion or len(effects) < len(model.effects) or not np.isfinite(params).all():
+    if (
+        is_bernoulli
+        or family.dispersion
+        or len(effects) < len(model.effects)
+        or not np.isfinite(params).all()
+    ):
         return []
     parts, weights = model.parameters.split(params), model.weights[kept]
     eta, law = rows.fixed_predictor(parts), rows.law(family, parts)
@@ -36,7 +41,9 @@ def _dispersion_notes(model: GLMM, params: Floats, effects: dict[str, RandomEffe
         eta += loads * own.mean[codes]
     variances = np.maximum(law.variance(eta, model.trials)[kept], 1e-12)
     spare = weights.mean() * max(len(weights) - len(params), 1)
-    dispersion = weights @ ((model.counts - model.trials * law.mean(eta))[kept] ** 2 / variances) / spare
+    dispersion = (
+        weights @ ((model.counts - model.trials * law.mean(eta))[kept] ** 2 / variances) / spare
+    )
     error = math.sqrt(weights**2 @ (2 + 1 / np.maximum(variances, 0.01))) / spare
     least, errors = thresholds.OVERDISPERSION
     if dispersion < max(least, 1 + errors * error):
@@ -49,13 +56,17 @@ def _dispersion_notes(model: GLMM, params: Floats, effects: dict[str, RandomEffe
     ]
 
 
-def _random_effects(model: GLMM, solution: NewtonSolution, params: Floats) -> dict[str, RandomEffects]:
+def _random_effects(
+    model: GLMM, solution: NewtonSolution, params: Floats
+) -> dict[str, RandomEffects]:
     ends = np.cumsum([len(effect.labels) for effect in model.effects], dtype=int)
     parts = np.split(solution.evaluation.effects[model.arrangement.effects], ends)
     is_present, found = np.diag(model.parameters.split(params).covariance) > 0, {}
     for effect, part, scale in zip(model.effects, parts, is_present, strict=False):
         sds = np.sqrt(np.maximum(part[:, 1] - part[:, 0] ** 2, 0))
-        found[effect.term] = RandomEffects(effect.labels, frozen(part[:, 0] * scale + 0.0), frozen(sds * scale))
+        found[effect.term] = RandomEffects(
+            effect.labels, frozen(part[:, 0] * scale + 0.0), frozen(sds * scale)
+        )
     return found
 
 
@@ -64,7 +75,10 @@ def _boundary(model: GLMM, theta: Floats) -> tuple[Array, list[str]]:
     parameters, names = model.parameters, np.array(model.names)
     is_on, absent, notes = np.zeros(len(names), bool), list[str](), []
     for term, place in zip(model.terms, parameters.entries, strict=True):
-        values, first = np.linalg.eigvalsh(unpacked(theta[place])), place.start - parameters.coefficients + len(parameters.basis)
+        values, first = (
+            np.linalg.eigvalsh(unpacked(theta[place])),
+            place.start - parameters.coefficients + len(parameters.basis),
+        )
         if (rank := int((values > 1e-12 * values[-1]).sum())) == len(term):
             continue
         own = np.arange(first + len(term) * (rank > 0), first + place.stop - place.start)
@@ -72,7 +86,11 @@ def _boundary(model: GLMM, theta: Floats) -> tuple[Array, list[str]]:
         if not rank:
             absent += names[own[: len(term)]].tolist()
             continue
-        how = f"{join_names(names[own].tolist())} at ±1" if rank == 1 else "one a sum of multiples of the others"
+        how = (
+            f"{join_names(names[own].tolist())} at ±1"
+            if rank == 1
+            else "one a sum of multiples of the others"
+        )
         notes.append(
             f"The fit is singular: the {len(term)} effects of {term[0].grouping} vary in only "
             f"{rank} direction{'s' * (rank > 1)}, with {how}. The data do not show more. This is "
@@ -88,23 +106,32 @@ def _boundary(model: GLMM, theta: Floats) -> tuple[Array, list[str]]:
     return is_on, notes
 
 
-def to_result(model: GLMM, chart: Chart, outcome: Outcome, laplace: NewtonSolution | None) -> GLMMResult:
+def to_result(
+    model: GLMM, chart: Chart, outcome: Outcome, laplace: NewtonSolution | None
+) -> GLMMResult:
     estimate, is_exact = outcome.estimate, outcome.reason == StopReason.EXACT
     solution: NewtonSolution | None = estimate.sample
     fields, is_on, effects = estimate_fields(chart, outcome), np.zeros(len(model.names), bool), {}
     if solution:  # its covariances are in the directions that a boundary leaves free
         (is_on, notes), jacobian = _boundary(model, solution.theta), chart.jacobian(solution.theta)
         inner, to_user = jacobian @ solution.inner, jacobian @ solution.axes
-        cov = inner @ np.linalg.solve(solution.inner.T @ solution.information @ solution.inner, inner.T)
+        cov = inner @ np.linalg.solve(
+            solution.inner.T @ solution.information @ solution.inner, inner.T
+        )
         cov[is_on], cov[:, is_on] = math.nan, math.nan
         # A correlation of ±1 has no slope along the boundary, but for rounding.
         to_user[np.linalg.norm(to_user, axis=1) <= 1e-5 * np.linalg.norm(jacobian, axis=1)] = 0
-        mc_cov, is_free = to_user @ solution.mc_cov @ to_user.T * (not is_exact), to_user.any(axis=1)
+        mc_cov, is_free = (
+            to_user @ solution.mc_cov @ to_user.T * (not is_exact),
+            to_user.any(axis=1),
+        )
         if is_free.sum() > to_user.shape[1]:
-            is_free = np.isin(np.arange(len(is_free)), independent_columns(to_user @ to_user.T))
+            is_free = np.isin(np.arange(len(to_user)), independent_columns(to_user @ to_user.T))
         fields.update(_cov=cov, _mc_cov=mc_cov, _is_free=is_free)
         effects = _random_effects(model, solution, fields["params"])
-        outcome = outcome.with_warnings(*notes, *_dispersion_notes(model, fields["params"], effects))
+        outcome = outcome.with_warnings(
+            *notes, *_dispersion_notes(model, fields["params"], effects)
+        )
     return GLMMResult(
         llf=estimate.loglik + model.constant,
         llf_mcse=estimate.loglik_mcse,
@@ -114,7 +141,8 @@ def to_result(model: GLMM, chart: Chart, outcome: Outcome, laplace: NewtonSoluti
         boundary=tuple(np.array(model.names)[is_on].tolist()),
         family=model.family,
         link=model.link,
-        laplace=laplace and LaplaceFit(frozen(chart.to_user(laplace.theta)), laplace.value + model.constant),
+        laplace=laplace
+        and LaplaceFit(frozen(chart.to_user(laplace.theta)), laplace.value + model.constant),
         _roles=model.parameters.roles,
         **fields | model_fields(model, outcome),
     )

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distmcml.results import document, layout
 from distmcml.arrays import Array, Floats
 from distmcml.likelihood.result import FitResult
 from distmcml.plotting.estimates import intervals, normal_ends
 from distmcml.plotting.figure import MAX_SHOWN, Picture, label
+from distmcml.results import document, layout
 
 
 class RandomEffects(NamedTuple):
@@ -33,8 +33,8 @@ class LaplaceFit(NamedTuple):
 class GLMMResult(FitResult):
     """The maximum-likelihood fit of a mixed model, from `fit`.
 
-    It has all that a `FitResult` has. Its `params` are the fixed effects; each random term's variances and
-    correlations; the dispersion; and the coefficients of zero-inflation.
+    It has all that a `FitResult` has. Its `params` are the fixed effects; each random term's
+    variances and correlations; the dispersion; and the coefficients of zero-inflation.
 
     Attributes
     ----------
@@ -110,12 +110,12 @@ class GLMMResult(FitResult):
         lines, gaps = super()._loglik_lines(), np.abs(self.laplace_gaps)
         if self.laplace and self.converged and np.isfinite(gaps).any() and self.mcse.any():
             worst = int(np.nanargmax(gaps))
-            size = f"{gaps[worst]:.2f} standard errors in {self.names[worst]}"
+            size = f"up to {gaps[worst]:.2f} standard errors, in {self.names[worst]}"
             size = size if gaps[worst] >= 0.01 else "under 0.01 standard errors"
             places = layout.criterion_decimals(self.llf_mcse)
             lines.append(
                 layout.Prose(
-                    f"Laplace's approximation is off by {'up to ' * (gaps[worst] >= 0.01)}{size}, and by "
+                    f"Laplace's approximation is off by {size}, and by "
                     f"{self.laplace.llf - self.llf:+z.{places}f} in the log-likelihood."
                 )
             )
@@ -135,7 +135,12 @@ class GLMMResult(FitResult):
             "loglik": document.number(self.laplace.llf),
         }
         own = {"family": self.family, "link": self.link, "laplace": laplace} if self.family else {}
-        return {**super().to_dict(), **own, "boundary": list(self.boundary), "random_effects": effects}
+        return {
+            **super().to_dict(),
+            **own,
+            "boundary": list(self.boundary),
+            "random_effects": effects,
+        }
 
     def _pictures(self) -> list[Picture]:
         panels = []

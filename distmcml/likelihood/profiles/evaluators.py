@@ -7,16 +7,12 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.engine.routine import Routine
-from distmcml.likelihood.glmm.evaluation import NewtonSolution
-from distmcml.likelihood.glmm.monte_carlo_newton import NewtonGoal, monte_carlo_newton
-from distmcml.likelihood.glmm.setup import GLMMSetup
 from distmcml.likelihood.profiles.path import OutsideError, ProfilePoint, profile_point
 from distmcml.mcmc import mixing, newton
 from distmcml.mcmc.burn_in import WindowTooLongError, burn_in, sample_window
 from distmcml.mcmc.chain import SHORTEST_WINDOW, ChainLayout
 from distmcml.mcmc.monitor import Monitor
 from distmcml.mcmc.stopping import Assessed, sample_until_precise
-from distmcml.models.glmm import LANES
 from distmcml.models.hessian import Hessian
 from distmcml.precision.matrices import covariance_of, is_singular
 from distmcml.precision.rules import FixedVolume

@@ -11,10 +11,10 @@ from distmcml.engine.routine import Routine
 from distmcml.errors import InputError
 from distmcml.likelihood.glmm import laplace_newton
 from distmcml.likelihood.glmm.charts import Chart, CorrelationFirst, VarianceFirst
+from distmcml.likelihood.glmm.cones import Face
 from distmcml.likelihood.glmm.evaluation import NewtonSolution
 from distmcml.likelihood.glmm.monte_carlo_newton import NewtonGoal, monte_carlo_newton
 from distmcml.likelihood.glmm.setup import GLMMSetup, set_up_glmm
-from distmcml.likelihood.glmm.cones import Face
 from distmcml.likelihood.profiles.evaluators import NO_MAXIMUM, Constraint, complement
 from distmcml.likelihood.profiles.path import ProfilePoint, ProfileSetup, profile_point
 from distmcml.likelihood.profiles.result import ProfileAxis
@@ -33,6 +33,8 @@ from distmcml.reasons import NotConvergedError, StopReason
 _LONGEST, _LONGEST_IN_CORRELATION = 0.6, 0.2
 # This far out in its log, a dispersion is at its limit; and so is ζ.
 _FAR = 14.0
+# The curvature of the penalty that keeps those finite. It lowers the curve by about 0.0001 at most.
+_TETHER = 1e-6
 
 
 @dataclass
@@ -49,14 +51,19 @@ class GLMMEvaluator(Constraint):
         evaluation = solution.evaluation
         gradient = evaluation.gradient - evaluation.information @ solution.step
         noise = evaluation.noise[:-1, :-1]
-        knot = profile_point(solution.theta, gradient, solution.information, noise, self.constraint, solution.inner)
-        variance = knot.variance + abs(knot.curvature) * solution.bias**2
+        knot = profile_point(
+            solution.theta, gradient, solution.information, noise, self.constraint, solution.inner
+        )
+        variance = max(knot.variance, 0) + abs(knot.curvature) * solution.bias**2
         return knot._replace(variance=variance, draws=evaluation.batches * LANES)
 
     def evaluate(self, theta: Floats, error: float, progress: Progress) -> Routine[ProfilePoint]:
         chart, limits = self.setup.chart, self.setup.limits
         theta = Face.of(theta, self.free[:, :0], chart.cones).point
         theta[np.abs(theta) < 1e-12] = 0
+        if limits.tether:  # toward a limit, the last knot's tangent can lead very far
+            gap = limits.tether[1] @ (theta - limits.tether[0]) / _TETHER
+            theta -= gap * max(0, 1 - _FAR / (np.abs(gap).max() + 1e-300))
         try:
             limits.require_finite(chart, theta)
         except NotConvergedError:
@@ -67,14 +74,20 @@ class GLMMEvaluator(Constraint):
         try:
             if self.exact:
                 likelihood = laplace_newton.LaplaceLikelihood(self.exact, chart)
-                top = laplace_newton.laplace_newton(likelihood, limits, theta, self.free, laplace_newton.EXACT)
+                top = laplace_newton.laplace_newton(
+                    likelihood, limits, theta, self.free, laplace_newton.EXACT
+                )
             else:
-                top = yield from monte_carlo_newton(self.setup, Monitor(FixedVolume(self.eps), theta), goal)
+                top = yield from monte_carlo_newton(
+                    self.setup, Monitor(FixedVolume(self.eps), theta), goal
+                )
         except NotConvergedError as failure:
             if failure.reason == StopReason.DEGENERATE_WEIGHTS:
                 raise
             is_known = failure.reason == StopReason.NO_FINITE_ESTIMATE
-            raise NotConvergedError(NO_MAXIMUM[0], NO_MAXIMUM[1] + f" {failure.message}" * is_known) from None
+            raise NotConvergedError(
+                NO_MAXIMUM[0], NO_MAXIMUM[1] + f" {failure.message}" * is_known
+            ) from None
         return self._knot(top)
 
 
@@ -93,11 +106,21 @@ def _of_covariance(chart: Chart, index: int) -> tuple[Chart, int, ProfileAxis, d
     parameters = chart.parameters
     pair = parameters.user_pairs[:, index - len(parameters.basis)]
     term = next(term for term, span in enumerate(parameters.spans) if pair[0] < span.stop)
-    rows, place = parameters.effect_basis[pair, parameters.spans[term]], parameters.entries[term].start
+    rows, place = (
+        parameters.effect_basis[pair, parameters.spans[term]],
+        parameters.entries[term].start,
+    )
     if pair[0] != pair[1]:
-        most = 1.0 if rows.shape[1] == 2 else 0.9999  # at 1, the other effects' loads are not unique
+        most = (
+            1.0 if rows.shape[1] == 2 else 0.9999
+        )  # at 1, the other effects' loads are not unique
         bounds = {"least": -most, "most": most, "longest": _LONGEST_IN_CORRELATION}
-        return chart.with_term(term, CorrelationFirst(rows)), place, ProfileAxis(kind="correlation", ends=(-most, most)), bounds
+        return (
+            chart.with_term(term, CorrelationFirst(rows)),
+            place,
+            ProfileAxis(kind="correlation", ends=(-most, most)),
+            bounds,
+        )
     scale = float(chart.scales[term] * rows[0] @ rows[0])
     if rows.shape[1] == 1:
         return chart, place, ProfileAxis(scale=scale), {"least": 0.0, "longest": _LONGEST}
@@ -116,7 +139,10 @@ def plan_mixed(
     if role in (FIXED, ZERO):
         basis = parameters.basis if role == FIXED else parameters.zero_basis
         first = 0 if role == FIXED else parameters.coefficients - len(basis)
-        row, own = basis[index if role == FIXED else index - len(axes)], slice(first, first + len(basis))
+        row, own = (
+            basis[index if role == FIXED else index - len(axes)],
+            slice(first, first + len(basis)),
+        )
         constraint = axes[:, own] @ row
         free = np.hstack([axes[:, own] @ complement(row), np.delete(axes, own, axis=1)])
         if role == ZERO:
@@ -135,6 +161,15 @@ def plan_mixed(
     theta, eps = chart.to_working(fitted.params), job.rule.eps
     if role == CORRELATION:
         theta[place] = np.clip(theta[place], *axis.ends)
+    has_limit = np.arange(len(axes)) >= fixed + bool(
+        parameters.family.dispersion and not parameters.family.simpler
+    )
+    if (
+        loose := free[
+            :, free[has_limit & (np.arange(len(axes)) < parameters.coefficients)].any(axis=0)
+        ]
+    ).size:
+        glmm = replace(glmm, limits=replace(glmm.limits, tether=(theta, _TETHER * loose @ loose.T)))
     exact = model.layout if model.is_exact else None
     evaluator = GLMMEvaluator(constraint, free, eps, replace(glmm, chart=chart), exact)
     setup = ProfileSetup(evaluator, theta, eps, job.max_draws or math.inf)

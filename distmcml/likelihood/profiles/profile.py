@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from distmcml import thresholds
-from distmcml.arrays import Floats, frozen, require_grid
+from distmcml.arrays import frozen, require_grid
 from distmcml.blas import one_blas_thread
 from distmcml.engine.chains import Chain
 from distmcml.engine.options import RunOptions
@@ -21,6 +21,7 @@ from distmcml.likelihood.fit import fit_quietly
 from distmcml.likelihood.profiles.curve import ProfileSpline
 from distmcml.likelihood.profiles.evaluators import ChainEvaluator, ExactEvaluator, complement
 from distmcml.likelihood.profiles.mixed import plan_mixed, require_range
+from distmcml.likelihood.profiles.narrowing import GridChain, narrow
 from distmcml.likelihood.profiles.path import ProfileSetup, TracedProfile, trace_profile
 from distmcml.likelihood.profiles.result import Profile, ProfileAxis
 from distmcml.likelihood.pseudo import pseudo_likelihood
@@ -72,8 +73,9 @@ def profile(
         With data. It is fitted first.
     parameter : str
         Its name, as `fit` prints it.
-    method : {"auto", "exact"}
-        As for `fit`.
+    method : {"auto", "exact", "narrowing"}
+        The first two are as for `fit`. The last is for a GLMM, and adds the `stages` of Nilakanta's
+        (2020, section 3.5.3) direct estimate of the curve, with that thesis's corrections.
     grid : array_like, shape (n,), optional
         Where the curve is wanted. By default, 41 points over about three standard errors each way.
     eps : float
@@ -107,7 +109,14 @@ def profile(
     """
     kind_of(model)
     require_untapered(model, "a profile")
-    require_choice("method", method, ("auto", "exact"))
+    require_choice("method", method, ("auto", "exact", "narrowing"))
+    if is_narrowed := method == "narrowing":
+        method = "auto"
+        if not isinstance(model, GLMM) or model.is_exact or len(model.parameters.zero_basis):
+            raise InputError(
+                "The method narrowing is for a GLMM whose likelihood needs sampling, and that has no "
+                "ziformula. Use auto."
+            )
     index, points = _find(model, parameter), None if grid is None else require_grid(grid)
     if isinstance(model, GLMM) and points is not None:
         require_range(model, index, points)
@@ -136,14 +145,25 @@ def profile(
         setup, axis, chain = plan(with_sampler_of(fitted, model), index, fitted, job)
     if points is not None:
         ends = axis.coordinate(points)
-        setup = replace(setup, reach=(max(float(ends.min()), setup.least), min(float(ends.max()), setup.most)))
+        setup = replace(
+            setup, reach=(max(float(ends.min()), setup.least), min(float(ends.max()), setup.most))
+        )
     traced, info = _trace(setup, chain, fitted.run, job)
     curve = ProfileSpline(traced.knots) if len(traced.knots) > 1 else None
     if points is None and curve:
         spaced = np.linspace(curve.coordinates[0], curve.coordinates[-1], _POINTS)
         result = replace(result, grid=frozen(axis.value(spaced)))
     result = replace(result, run=info, _curve=curve, _axis=axis)
-    return job.timed(_with_stop(result, setup, traced))
+    result = _with_stop(result, setup, traced)
+    if is_narrowed and isinstance(model, GLMM) and curve and result.converged:
+        evaluator: Any = setup.evaluator
+        routine = partial(narrow, curve, axis, evaluator.setup.chart, model.constant, alpha)
+        (stages, failure), more = run(
+            GridChain(model, options.chains), routine, job.following(info).options, progress
+        )
+        stop = Stop(*failure) if failure else result.stop
+        result = replace(result, stages=tuple(stages), stop=stop, run=info.joined(more))
+    return job.timed(result)
 
 
 def _find(model: ExponentialFamily | GLMM, parameter: str) -> int:

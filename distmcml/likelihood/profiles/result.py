@@ -39,7 +39,11 @@ class ProfileAxis(NamedTuple):
     def value(self, at: Floats) -> Floats:
         if self.scale is None:
             return self.origin + at
-        return self.scale * (np.sinh(at) ** 2 if self.kind == "sd" else (np.exp if self.kind == "log" else np.expm1)(at))
+        return self.scale * (
+            np.sinh(at) ** 2
+            if self.kind == "sd"
+            else (np.exp if self.kind == "log" else np.expm1)(at)
+        )
 
     def slope(self, at: Floats) -> Floats:
         if self.scale is None:
@@ -48,7 +52,11 @@ class ProfileAxis(NamedTuple):
 
     def coordinate(self, values: Floats) -> Floats:
         if self.scale is None:
-            return np.clip(values - self.origin, *self.ends) if self.is_correlation else values - self.origin
+            return (
+                np.clip(values - self.origin, *self.ends)
+                if self.is_correlation
+                else values - self.origin
+            )
         if self.kind == "sd":
             return np.maximum(np.arcsinh(np.sqrt(values / self.scale)), self.ends[0])
         return (np.log if self.kind == "log" else np.log1p)(values / self.scale)
@@ -62,6 +70,27 @@ class ProfileAxis(NamedTuple):
         least = 0.0 if self.scale and not self.kind else self.ends[0]
         ends = [-1, 1] if self.is_correlation else [0 if self.scale else -math.inf, math.inf]
         return np.where(np.abs(reached - [least, self.ends[1]]) < 1e-9, ends, math.nan)
+
+
+class Stage(NamedTuple):
+    """One stage of the method "narrowing": the log-likelihood on a grid, from one sample.
+
+    Attributes
+    ----------
+    grid, loglik, lower, upper : ndarray, shape (10,)
+        The parameter's values; the estimates there; and their simultaneous Monte Carlo band.
+    corrections : ndarray, shape (4, 10)
+        What Nilakanta's corrections 0 to 3 add to those three.
+    draws : int
+        Of each block's effects.
+    """
+
+    grid: Floats
+    loglik: Floats
+    lower: Floats
+    upper: Floats
+    corrections: Floats
+    draws: int
 
 
 def _show_end(end: float, error: float) -> str:
@@ -87,6 +116,9 @@ class Profile(RunResult):
         The maximum-likelihood fit that the curve starts from.
     alpha : float
         One less the level of the band.
+    stages : tuple of Stage
+        Those of the method "narrowing". Each has `grid`, `loglik`, `lower`, `upper`, `corrections`
+        and `draws`.
     stop : Stop
         Why the run ended.
     warnings : tuple of str
@@ -104,6 +136,7 @@ class Profile(RunResult):
     run: RunInfo
     _curve: ProfileSpline | None
     _axis: ProfileAxis
+    stages: tuple[Stage, ...] = ()
 
     @cached_property
     def loglik(self) -> Floats:
@@ -173,8 +206,8 @@ class Profile(RunResult):
         Returns
         -------
         ndarray, shape (2,)
-            Its ends. One that the curve does not reach is NaN; or, if it stays high to the end of the
-            parameter's range, that end.
+            Its ends. One that the curve does not reach is NaN; or, if it stays high to the end of
+            the parameter's range, that end.
         """
         return self._interval(alpha)[0]
 
@@ -199,11 +232,15 @@ class Profile(RunResult):
         relative = document.matrix(np.array(self.band(relative=True)))
         names = "grid", "loglik", "lower", "upper", "relative_lower", "relative_upper"
         (lower, upper), mcse = document.matrix(np.array(self._interval(0.05)))
+        stages = [
+            {k: np.asarray(x).tolist() for k, x in each._asdict().items()} for each in self.stages
+        ]
         return {
             **self.fit.to_dict(),
             "parameter": self.parameter,
             "curve": dict(zip(names, curve + relative, strict=True)),
             "interval": {"level": 0.95, "lower": lower, "upper": upper, "mcse": mcse},
+            **({"stages": stages} if stages else {}),
             **self._last_keys(),
         }
 
@@ -231,7 +268,27 @@ class Profile(RunResult):
             low, high = map(_show_end, *self._interval(0.05))
             lines += [self._table(), "", f"Estimate {estimate:.5g}"]
             lines.append(f"95% likelihood-ratio interval {low} to {high}")
-        return [*lines, *self._ending()]
+        return [*lines, *self._stage_lines(), *self._ending()]
+
+    def _stage_lines(self) -> list[layout.Part]:
+        if not self.stages:
+            return []
+        stages = [["stage", "from", "to", "highest at", "draws"]]
+        for number, (grid, loglik, *_, draws) in enumerate(self.stages, 1):
+            stages.append(
+                [
+                    str(number),
+                    *(f"{x:.5g}" for x in grid[[0, -1, int(loglik.argmax())]]),
+                    f"{draws:,}",
+                ]
+            )
+        last, headings = self.stages[-1], [f"correction {k}" for k in (1, 2, 3)]
+        rows = [
+            [self.parameter, "log-likelihood", f"{100 * (1 - self.alpha):g}% band", "", *headings]
+        ]
+        for value, *cells in np.vstack([*last[:4], last.loglik + last.corrections[1:]]).T:
+            rows.append([f"{value:.5g}", *(f"{cell:.3f}" for cell in cells)])
+        return ["", layout.Table(stages), "", layout.Table(rows), ""]
 
     def _frame(self) -> tuple[Any, Any]:
         columns = {"grid": self.grid, "loglik": self.loglik, **self.band()._asdict()}

@@ -16,9 +16,9 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.compiled import kernel, noalloc
+from distmcml.models.glmm.block import Block
 from distmcml.models.glmm.density import Lanes
 from distmcml.models.glmm.laplace import Laplace, unwhiten, whitened_gradient
-from distmcml.models.glmm.block import Block
 
 PARTICLES = 16
 

@@ -1,6 +1,5 @@
 """The covariates, offsets and random terms of a formula, read from a table and checked."""
 
-import ast
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,9 @@ from distmcml.files.account import some
 from distmcml.files.labels import match
 from distmcml.files.table import Table
 from distmcml.files.totals import is_total_label
-from distmcml.formulas.syntax import arguments_of, column_name, spelled
 from distmcml.models.design import INTERCEPT, Covariates, Design
+from distmcml.models.glmm.formula import RandomTerm
 from distmcml.models.glmm.responses import whole_texts
-from distmcml.models.glmm.formula import MixedFormula, RandomTerm
 
 _FOOTER_ROWS = 6
 
@@ -50,7 +48,10 @@ class Columns:
         zeros = np.zeros(len(self._rows))
         if side is None:
             return Design((), np.zeros((len(zeros), 0))), zeros
-        design, offset = side.design(self._table, self._rows), side.offset(self._table, self._rows, is_log=is_log)
+        design, offset = (
+            side.design(self._table, self._rows),
+            side.offset(self._table, self._rows, is_log=is_log),
+        )
         return design, zeros if offset is None else offset
 
     def _levels(self, name: str) -> tuple[list[str], Integers]:

@@ -15,7 +15,7 @@ from distmcml.models.glmm.annealing import (
 )
 from distmcml.models.glmm.block import Block, BlockLayout, Point, block_of
 from distmcml.models.glmm.density import Lanes, new_lanes
-from distmcml.models.glmm.laplace import Laplace
+from distmcml.models.glmm.laplace import EXACT_MODE, Laplace, approximate
 from distmcml.models.glmm.scan import Scan, approximate_and_scan, log_proposal, quantile
 
 
@@ -25,23 +25,39 @@ def find_modes(layout: BlockLayout, point: Point, guess: Floats) -> None:
     is_inflated = layout.whole.zero_design.size > 0
     for number in range(len(layout.edges) - 1):
         first, last = layout.edges[number, 1], layout.edges[number + 1, 1]
-        approximate_and_scan(block_of(layout, number), point, guess[first:last], is_inflated)
+        block = block_of(layout, number)
+        if is_inflated:
+            approximate_and_scan(block, point, guess[first:last], is_inflated)
+        approximate(block, point, guess[first:last], EXACT_MODE)
 
 
 @helper
 def _jump(
-    block: Block, laplace: Laplace, scan: Scan, particles: Particles, lanes: Lanes, rng: np.random.Generator
+    block: Block,
+    laplace: Laplace,
+    scan: Scan,
+    particles: Particles,
+    lanes: Lanes,
+    rng: np.random.Generator,
 ) -> None:
     """A Metropolis move to a fresh draw from the scan, by which a particle can change its mode."""
     other, gains = new_particles(len(scan.nodes)), np.zeros(PARTICLES)
     for effect in range(len(scan.nodes)):
         for lane in range(PARTICLES):
-            old, (new, log_density) = particles.positions[effect, lane], quantile(scan, effect, rng.random())
+            old, (new, log_density) = (
+                particles.positions[effect, lane],
+                quantile(scan, effect, rng.random()),
+            )
             other.positions[effect, lane] = new
-            gains[lane] += (old * old - new * new) / 2 + log_proposal(scan, effect, old) - log_density
+            gains[lane] += (
+                (old * old - new * new) / 2 + log_proposal(scan, effect, old) - log_density
+            )
     evaluate_particles(block, laplace, other, lanes)
     for lane in range(PARTICLES):
-        if math.log(1 - rng.random()) < gains[lane] + other.log_ratio[lane] - particles.log_ratio[lane]:
+        if (
+            math.log(1 - rng.random())
+            < gains[lane] + other.log_ratio[lane] - particles.log_ratio[lane]
+        ):
             for effect in range(len(scan.nodes)):
                 particles.positions[effect, lane] = other.positions[effect, lane]
 

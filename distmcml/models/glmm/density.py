@@ -7,7 +7,24 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.compiled import helper, inline, noalloc
 from distmcml.intrinsics import call_address, pointer_to
-from distmcml.models.glmm import A, AA, AE1, AE2, AZ, E1, E2, E3, E4, ETA, LANES, VALUE, Z, ZE1, ZE2, ZZ
+from distmcml.models.glmm import (
+    AA,
+    AE1,
+    AE2,
+    AZ,
+    E1,
+    E2,
+    E3,
+    E4,
+    ETA,
+    LANES,
+    VALUE,
+    ZE1,
+    ZE2,
+    ZZ,
+    A,
+    Z,
+)
 from distmcml.models.glmm.block import Block, Point
 from distmcml.models.glmm.jets import Jet, composed
 from distmcml.models.glmm.vector_math import logistic_series
@@ -75,7 +92,7 @@ def given_at(block: Block, point: Point) -> Given:
         for one in range(columns):
             for two in range(block.structure.spans[one, 0], block.structure.spans[one, 1]):
                 loads[row, one] += block.loads[row, two] * point.root[two, one]
-    alpha = point.coefficients[fixed] if first > fixed else 0.0
+    alpha = float(point.coefficients[fixed]) if first > fixed else 0.0
     return Given(point, predictor, zero_predictor, loads, alpha)
 
 
@@ -123,7 +140,9 @@ def _inflate(terms: Any, count: int, is_full: bool, zeta: float, is_zero: bool) 
 
 
 @inline
-def row_terms(block: Block, given: Given, row: int, terms: Floats, count: int, is_full: bool) -> None:
+def row_terms(
+    block: Block, given: Given, row: int, terms: Floats, count: int, is_full: bool
+) -> None:
     """From the η in the first `count` lanes of `terms`, fill in ℓ and ℓ'; or if `is_full`, all."""
     y, is_inflated, data = block.counts[row], block.zero_design.shape[1] > 0, pointer_to(terms)
     if is_inflated and y == 0 and not block.structure.has_zeros:

@@ -67,7 +67,10 @@ class BetaBinomial(Binomial):
 
     def log_density(self, y: float, n: float, eta: float, alpha: float) -> Jet:
         success, failure = log_chances(self.link, eta)
-        one, two = plus(success, in_alpha(alpha, 1.0, 0.0)), plus(failure, in_alpha(alpha, 1.0, 0.0))
+        one, two = (
+            plus(success, in_alpha(alpha, 1.0, 0.0)),
+            plus(failure, in_alpha(alpha, 1.0, 0.0)),
+        )
         one = composed(log_rising_series(one.value, y), one)
         two = composed(log_rising_series(two.value, n - y), two)
         whole = log_rising_series(alpha, n)
@@ -157,7 +160,10 @@ class NBinom1(_NegativeBinomial):
 def _nbinom2(y: float, eta: float, alpha: float) -> tuple[Jet, Jet]:
     """The log densities of y and of 0."""
     (more, last), theta = logistic_series(eta - alpha), quick_exp(alpha)
-    zero, rising = scaled(in_alpha(theta, theta, theta), in_difference(last)), log_rising_series(alpha, y)
+    zero, rising = (
+        scaled(in_alpha(theta, theta, theta), in_difference(last)),
+        log_rising_series(alpha, y),
+    )
     rest = combined(y, in_difference(more), 1.0, in_alpha(rising[0], rising[1], rising[2]))
     return plus(zero, rest), zero
 

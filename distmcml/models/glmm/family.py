@@ -8,7 +8,7 @@ from distmcml.arrays import Array, Floats
 from distmcml.compiled import kernel, noalloc
 from distmcml.errors import InputError
 from distmcml.intrinsics import address_of, pointer_to
-from distmcml.models.glmm import A, AA, AE1, AE2, E1, E2, E3, E4, ETA, LANES, VALUE
+from distmcml.models.glmm import AA, AE1, AE2, E1, E2, E3, E4, ETA, LANES, VALUE, A
 from distmcml.models.glmm.jets import Jet
 from distmcml.models.glmm.links import Link, method_in_kernels
 

@@ -19,7 +19,9 @@ _MAX_VARIANCES = 20
 def require_informative(response: Response, family: Family, is_inflated: bool) -> None:
     counts, trials = (each[response.trials * response.weights > 0] for each in response[:2])
     if family.support == "binary" and trials.max() <= 1 and (family.dispersion or is_inflated):
-        lost = "extra zeros from the others" if is_inflated else f"{family.dispersion} from the mean"
+        lost = (
+            "extra zeros from the others" if is_inflated else f"{family.dispersion} from the mean"
+        )
         raise InputError(
             f"Outcomes of one trial cannot tell {lost}. Write the response as cbind(successes, "
             "failures), or fit the plain family bernoulli."

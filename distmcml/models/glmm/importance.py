@@ -15,6 +15,7 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import helper, kernel, noalloc
+from distmcml.models.glmm import LANES
 from distmcml.models.glmm.annealing import (
     PARTICLES,
     anneal,
@@ -22,9 +23,8 @@ from distmcml.models.glmm.annealing import (
     hamiltonian_move,
     new_particles,
 )
-from distmcml.models.glmm.density import new_lanes
-from distmcml.models.glmm import LANES
 from distmcml.models.glmm.block import Block, BlockLayout, Point, block_of
+from distmcml.models.glmm.density import new_lanes
 from distmcml.models.glmm.laplace import Laplace
 from distmcml.models.glmm.proposals import propose, shift_toward_mean
 from distmcml.models.glmm.scan import Scan, approximate_and_scan
@@ -87,8 +87,8 @@ class LikelihoodSums(NamedTuple):
         The means of the effects in the user's units, and of their squares, given the data.
     diagnostics : ndarray, shape (blocks, 5)
         The weights' effective sample size; if annealed, the variance of their logs and the share of
-        moves accepted; the gradient's Monte Carlo variance in the given metric; and if annealed, the
-        probability of other modes, which it cannot reach.
+        moves accepted; the gradient's Monte Carlo variance in the given metric; and if annealed,
+        the probability of other modes, which it cannot reach.
     """
 
     estimate: Floats
@@ -332,9 +332,15 @@ def _estimate_annealed_blocks(
     for index in range(len(plan.blocks)):
         block, diagnostics = block_of(layout, plan.blocks[index]), totals.diagnostics[index]
         if plan.stages[index]:
-            guess, is_inflated = modes[first : first + len(block.columns)], block.zero_design.size > 0
+            guess, is_inflated = (
+                modes[first : first + len(block.columns)],
+                block.zero_design.size > 0,
+            )
             laplace, scan = approximate_and_scan(block, point, guess, is_inflated)
-            found, diagnostics[_APART] = _sample_annealed(block, laplace, plan, index, rng, diagnostics), scan.apart
+            found, diagnostics[_APART] = (
+                _sample_annealed(block, laplace, plan, index, rng, diagnostics),
+                scan.apart,
+            )
             diagnostics[_GRADIENT_VARIANCE] = _add_block(
                 found, plan.shares[index], metric, first, totals
             )

@@ -7,12 +7,13 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.compiled import helper, kernel, noalloc
-from distmcml.models.glmm import AA, AE1, AZ, E2, ETA, Z, ZE1, ZZ
+from distmcml.models.glmm import AA, AE1, AZ, E2, ETA, ZE1, ZZ, Z
 from distmcml.models.glmm.block import Block, Point, level_of
 from distmcml.models.glmm.cholesky import factorise, solve_lower, solve_upper
 from distmcml.models.glmm.density import Given, Lanes, evaluate, given_at, new_lanes
 
-# Of the squared Newton step to the mode. Any centre gives valid draws, so for those it can be rough.
+# Of the squared Newton step to the mode. Any centre gives valid draws, so for those it can be
+# rough.
 ROUGH_MODE, EXACT_MODE = 1e-3, 1e-16
 _ITERATIONS, _HALVINGS = 200, 60
 # Where h is flatter than this, the rows whose ℓ is convex are left out of its curvature.
@@ -102,11 +103,18 @@ def whitened_gradient(
 ) -> None:
     """Fill `into`, of shape (q, lanes), with the gradient of h in z: L⁻¹(Λᵀg - v)."""
     for effect in range(len(into)):
-        (base, first, width), own, place = level_of(block, effect), into[effect], lanes.effects[effect]
+        (base, first, width), own, place = (
+            level_of(block, effect),
+            into[effect],
+            lanes.effects[effect],
+        )
         for lane in range(len(own)):
             own[lane] = -place[lane]
         for index in range(width):
-            load, gradient = root[first + index, block.columns[effect]], lanes.gradients[base + index]
+            load, gradient = (
+                root[first + index, block.columns[effect]],
+                lanes.gradients[base + index],
+            )
             for lane in range(len(own)):
                 own[lane] += load * gradient[lane]
     solve_lower(block.starts, block.rows, factor, into)
@@ -140,7 +148,8 @@ def approximate(block: Block, point: Point, guess: Floats, tolerance: float) -> 
         for effect in range(size):
             mode[effect] = lanes.effects[effect, 0]
             decrement += step[effect, 0] ** 2
-        # An exact mode needs a step, since a small σ makes v small too. At last only rounding is left.
+        # An exact mode needs a step, since a small σ makes v small too. At last only rounding is
+        # left.
         is_small = not decrement > tolerance and (before < math.inf or tolerance >= ROUGH_MODE)
         if is_small or before <= decrement < 1e-6 or not size:
             break
@@ -169,12 +178,18 @@ def fill_coefficients(
 def flow_of(block: Block, laplace: Laplace) -> Flow:
     (rows, fixed), loads, terms = block.fixed.shape, laplace.given.loads, laplace.terms
     size = len(laplace.given.point.coefficients)
-    mode, predictor, pull = np.zeros((len(laplace.centre), size)), np.zeros((rows, size)), np.zeros(size)
+    mode, predictor, pull = (
+        np.zeros((len(laplace.centre), size)),
+        np.zeros((rows, size)),
+        np.zeros(size),
+    )
     for row in range(rows):
         for index in range(fixed):
             predictor[row, index] = block.fixed[row, index]
             pull[index] = terms[row, E2] * block.fixed[row, index]
-        fill_coefficients(block, row, terms[row, AE1], terms[row, min(ZE1, terms.shape[1] - 1)], pull)
+        fill_coefficients(
+            block, row, terms[row, AE1], terms[row, min(ZE1, terms.shape[1] - 1)], pull
+        )
         for column in range(loads.shape[1]):
             for index in range(size):
                 mode[block.levels[row, column], index] += loads[row, column] * pull[index]

@@ -14,7 +14,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.compiled import helper, kernel, noalloc
-from distmcml.models.glmm import A, AE1, AE2, E1, E2, E3, Z, ZE1, ZE2
+from distmcml.models.glmm import AE1, AE2, E1, E2, E3, ZE1, ZE2, A, Z
 from distmcml.models.glmm.block import Block, BlockLayout, Point, block_of, level_of
 from distmcml.models.glmm.cholesky import invert, solve_lower, solve_upper
 from distmcml.models.glmm.laplace import (
@@ -91,7 +91,11 @@ def _add_gradient(block: Block, laplace: Laplace, inverse: Floats, sums: Laplace
             sums.gradient[index] += spare[index]
         for two in range(len(spans)):
             effect = block.levels[row, two]
-            pull = by_eta * laplace.centre[effect] + terms[E2] * own[two] + terms[E1] * shift[effect, 0]
+            pull = (
+                by_eta * laplace.centre[effect]
+                + terms[E2] * own[two]
+                + terms[E1] * shift[effect, 0]
+            )
             for one in range(spans[two, 0], spans[two, 1]):
                 sums.root_gradient[one, two] += block.loads[row, one] * pull
 

@@ -46,7 +46,7 @@ class Arrangement(NamedTuple):
 
     def with_counts(self, counts: Floats) -> BlockLayout:
         """The layout for other responses."""
-        merged = frozen(np.bincount(self.rows, counts * self.multiples))
+        merged = _fixed(np.bincount(self.rows, counts * self.multiples))
         return self.layout._replace(whole=self.layout.whole._replace(counts=merged))
 
 
@@ -79,7 +79,7 @@ def _merged(rows: WorkingRows, codes: Integers) -> tuple[WorkingRows, Integers, 
     chosen = np.unique(which, return_index=True)[1]
     totals = [np.bincount(which, each * rows.weights) for each in rows[:2]]
     rest = [each[chosen] for each in rows[3:]]
-    return WorkingRows(*totals, np.ones(len(chosen)), *rest), codes[chosen], which
+    return WorkingRows._make([*totals, np.ones(len(chosen)), *rest]), codes[chosen], which
 
 
 def _sort_levels(levels: Integers, count: int) -> tuple[Integers, Integers]:
@@ -106,7 +106,10 @@ def _pair_keys(levels: Integers, count: int) -> Integers:
 def _slots(keys: Integers, first_rows: Integers) -> Integers:
     """See `Block`. Cells whose rows come one after another share their pair of terms' own place."""
     slots, rows = np.empty(keys.shape, np.int64), np.arange(len(keys))
-    homes, taken = np.searchsorted(first_rows, rows, "right") - 1, np.full(len(first_rows), keys.shape[1])
+    homes, taken = (
+        np.searchsorted(first_rows, rows, "right") - 1,
+        np.full(len(first_rows), keys.shape[1]),
+    )
     for pair, own in enumerate(keys.T):
         _, first, cells, sizes = np.unique(own, True, True, True)
         last = np.zeros(len(first), np.int64)
@@ -124,7 +127,8 @@ def lay_out(
 ) -> Arrangement:
     """`codes` has each row's level of each term. The terms have `sizes` levels and `widths`
     columns."""
-    which, multiples = np.arange(len(codes)), np.ones(len(codes))
+    which: Integers = np.arange(len(codes))
+    multiples: Floats = np.ones(len(codes))
     if not sizes:
         return Arrangement(without_effects(rows, family), which[:0], which, multiples)
     if family.is_additive and not rows.zero_design.shape[1]:
@@ -139,7 +143,10 @@ def lay_out(
 
     terms = np.repeat(np.arange(len(sizes)), widths)
     within = np.arange(len(terms)) - structure.spans[:, 0]
-    own = [firsts[first_levels[t] : first_levels[t + 1]] + k for t, k in zip(terms, within, strict=True)]
+    own = [
+        firsts[first_levels[t] : first_levels[t + 1]] + k
+        for t, k in zip(terms, within, strict=True)
+    ]
     positions, columns = np.concatenate(own), np.empty(count, np.int64)
     columns[positions] = np.repeat(np.arange(len(terms)), np.array(sizes)[terms])
     order = np.lexsort(np.sort(firsts[codes], axis=1).T[::-1])
@@ -154,8 +161,14 @@ def lay_out(
             f"The crossed groupings tie {np.bincount(blocks).max():,} random effects together too "
             "densely for their likelihood to be found. Drop a grouping, or fit part of the data."
         )
-    owners, first_effects = np.repeat(np.arange(count), np.diff(starts)), np.cumsum([0, *np.bincount(blocks)])
-    first_entries, first_rows = starts[first_effects], np.searchsorted(home, np.arange(len(first_effects)))
+    owners, first_effects = (
+        np.repeat(np.arange(count), np.diff(starts)),
+        np.cumsum([0, *np.bincount(blocks)]),
+    )
+    first_entries, first_rows = (
+        starts[first_effects],
+        np.searchsorted(home, np.arange(len(first_effects))),
+    )
     arrays = (
         *(each[order] for each in rows),
         levels - first_effects[home, None],

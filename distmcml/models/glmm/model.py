@@ -101,6 +101,8 @@ class GLMM:
     ) -> None:
         if formula is None:
             raise InputError("A GLMM needs a formula, such as 'y ~ x + (1|group)'.")
+        if data is None:
+            raise InputError("A GLMM needs data, for its covariates and groups.")
         if not isinstance(weights, str | None):
             raise InputError("weights must be the name of a column. Put them in the data.")
         self._parsed = parsed = MixedFormula(with_offset(formula, offset), ziformula)
@@ -118,7 +120,9 @@ class GLMM:
         self.response, self.size = spelled(parsed.responses[0]), len(self.counts)
         self.kept = self.trials * self.weights > 0  # the other rows have likelihood 1
         if not self.kept.any():
-            cause = " and ".join(map(spelled, parsed.responses)) if weights is None else "the weights"
+            cause = (
+                " and ".join(map(spelled, parsed.responses)) if weights is None else "the weights"
+            )
             raise InputError(f"No row has any trial: {cause} are all 0.")
         identification.require_informative(response, own, parsed.zero is not None)
         # A row of weight 2 counts as two.
@@ -126,7 +130,9 @@ class GLMM:
         identification.require_identified(self.terms, replicates, own)
 
         loads, codes = (
-            np.column_stack([np.zeros((self.size, 0), kind), *(getattr(x, key) for x in self.effects)])
+            np.column_stack(
+                [np.zeros((self.size, 0), kind), *(getattr(x, key) for x in self.effects)]
+            )
             for key, kind in (("values", float), ("codes", np.int64))
         )
         self.rows = Rows(design.matrix, offsets, zero_design.matrix, zero_offsets, loads, codes)
@@ -138,7 +144,10 @@ class GLMM:
                     "A weight multiplies its row's log-likelihood, as in glmmTMB. In lme4 it "
                     "would divide the row's variance."
                 )
-        self.notes, self.reading = tuple(dict.fromkeys(table.notes)), table.account(f"{self.size:,} rows")
+        self.notes, self.reading = (
+            tuple(dict.fromkeys(table.notes)),
+            table.account(f"{self.size:,} rows"),
+        )
         weighing = [self.weights] * self.is_weighted
         self.fingerprint = digest(self.counts, self.trials, _MEASURES[own.support], *weighing)
         self.formula = " ".join(parsed.text.split())
@@ -151,7 +160,9 @@ class GLMM:
     def _described(self, family: Family) -> str:
         sizes = {effect.grouping: len(effect.labels) for effect in self.effects}
         levels = ", ".join(f"{count:,} levels of {name}" for name, count in sizes.items())
-        kind = f"{'Bernoulli' if self.family == 'bernoulli' else family.title} GLM{'M' * bool(sizes)}"
+        kind = (
+            f"{'Bernoulli' if self.family == 'bernoulli' else family.title} GLM{'M' * bool(sizes)}"
+        )
         extras = [f"the {self.link} link"] * (self.link != family.links[0])
         extras += ["zero-inflation" if family.has_zeros else "a hurdle"] * bool(self._parsed.zero)
         kind += f" with {' and '.join(extras)}" * bool(extras)
@@ -174,7 +185,10 @@ class GLMM:
         # In a hurdle model, the zeros say nothing of η.
         informs = (counts != 0) | (family.has_zeros or not zero_names)
         if not informs.all():
-            orthogonalise(design._replace(matrix=design.matrix[kept][informs]), "is 0 wherever the response is not")
+            orthogonalise(
+                design._replace(matrix=design.matrix[kept][informs]),
+                "is 0 wherever the response is not",
+            )
         for term, (own, _) in zip(self.terms, random, strict=True):
             identification.require_estimable(term, own, kept, family.link.name == "identity")
             for effect in term:
@@ -186,10 +200,20 @@ class GLMM:
         names, roles = _names(design.names, self.terms, family.dispersion, zero_names)
         if not names:
             raise InputError("With no fixed and no random effect, there is nothing to fit.")
-        widths, effect_basis = list(map(len, self.terms)), linalg.block_diag(np.zeros((0, 0)), *(x for _, x in random))
+        widths, effect_basis = (
+            list(map(len, self.terms)),
+            linalg.block_diag(np.zeros((0, 0)), *(x for _, x in random)),
+        )
         self.names = names
         self.parameters = Parameters(
-            names, roles, scale * basis, scale * effect_basis, zero_basis, tuple(widths), scale, family
+            names,
+            roles,
+            scale * basis,
+            scale * effect_basis,
+            zero_basis,
+            tuple(widths),
+            scale,
+            family,
         )
         weights, trials = self.weights[kept], self.trials[kept]
         bases = family.log_base(counts[informs], trials[informs]) - math.log(scale)
@@ -226,7 +250,11 @@ class GLMM:
     @property
     def ratios(self) -> tuple[str, Floats] | None:
         family = self.parameters.family
-        name = family.link.ratio if family.support in ("binary", "count") else "ratio" * bool(family.link.ratio)
+        name = (
+            family.link.ratio
+            if family.support in ("binary", "count")
+            else "ratio" * bool(family.link.ratio)
+        )
         return (name, np.where(self.parameters.has_role(FIXED), 1.0, np.nan)) if name else None
 
     @property
@@ -241,7 +269,14 @@ class GLMM:
     def _coded(self, variables: Variables, table: Table, codes: Integers) -> Rows:
         (matrix, offset), *random = (each.recoded(variables, table) for each in self._covariates())
         zero = random.pop() if self._parsed.zero else (matrix[:, :0], np.zeros(len(offset)))
-        return Rows(matrix, offset, *zero, np.hstack([matrix[:, :0], *(x for x, _ in random)]), codes)
+        return Rows(
+            matrix,
+            offset,
+            zero[0],
+            zero[1],
+            np.hstack([matrix[:, :0], *(x for x, _ in random)]),
+            codes,
+        )
 
     def with_variables(self, changed: Variables) -> Rows:
         """The fit's own rows, where some covariates have other values."""

@@ -84,14 +84,18 @@ class Parameters:
     @cached_property
     def pairs(self) -> Integers:
         """The rows and the columns in Σ of the natural parameters, of shape (2, M)."""
-        own = [span.start + np.array(np.tril_indices(span.stop - span.start)) for span in self.spans]
+        own = [
+            span.start + np.array(np.tril_indices(span.stop - span.start)) for span in self.spans
+        ]
         return np.hstack([np.zeros((2, 0), int), *own])
 
     @cached_property
     def user_pairs(self) -> Integers:
         """The same for the user's variances and correlations."""
         columns = [range(span.start, span.stop) for span in self.spans]
-        pairs = [pair for own in columns for pair in (*zip(own, own, strict=True), *combinations(own, 2))]
+        pairs = [
+            pair for own in columns for pair in (*zip(own, own, strict=True), *combinations(own, 2))
+        ]
         return np.array(pairs, int).reshape(-1, 2).T
 
     @cached_property
@@ -120,7 +124,9 @@ class Parameters:
         parts, (fixed, effects, zero) = self.split(params), self._inverses
         alpha = [np.log(parts.dispersion / self.scale)[..., None]] if self.family.dispersion else []
         entries = (effects @ parts.covariance @ effects.T)[..., *self.pairs]
-        return np.concatenate([parts.fixed @ fixed.T, *alpha, parts.zero @ zero.T, entries], axis=-1)
+        return np.concatenate(
+            [parts.fixed @ fixed.T, *alpha, parts.zero @ zero.T, entries], axis=-1
+        )
 
     def _user_covariance(self, natural: Floats) -> tuple[Floats, Floats]:
         """The entries at `user_pairs`; and what they are divided by, which for a correlation with
@@ -164,11 +170,15 @@ class Parameters:
         if (given[self.has_role(VARIANCE)] < 0).any():
             raise InputError(f"The variances in {argument} cannot be negative, but got {params!r}.")
         if (given[self.has_role(DISPERSION)] <= 0).any():
-            raise InputError(f"{self.family.dispersion} must be above 0, but {argument} is {params!r}.")
+            raise InputError(
+                f"{self.family.dispersion} must be above 0, but {argument} is {params!r}."
+            )
         unit = self.split(np.where(self.has_role(VARIANCE), 1, given)).covariance
         if np.linalg.eigvalsh(unit).min(initial=0) < -1e-8:
             names = join_names(np.array(self.names)[self.has_role(CORRELATION)].tolist())
-            raise InputError(f"In {argument}, no random effects could have these values of {names}.")
+            raise InputError(
+                f"In {argument}, no random effects could have these values of {names}."
+            )
         return given
 
     def roots(self, natural: Floats, floors: Floats | None = None) -> tuple[Floats, Floats]:
@@ -177,9 +187,13 @@ class Parameters:
         root, inverse = np.zeros((2, *covariance.shape))
         for term, span in enumerate(self.spans):
             own = covariance[..., span, span]
-            values, vectors = np.linalg.eigh(own) if own.shape[-1] > 1 else (own[..., 0], 1 + 0 * own)
+            values, vectors = (
+                np.linalg.eigh(own) if own.shape[-1] > 1 else (own[..., 0], 1 + 0 * own)
+            )
             values = np.where(values > _ROUNDING * values[..., -1:], values, 0)
-            sds = np.sqrt(values if floors is None else np.maximum(values, floors[term]))[..., None, :]
+            sds = np.sqrt(values if floors is None else np.maximum(values, floors[term]))[
+                ..., None, :
+            ]
             root[..., span, span] = vectors * sds
             inverse[..., span, span] = np.swapaxes(vectors / np.where(sds > 0, sds, np.inf), -1, -2)
         return root, inverse

@@ -16,14 +16,22 @@ class Predictors:
     `guess` is as for `approximate`, and holds the modes of b once `at_modes` has been called.
     """
 
-    def __init__(self, model: GLMM, rows: Rows, params: Floats, guess: Floats | None = None) -> None:
+    def __init__(
+        self, model: GLMM, rows: Rows, params: Floats, guess: Floats | None = None
+    ) -> None:
         parameters, positions = model.parameters, model.arrangement.effects
         self._model, self.parts = model, parameters.split(params)
         self.natural = parameters.natural(params)
         self.point: Point = parameters.point(self.natural)
         self.guess = np.zeros(len(positions)) if guess is None else guess.copy()
-        self.law, self.fixed = rows.law(parameters.family, self.parts), rows.fixed_predictor(self.parts)
-        firsts, is_new = np.cumsum([0, *(len(each.labels) for each in model.effects)]), rows.codes < 0
+        self.law, self.fixed = (
+            rows.law(parameters.family, self.parts),
+            rows.fixed_predictor(self.parts),
+        )
+        firsts, is_new = (
+            np.cumsum([0, *(len(each.labels) for each in model.effects)]),
+            rows.codes < 0,
+        )
         self._positions = positions[firsts[:-1] + np.maximum(rows.codes, 0)]
         self._loads = rows.loads @ self.point.readout * ~is_new
         self._natural_loads = rows.loads @ parameters.effect_basis * ~is_new

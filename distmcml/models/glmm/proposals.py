@@ -9,10 +9,10 @@ from scipy import special
 from distmcml.arrays import Floats, frozen
 from distmcml.compiled import helper, inline, noalloc
 from distmcml.intrinsics import quick_bits
+from distmcml.models.glmm.block import Block
 from distmcml.models.glmm.cholesky import solve_upper
 from distmcml.models.glmm.density import Lanes
 from distmcml.models.glmm.laplace import Laplace, unwhiten, whitened_gradient
-from distmcml.models.glmm.block import Block
 from distmcml.models.glmm.scan import Scan, quantile
 
 _CELLS = 1024

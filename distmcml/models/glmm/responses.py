@@ -92,7 +92,11 @@ class _Column:
     def require(self, is_valid: Array, what: str) -> None:
         if not is_valid.all():
             row, table = int(is_valid.argmin()), self._table
-            where = table.where(self._name)(row) if self._name else f"{table.locate_row(row)}, {self._text}"
+            where = (
+                table.where(self._name)(row)
+                if self._name
+                else f"{table.locate_row(row)}, {self._text}"
+            )
             raise InputError(f"{where}: {self.values[row]:g} is not {what}.")
 
     def counts(self, what: str = _COUNT) -> Floats:
@@ -120,7 +124,9 @@ def _check_range(response: _Column, family: Family, name: str, is_inflated: bool
         shares = "For a proportion give its trials as the weights, with the family binomial"
         is_share = ((found >= 0) & (found <= 1)).all()
         advice = shares if is_share else "For counts choose the family poisson"
-        response.require(np.isin(found, (0, 1)), f"0 or 1. {advice}, or write cbind(successes, failures)")
+        response.require(
+            np.isin(found, (0, 1)), f"0 or 1. {advice}, or write cbind(successes, failures)"
+        )
     elif family.support == "count":
         response.counts()
     response.require(np.abs(found) < _LARGEST_NUMBER, "of a size that can be fitted. Correct it")
@@ -137,10 +143,14 @@ def read_response(
     """`name` is the family's."""
     ones, nodes, given = np.ones(len(table)), formula.responses, None
     if weights is not None:
+        table.raw(weights)  # so that it is a column, and no code
         given = _Column(table, formula, ast.Name(f"`{weights}`"), "real")
         is_valid = (given.values >= 0) & (given.values <= _LARGEST_COUNT)
         given.require(is_valid, "a weight, which is a number from 0 up. Correct it")
-    prior, has_trials = ones if given is None else given.values, family.support == "binary" and name != "bernoulli"
+    prior, has_trials = (
+        ones if given is None else given.values,
+        family.support == "binary" and name != "bernoulli",
+    )
     if len(nodes) > 1:
         if not has_trials:
             raise InputError(
@@ -149,8 +159,11 @@ def read_response(
         successes, failures = (_Column(table, formula, each, "count").counts() for each in nodes)
         return Response(successes, successes + failures, prior)
     response = _Column(table, formula, nodes[0], family.support)
-    # Where every proportion is 0 or 1, a binomial's trials and its prior weights are the same thing.
-    is_plain = family.is_additive and formula.zero is None and np.isin(response.values, (0, 1)).all()
+    # Where every proportion is 0 or 1, a binomial's trials and its prior weights are the same
+    # thing.
+    is_plain = (
+        family.is_additive and formula.zero is None and np.isin(response.values, (0, 1)).all()
+    )
     if given and has_trials and not (is_plain and (prior % 1).any()):
         table.add_fact(f"the trials are {weights!r}")
         return _proportions(response, given)

@@ -35,7 +35,8 @@ class Scan(NamedTuple):
     Attributes
     ----------
     nodes, logs, cumulative : ndarray, shape (q, LANES)
-        Values of z; the proposal's log density there, plus log √(2π); and its distribution function.
+        Values of z; the proposal's log density there, plus log √(2π); and its distribution
+        function.
     shifts : ndarray, shape (q,)
         To first order, the mean of z that is due to the effect's own skewness.
     apart : float
@@ -120,7 +121,11 @@ def approximate_and_scan(
 ) -> tuple[Laplace, Scan]:
     """If the scan finds a higher mode, the search begins again from there."""
     size = len(guess) * is_scanned
-    nodes, logs, cumulative = np.zeros((size, LANES)), np.zeros((size, LANES)), np.zeros((size, LANES))
+    nodes, logs, cumulative = (
+        np.zeros((size, LANES)),
+        np.zeros((size, LANES)),
+        np.zeros((size, LANES)),
+    )
     shifts, apart, has_moved = np.zeros(size), 0.0, False
     while True:
         laplace, is_lower = approximate(block, point, guess, ROUGH_MODE), False

@@ -18,7 +18,8 @@ variance is zero if the effects' conditional distribution is normal, with indepe
       U_j = N_j + Σ_i ℓ_i''·z̃_i·z̃_iᵀ,    z̃_i = A_j·z_i,    N_j = A_j·F_j·A_jᵀ - A_j·F_j.
 
 As in Louis's identity, the Hessian is the covariance of s plus the mean of its derivative, which is
-taken by the same two devices. With m_i = z̃_iᵀE·ρ_j and r_i = z̃_iᵀE·z̃_i, and stars for E*, that is
+taken by the same two devices. With m_i = z̃_iᵀE·ρ_j and r_i = z̃_iᵀE·z̃_i, and stars for E*, that
+is
 
       Σ_i [ℓ_i''·m_i·m_i* + ℓ_i'''·(r_i·m_i* + r_i*·m_i)/2 + ℓ_i''''·r_i·r_i*/4]
       + Σ_j (E·ρ_j)ᵀN_j·E*·ρ_j + Σ_jk tr(E·U_jk·E*·U_kj)/2,
@@ -33,7 +34,7 @@ import numpy as np
 from distmcml.arrays import Floats
 from distmcml.compiled import helper, inline, noalloc
 from distmcml.intrinsics import dot
-from distmcml.models.glmm import A, AE1, AE2, E1, E2, E3, E4, ETA, Z, ZE1, ZE2
+from distmcml.models.glmm import AE1, AE2, E1, E2, E3, E4, ETA, ZE1, ZE2, A, Z
 from distmcml.models.glmm.block import Block, level_of
 from distmcml.models.glmm.density import Lanes, terms_at
 from distmcml.models.glmm.laplace import (
@@ -155,7 +156,12 @@ def _entries_from(block: Block, first: int) -> range:
 
 @noalloc
 def _add_cell(
-    block: Block, firsts: tuple[int, int], squares: Floats, weights: Floats, spare: Floats, into: Floats
+    block: Block,
+    firsts: tuple[int, int],
+    squares: Floats,
+    weights: Floats,
+    spare: Floats,
+    into: Floats,
 ) -> None:
     """Add tr(E·U·E*·Uᵀ)/2, for E and E* in the terms that begin at the columns `firsts`."""
     pairs, shift = block.structure.pairs, len(into) - len(block.structure.pairs)
@@ -166,8 +172,12 @@ def _add_cell(
                 c, d = pairs[two, 0] - firsts[1], pairs[two, 1] - firsts[1]
                 total = _triple(weights, squares[a, c], squares[b, d], spare)
                 is_twice = a == b or c == d
-                total += total if is_twice else _triple(weights, squares[a, d], squares[b, c], spare)
-                into[shift + one, shift + two] += _halving(block, one) * _halving(block, two) * total
+                total += (
+                    total if is_twice else _triple(weights, squares[a, d], squares[b, c], spare)
+                )
+                into[shift + one, shift + two] += (
+                    _halving(block, one) * _halving(block, two) * total
+                )
 
 
 @noalloc
@@ -190,8 +200,13 @@ def _begin_levels(block: Block, lanes: Lanes, scratch: Scratch) -> None:
 def _add_squares(
     block: Block, row: int, second: Floats, scratch: Scratch, weights: Floats, hessian: Floats
 ) -> None:
-    """Add a row's ℓ''·z̃·z̃ᵀ to its levels and cells, and close the cells that it is the last of."""
-    spans, loads, widest = block.structure.spans, scratch.shrinkage.loads[row], block.structure.widest
+    """Add a row's ℓ''·z̃·z̃ᵀ to its levels and cells, and close the cells that it is the last
+    of."""
+    spans, loads, widest = (
+        block.structure.spans,
+        scratch.shrinkage.loads[row],
+        block.structure.widest,
+    )
     first, pair = 0, 0
     while first < len(spans):
         end = later = spans[first, 1]
@@ -214,15 +229,22 @@ def _add_squares(
 
 
 @inline
-def _add_entries(
-    block: Block, row: int, scratch: Scratch, means: Floats, hessian: Floats
-) -> None:
+def _add_entries(block: Block, row: int, scratch: Scratch, means: Floats, hessian: Floats) -> None:
     """Add a row's part of the Hessian in the entries of Σ. `means` are its weighted terms' sums."""
-    pairs, loads, slopes = block.structure.pairs, scratch.shrinkage.loads[row], scratch.flow.predictor[row]
+    pairs, loads, slopes = (
+        block.structure.pairs,
+        scratch.shrinkage.loads[row],
+        scratch.flow.predictor[row],
+    )
     weighted, size, fixed = scratch.weighted, len(slopes), block.fixed.shape[1]
     spare, halves, thirds = scratch.numbers[1], scratch.numbers[2], scratch.numbers[3]
     for two in range(len(pairs)):
-        a, b, product, half = pairs[two, 0], pairs[two, 1], scratch.products[two], _halving(block, two)
+        a, b, product, half = (
+            pairs[two, 0],
+            pairs[two, 1],
+            scratch.products[two],
+            _halving(block, two),
+        )
         first, second = scratch.pulls[block.levels[row, a]], scratch.pulls[block.levels[row, b]]
         of_first, of_second = half * loads[b], half * loads[a]
         for lane in range(len(product)):
@@ -240,7 +262,9 @@ def _add_entries(
         _multiply(weighted[0], weighted[E2], product)
         for one in range(two + 1):
             total = dot(weighted[0], scratch.products[one]) + halves[one] * halves[two] * means[E4]
-            hessian[size + one, size + two] += total + halves[one] * thirds[two] + halves[two] * thirds[one]
+            hessian[size + one, size + two] += (
+                total + halves[one] * thirds[two] + halves[two] * thirds[one]
+            )
 
 
 @noalloc
@@ -280,7 +304,9 @@ def _end_level(block: Block, base: int, scratch: Scratch, weights: Floats, hessi
         _add(scratch.scores[size + one], half, spare)
         _add(scratch.scores[size + one], half, squares[a, b])
         for index in range(width):
-            moved = means[b] * own.effects[base + a, index] + means[a] * own.effects[base + b, index]
+            moved = (
+                means[b] * own.effects[base + a, index] + means[a] * own.effects[base + b, index]
+            )
             _add(scratch.numbers[5, :size], half * moved, scratch.flow.mode[base + index])
         for index in range(size):
             hessian[index, size + one] += scratch.numbers[5, index]

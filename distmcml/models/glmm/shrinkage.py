@@ -37,7 +37,9 @@ def _product(one: Floats, two: Floats, is_transposed: bool, width: int, into: Fl
         for column in range(width):
             total = 0.0
             for index in range(width):
-                total += one[row, index] * (two[column, index] if is_transposed else two[index, column])
+                total += one[row, index] * (
+                    two[column, index] if is_transposed else two[index, column]
+                )
             into[row, column] = total
 
 
@@ -68,11 +70,21 @@ def _invert_shifted(matrix: Floats, width: int, into: Floats) -> None:
 def shrinkage_of(block: Block, laplace: Laplace) -> Shrinkage:
     spans, widest, size = block.structure.spans, block.structure.widest, len(block.columns)
     shape, square = (size, widest), (widest, widest)
-    found = Shrinkage(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(block.loads.shape))
-    information, root, one, two = np.zeros(shape), np.zeros(square), np.zeros(square), np.zeros(square)
+    found = Shrinkage(
+        np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(block.loads.shape)
+    )
+    information, root, one, two = (
+        np.zeros(shape),
+        np.zeros(square),
+        np.zeros(square),
+        np.zeros(square),
+    )
     for row in range(len(block.counts)):
         for column in range(len(spans)):
-            load, own = -laplace.terms[row, E2] * block.loads[row, column], information[block.levels[row, column]]
+            load, own = (
+                -laplace.terms[row, E2] * block.loads[row, column],
+                information[block.levels[row, column]],
+            )
             for other in range(spans[column, 0], spans[column, 1]):
                 own[other - spans[column, 0]] += load * block.loads[row, other]
     base = 0
