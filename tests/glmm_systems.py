@@ -239,6 +239,36 @@ def grouped(family, link, truth, groups, rows, trials=1, seed=0, **options):
     return make(table | {"y": y}), system._replace(y=y.reshape(x.shape)), truth
 
 
+def linear(sds=(1.0, 0.7, 0.5), seed=0, size=150):
+    """Two crossed terms, of three and of two columns, and a third; and their normal likelihood."""
+    rng = np.random.default_rng(seed)
+    (x, w), (g, h, k) = (
+        rng.normal(size=(2, size)) + 1,
+        (rng.integers(n, size=size) for n in (12, 9, 7)),
+    )
+    terms = [
+        (np.column_stack([x**0, x, w]), g),
+        (np.column_stack([x**0, x]), h),
+        (x[:, None] ** 0, k),
+    ]
+    y = 2 + x + rng.normal(size=size)
+    for (loads, codes), sd in zip(terms, sds, strict=True):
+        y += sd * (loads * rng.normal(size=(12, loads.shape[1]))[codes]).sum(axis=1)
+
+    def loglik(params):
+        cov, rest = params[-1] ** 2 * np.eye(size), iter(params[2:])
+        for loads, codes in terms:
+            own, unit = np.sqrt([next(rest) for _ in loads.T]), np.eye(loads.shape[1])
+            for one, two in zip(*np.triu_indices(len(own), 1), strict=True):
+                unit[one, two] = unit[two, one] = next(rest)
+            cov += (loads * own) @ unit @ (loads * own).T * (codes[:, None] == codes)
+        gaps = y - params[0] - params[1] * x
+        return -(np.linalg.slogdet(2 * np.pi * cov)[1] + gaps @ np.linalg.solve(cov, gaps)) / 2
+
+    table = {"y": y, "x": x, "w": w, "g": g, "h": h, "k": k}
+    return distmcml.GLMM(table, "y ~ x + (x + w|g) + (x|h) + (1|k)", "gaussian"), loglik
+
+
 _SLOPE = {"is_correlated": True, "points": 57}
 # The first three have small groups and a large variance.
 GROUPED = {
@@ -287,3 +317,46 @@ def case(name):
     """The model, its quadrature, and the exact fit."""
     model, system, start = CASES[name]()
     return model, system, solve(system, start)
+
+
+@cache
+def small_posterior(name):
+    """A model without covariates, its prior, and by the trapezoid rule its posterior's means,
+    standard deviations and log evidence."""
+    is_inflated, prior = name == "inflated", "normal(0,2),gamma(2,1)"
+    family, link = ("poisson", "log") if is_inflated else ("bernoulli", "logit")
+    truth = [0.8, 0, 1.5, *[-1] * is_inflated]
+    system = grouped(family, link, truth, 10, 4, zero_columns=int(is_inflated))[1]
+    axes = [
+        np.linspace(-7, 7, 71),
+        np.linspace(-6, 3.5, 39),
+        *[np.linspace(-7, 3, 41)] * is_inflated,
+    ]
+    grid = np.linspace(-7, 7, 561 if is_inflated else 81)
+    eta = axes[0][:, None, None] + np.exp(axes[1] / 2)[:, None] * grid
+    masses, logs = stats.norm.logpdf(grid) + np.log(grid[1] - grid[0]), []
+    densities = {y: law(family, link, eta, 1, 1)(y) for y in np.unique([0, *system.y.ravel()])}
+    others = [sum(densities[y] for y in group if y) + masses for group in system.y]
+    for extra in special.expit(axes[2]) if is_inflated else [0]:
+        zero = np.log(extra + (1 - extra) * np.exp(densities[0]) + 1e-300)
+        own = [
+            rest + (group == 0).sum() * zero for rest, group in zip(others, system.y, strict=True)
+        ]
+        logs.append(
+            special.logsumexp(own, axis=3).sum(axis=0)
+            + np.count_nonzero(system.y) * np.log1p(-extra)
+        )
+    points = np.array(np.meshgrid(*axes, indexing="ij"))
+    logs = np.moveaxis(np.array(logs), 0, -1).reshape(points[0].shape) + points[1]
+    points[1] = np.exp(points[1])
+    logs += stats.norm.logpdf(points[0], 0, 2) + stats.gamma.logpdf(points[1], 2)
+    logs += stats.norm.logpdf(points[2], -1, 1) if is_inflated else 0
+    weights, points = special.softmax(logs).ravel(), points.reshape(len(axes), -1)
+    mean, evidence = (
+        points @ weights,
+        special.logsumexp(logs) + sum(np.log(x[1] - x[0]) for x in axes),
+    )
+    table = {"y": system.y.ravel(), "g": np.repeat(np.arange(10), 4)}
+    model = distmcml.GLMM(table, "y ~ (1|g)", family, ziformula="~1" if is_inflated else None)
+    sd = ((points - mean[:, None]) ** 2 @ weights) ** 0.5
+    return model, prior + ",normal(-1,1)" * is_inflated, mean, sd, evidence

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 from glmm_designs import random_design
-from glmm_systems import CASES, GROUPED, Nested, case, crossed, derivatives
+from glmm_systems import CASES, GROUPED, Nested, case, crossed, derivatives, linear
 from scipy import special, stats
 
 from distmcml import GLMM, ConvergenceWarning, fit
@@ -52,6 +52,10 @@ def test_the_derivatives_of_a_crossed_block_are_those_of_quadrature(stages):
 def test_the_derivatives_away_from_the_maximum(name, params):
     model, system, _ = case(name)
     assert_evaluates(model, system.loglik, params)
+
+
+def test_the_derivatives_of_crossed_correlated_terms_are_those_of_the_normal_law():
+    assert_evaluates(*linear(size=60), [2, 1, 0.5, 0.2, 0.3, 0.3, -0.2, 0.1, 0.3, 0.2, 0.4, 0.3, 2])
 
 
 def test_that_check_rejects_draws_that_do_not_follow_their_density(monkeypatch):
