@@ -89,12 +89,12 @@ def test_every_way_to_give_rasters_gives_one_model(raster):
         (X, {"crs": "EPSG:32634"}, "its CRS is EPSG:32634, not EPSG:32633"),
         (
             X,
-            {"transform": PLACE * rasterio.Affine.translation(0.5, 0)},
+            {"transform": PLACE @ rasterio.Affine.translation(0.5, 0)},
             r"corner is at \(500050, 4000000\), not \(500000, ",
         ),
         (
             X,
-            {"transform": PLACE * rasterio.Affine.scale(1.01)},
+            {"transform": PLACE @ rasterio.Affine.scale(1.01)},
             r"cells step by \(101, -101\), not \(100, -100\)",
         ),
         (np.where(X > 1.5, np.nan, X), {}, r"x.tif, cell \[.*there is no value"),
@@ -145,7 +145,7 @@ def test_a_scenario_is_one_raster_or_a_whole_new_region(raster, command, tmp_pat
 
 def test_a_survey_and_an_esri_grid_keep_their_coordinates(tmp_path, write):
     rows, cols = np.nonzero(~np.isnan(Y))
-    xs, ys = PLACE * (cols + 0.5, rows + 0.5)
+    xs, ys = PLACE @ (cols + 0.5, rows + 0.5)
     cells = "\n".join(" ".join(f"{x:g}" for x in row) for row in np.nan_to_num(Y, nan=-9999))
     head = "ncols 14\nnrows 10\nxllcenter 500050\nyllcorner 3999000\ncellsize 100\n"
     points = geopandas.GeoDataFrame(
@@ -283,5 +283,5 @@ def test_new_cells_of_another_size_get_a_note(raster):
     y, x = 1.0 * rng.integers(2, size=(8, 8)), rng.normal(size=(8, 8))
     fit = dm.fit(dm.Autologistic(raster("both.tif", y, x, names=("y", "x")), "y ~ x"), seed=1)
     for name, scale in (("same.tif", 1), ("coarse.tif", 10)):
-        new = raster(name, x, names=("x",), transform=PLACE * PLACE.scale(scale))
+        new = raster(name, x, names=("x",), transform=PLACE @ PLACE.scale(scale))
         assert any("fit's size only" in note for note in fit.predict(new).warnings) == (scale > 1)

@@ -49,7 +49,11 @@ def test_the_schema_has_every_field_of_its_class(tag):
 
 def test_every_kind_has_a_stored_sample_whose_values_all_come_back():
     trees = [read_bundle(path) for path in STORED.glob("*/*/result.arrow")]
-    trees += [(json.loads(path.read_text()), []) for path in STORED.glob("*/*/run.json")]
+    for path in STORED.glob("*/*/run.json"):
+        arrays = path.with_name("arguments.arrow")
+        trees.append(
+            (json.loads(path.read_text()), read_bundle(arrays)[1] if arrays.exists() else [])
+        )
     seen = set()
     for tree, blobs in trees:
         for stored in objects_in(tree):

@@ -1,6 +1,7 @@
 """`gof`: checks the request, and hands it to the model's kind."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -147,12 +148,17 @@ def gof(
                 "data, give the parameters."
             )
         model, given = with_sampler_of(fitted, model), fitted.params
+    found = _check(model, given, is_fitted, draws, job)
+    return job.timed(replace(found, run=fitted.run.joined(found.run)) if params is None else found)
+
+
+def _check(model: Any, given: Any, is_fitted: bool, draws: int, job: Job) -> Goodness:
     with one_blas_thread():
         if isinstance(model, GLMM):
-            return job.timed(check_mixed(model, mixed_params(model, given), is_fitted, draws, job))
+            return check_mixed(model, mixed_params(model, given), is_fitted, draws, job)
         model.simulator(given)  # refuses parameters that cannot be used
         given = np.array(given, float, ndmin=1)
         if isinstance(model, AnyField):
-            return job.timed(check_field(model, given, is_fitted, draws, job))
-    check: Any = check_network if isinstance(model, ERGM) else _check_statistics
-    return job.timed(check(model, given, draws, job))
+            return check_field(model, given, is_fitted, draws, job)
+    check = check_network if isinstance(model, ERGM) else _check_statistics
+    return check(model, given, draws, job)
