@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import special
 
+import distmcml
+from distmcml.models.glmm.families import FAMILIES
+
 RANDOM_TERMS = "(1|g)", "(x||g)", "(1|g) + (1|h)", "(1|h/g)", "(x||g) + (1|h)"
 
 
@@ -26,3 +29,34 @@ def random_design(seed):
     response = "cbind(y, n - y)" if family == "binomial" else "y"
     table = {"y": y, "n": trials, "x": x, "g": g, "h": h}
     return table, f"{response} ~ x + {rng.choice(RANDOM_TERMS)}", str(family)
+
+
+def random_wide_design(seed):
+    """The arguments and options of `GLMM`, in any family, with data from the model or near it."""
+    rng = np.random.default_rng(seed)
+    table, _, _ = random_design(int(rng.integers(2**31)))
+    size, family = len(table["y"]), str(rng.choice(list(FAMILIES)))
+    kind, table["n"] = FAMILIES[family], rng.integers(2, 12, size)
+    has_trials = kind.support == "binary" and family != "bernoulli"
+    term = rng.choice(["(1|g)", "(x|g)", "(x|g) + (1|h)", "(1|h/g)", "(x + I(x^2)|g)"])
+    formula = f"{'cbind(y, n - y)' if has_trials else 'y'} ~ x + {term}"
+    options = {"link": str(rng.choice(kind.links))}
+    if family != "bernoulli" and rng.random() < 0.4:
+        options["ziformula"] = str(rng.choice(["~ 1", "~ x"]))
+    model = distmcml.GLMM(table | {"y": np.ones(size)}, formula, family, **options)
+    choices = {
+        "b": [0, 0.5, 1],
+        "v": [0, 0.1, 0.5, 2],
+        "c": [-0.4, 0, 0.4],
+        "d": [0.3, 1, 5],
+        "z": [-2, -0.5],
+    }
+    truth = [
+        rng.choice(choices[role]) / (4 if "^" in name or "**" in name else 1)
+        for role, name in zip(model.parameters.roles, model.names, strict=True)
+    ]
+    return (
+        table | {"y": distmcml.simulate(model, truth, seed=seed).draws[0]},
+        formula,
+        family,
+    ), options

@@ -38,7 +38,7 @@ def test_a_profiles_ends_are_where_quadrature_puts_them(name, index):
 
 @pytest.mark.parametrize("index", range(2, 13))
 def test_every_parameter_of_a_linear_model_has_a_profile(index):
-    model, loglik = linear(size=300)
+    model = linear(size=300)[0]
     found = dm.profile(model, model.names[index])
     lower, upper = found.conf_int()
     assert lower < found.fit.params[index] < upper
@@ -49,14 +49,20 @@ def test_every_parameter_of_a_linear_model_has_a_profile(index):
 
 def test_a_profile_goes_on_where_another_parameter_reaches_its_limit():
     """As theta falls, the negative binomial accounts for all the zeros."""
-    model, system, _ = grouped("nbinom2", "log", [0.7, 0.3, 0.5, 2, -1.5], 30, 6, zero_columns=1)
+    model, system, _ = grouped("nbinom2", "log", [0.7, 0.3, 0.5, 2, -2], 30, 6, zero_columns=1)
     found = dm.profile(model, "theta", seed=1)
     assert found.converged
     lower = found.conf_int()[0]
     bounds = [*system.bounds[:-1], (-30, 5)]
     top = highest(system.loglik, [*found.fit.params[:-1], -4], 3, lower, bounds)
     assert found.fit.llf - top == pytest.approx(1.9207, abs=0.06)
+
+
+def test_a_profile_that_levels_off_has_an_endless_interval(shared):
+    formula = "count ~ spp + mined + (1|site)"
+    model = dm.GLMM(shared / "glmm/Salamanders.csv", formula, "nbinom2", ziformula="~ mined")
     assert dm.profile(model, "zi:Intercept", seed=1).conf_int()[0] == -math.inf
+    assert dm.profile(model, "theta", seed=1).converged
 
 
 def test_narrowing_halves_its_grid_twice_and_agrees_with_the_traced_curve(tmp_path):
@@ -87,8 +93,8 @@ def test_a_posterior_and_its_evidence_are_those_of_quadrature(name):
 
 def test_the_default_prior_is_stated_in_words_that_give_it_again():
     model = GROUPED["inflated nbinom1"]()[0]
-    found = dm.bayes(model, eps=0.2, seed=1)
-    again = dm.bayes(model, prior=found.prior, eps=0.2, seed=1)
+    found = dm.bayes(model, eps=0.2, seed=1, max_draws=200_000)
+    again = dm.bayes(model, prior=found.prior, eps=0.2, seed=1, max_draws=200_000)
     assert (found.warnings, found.log_evidence) == ((), again.log_evidence)
     assert list(found.to_arviz().posterior) == list(model.names)
     assert len(dm.predictive(model, found, 20, seed=1).replicates) == 20
@@ -108,7 +114,7 @@ def test_the_prior_in_its_coordinates_integrates_to_one():
         model, text + "normal(0,1)," * 2 + "uniform(-1,1),uniform(1,3),lognormal(0,1)"
     )
     proposal = stats.multivariate_t(np.zeros(13), 1.3, df=6, seed=0)
-    params, logs = prior.to_user(x := proposal.rvs(400_000))
+    params, logs = prior.to_user(x := proposal.rvs(800_000))
     weights = np.exp(prior.log_density(params) + logs - proposal.logpdf(x))
     assert abs(weights.mean() - 1) < 4 * weights.std() / len(x) ** 0.5 < 0.05
 

@@ -119,11 +119,11 @@ def test_a_step_within_cones_meets_the_conditions_of_a_maximum(seed):
 
 def two_modes():
     """Most groups have large counts. Those of zeros may be unlucky, or have a very low effect."""
-    y = np.random.default_rng(1).poisson(np.exp(3 + np.linspace(-1.5, 1.5, 24))[:, None], (24, 4))
+    y = np.random.default_rng(1).poisson(np.exp(6 + np.linspace(-2.4, 2.4, 48))[:, None], (48, 4))
     y[::3, 0], y[[4, 11]] = 0, 0
     x = np.resize([-1.0, 0.2, 1.3], y.shape)
-    table = {"y": y.ravel(), "x": x.ravel(), "g": np.repeat(np.arange(24), 4)}
-    system = Grouped(y, 1, x, "poisson", "log", zero_columns=1, points=2801)
+    table = {"y": y.ravel(), "x": x.ravel(), "g": np.repeat(np.arange(48), 4)}
+    system = Grouped(y, 1, x, "poisson", "log", zero_columns=1, points=14001)
     return GLMM(table, "y ~ x + (1|g)", "poisson", ziformula="~1"), system
 
 
@@ -145,7 +145,6 @@ def test_the_second_mode_of_a_group_of_zeros_is_covered():
 
 def test_a_second_mode_that_annealing_would_miss_is_reported(monkeypatch):
     monkeypatch.setattr(chain, "_MIN_EFFICIENCY", 100)
-    monkeypatch.setattr("distmcml.models.glmm.scan._VALLEY", 0.2)
     with pytest.warns(ConvergenceWarning, match="do not cover both modes"):
         assert fit(two_modes()[0], seed=1).stop.reason == "degenerate-weights"
 
@@ -167,7 +166,12 @@ _EVEN = 2 + (np.arange(120) % 3 == 0) + G % 4
         (_EVEN, "y", {"family": "nbinom2"}, "theta goes to infinity.*family poisson"),
         (_EVEN, "y", {"family": "nbinom1"}, "phi goes to 0.*family poisson"),
         (_EVEN, "y", {"family": "truncated_nbinom2"}, "family truncated_poisson"),
-        (_EVEN % 5 + 1, "cbind(y, n - y)", {"family": "betabinomial"}, "phi goes to inf.*binomial"),
+        (
+            2 + (np.arange(120) % 3 == 0) + G % 2,
+            "cbind(y, n - y)",
+            {"family": "betabinomial"},
+            "phi goes to inf.*binomial",
+        ),
         (_EVEN, "y", {"family": "poisson", "ziformula": "~1"}, "no more zeros.*Drop the ziformula"),
         (_EVEN, "y", {"family": "truncated_poisson", "ziformula": "~x"}, "is never 0"),
         (
@@ -226,7 +230,7 @@ def test_bad_input_gets_one_message(command, write, value, options, words):
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("y ~ (site|g)", "vary too little in site"), ("y ~ (1|x)", "cannot be told from sigma")],
+    [("y ~ (site|g)", "vary too little in 'site'"), ("y ~ (1|x)", "cannot be told from sigma")],
 )
 def test_random_effects_that_the_data_cannot_show(formula, message):
     with pytest.raises(InputError, match=message):
@@ -269,7 +273,9 @@ def test_families_are_compared_and_tested_where_one_is_a_limit_of_another():
     assert second.p == pytest.approx(special.chdtrc(1, 2 * (second.llf - first.llf)) / 2)
 
 
-def test_a_run_folder_keeps_every_argument_and_checks_those_that_are_code(tmp_path, write):
+def test_a_run_folder_keeps_every_argument_and_checks_those_that_are_code(
+    tmp_path, write, monkeypatch
+):
     y = grouped("poisson", "log", [1, 0.3, 1, -1], 20, 6, zero_columns=1)[1].y.ravel()
     path = write(
         "\n".join(["y,x,g,w", *(f"{y[k]:g},{X[k]},{G[k]},{1 + k % 2}" for k in range(120))])
@@ -279,8 +285,7 @@ def test_a_run_folder_keeps_every_argument_and_checks_those_that_are_code(tmp_pa
         result = fit(GLMM(path, "y ~ (1|g)", "poisson", **options), seed=1, out=tmp_path / name)
         assert dm.load(tmp_path / name).summary() == result.summary()
         np.testing.assert_array_equal(dm.load(tmp_path / name).fitted, result.fitted)
-        job = json.loads((tmp_path / name / "job.json").read_text())
-        (tmp_path / name / "job.json").write_text(json.dumps(job | {"signature": ""}))
+        monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / f"another user {name}"))
         with pytest.raises(InputError, match="len could do anything"):
             dm.predict(tmp_path / name)
 

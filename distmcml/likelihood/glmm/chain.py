@@ -17,6 +17,8 @@ from distmcml.models.glmm.proposals import tables
 from distmcml.models.glmm.scan import is_scanned
 
 MIN_BATCHES = 4
+# A draw of all the effects, in nanoseconds.
+_COSTLY = 1e6
 # Plain draws worth less than this share of their number cost more than annealed ones.
 _MIN_EFFICIENCY = 0.08
 # Annealing is lengthened until the log weights have about this variance.
@@ -47,9 +49,11 @@ class GLMMChain:
 
     @property
     def min_batches(self) -> int:
-        """Enough for the errors to have about 60 degrees of freedom."""
+        """Enough for the errors to have about 60 degrees of freedom; or if draws are costly, half
+        that."""
         least = MIN_BATCHES * (self._chains if (self._owners < 0).any() else 1)
-        return max(least, 1 + 64 // len(self._owners))
+        wanted = 32 if self._costs.sum() > _COSTLY else 64
+        return max(least, 1 + wanted // len(self._owners))
 
     def prepare(self) -> None:
         nothing, ones = np.zeros(0, int), np.ones(len(self._parameters.names))

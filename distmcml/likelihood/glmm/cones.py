@@ -111,9 +111,11 @@ def safe_inverse(information: Floats) -> tuple[Floats, bool]:
     """The inverse with its eigenvalues made positive, and whether they already were."""
     if not len(information) or not is_singular(information):
         return np.linalg.inv(information), True
-    values, vectors = np.linalg.eigh(information)
+    sizes = np.abs(np.diag(information))
+    scales = np.sqrt(sizes + 1e-14 * sizes.max() + 1e-12)[:, None]
+    values, vectors = np.linalg.eigh(information / scales / scales.T)
     floor = 1e-6 * np.abs(values).max() + 1e-12
-    return vectors / np.maximum(np.abs(values), floor) @ vectors.T, False
+    return vectors / scales / np.maximum(np.abs(values), floor) @ (vectors / scales).T, False
 
 
 def constrained_step(

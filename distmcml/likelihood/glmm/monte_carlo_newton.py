@@ -218,6 +218,6 @@ class _NewtonRun:
 def _has_fallen(base: LikelihoodEstimate, evaluation: LikelihoodEstimate) -> bool:
     """By the slopes, which unlike the values are sound in rough evaluations."""
     step = evaluation.theta - base.theta
-    noise = math.sqrt(step @ (base.noise + evaluation.noise)[:-1, :-1] @ step)
+    noise = math.sqrt(abs(step @ (base.noise + evaluation.noise)[:-1, :-1] @ step))
     rise = base.gradient @ step
     return bool(rise > 0.01 and 1.5 * rise + evaluation.gradient @ step < -3 * noise)

@@ -99,7 +99,7 @@ def _normalise(nodes: Floats, logs: Floats, cumulative: Floats, heavy: float) ->
         while 0 <= lane + side < LANES:
             lane, lowest = lane + side, min(lowest, logs[lane])
             mass = quick_exp(logs[lane] - peak) * abs(nodes[lane] - nodes[lane - side])
-            total, apart = total + mass, apart + mass * (logs[lane] > lowest + _VALLEY)
+            total, apart = total + mass, apart + mass * (lowest < min(logs[lane], peak - _VALLEY))
     for lane in range(LANES):
         tail = heavy * quick_exp(-2.5 * quick_log1p(nodes[lane] ** 2 / 4))
         logs[lane] = quick_log(quick_exp(logs[lane] - peak) + tail)

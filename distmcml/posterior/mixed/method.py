@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 from scipy.stats import qmc
 
 from distmcml import thresholds
@@ -16,16 +15,14 @@ from distmcml.mcmc.monitor import Estimate, Monitor
 from distmcml.mcmc.qmc import QMCPoints, StudentProposal, moments, tempered
 from distmcml.posterior.mixed.chain import ValuesTask
 from distmcml.posterior.mixed.priors import MixedPrior
+from distmcml.posterior.mixed.proposal import Mixture
 from distmcml.posterior.quadrature import record_integral
 from distmcml.reasons import NotConvergedError, StopReason
 
-# The proposal's degrees of freedom. One radius for all parameters suits a posterior in which the
-# fixed effects spread out as a variance grows.
-_DOF = 5.0
 # The lanes and batches that are tried in turn for each likelihood, and the points that judge them.
 _EFFORTS, _REPEATS = ((16, 1), (64, 1), (64, 4), (64, 16), (64, 64)), 32
 _MOST_ADAPTATIONS, _POINTS_PER_PARAMETER = 24, 64
-_FEWEST_SETS, _POWERS = 32, range(7, 16)
+_FEWEST_SETS, _FIRST_POWER, _MOST_POINTS, _MOST_PARTS = 32, 7, 2**20, 9
 # One chain's work in a round, in nanoseconds; and the lanes that cost as much as finding the modes.
 _WORK_PER_ROUND, _MODE_LANES = 5e8, 48
 _HEAVY = (
@@ -48,31 +45,13 @@ class MixedSetup:
     max_draws: float
 
 
-def _student_points(
-    proposal: StudentProposal, engines: list[Any], count: int
-) -> tuple[Floats, Floats]:
-    """The next `count` points of each Sobol sequence, as multivariate t's; and their log
-    density."""
-    cube, size = (
-        np.concatenate([each.random(count) for each in engines]) + 2.0**-31,
-        len(proposal.mean),
-    )
-    unit = special.ndtri(cube[:, 1:]) / np.sqrt(special.chdtri(_DOF, cube[:, :1]) / _DOF)
-    constant = (
-        math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2) - size / 2 * math.log(_DOF * math.pi)
-    )
-    logs = constant - (_DOF + size) / 2 * np.log1p((unit**2).sum(axis=1) / _DOF)
-    root = proposal.root
-    return proposal.mean + unit @ root.T, logs - np.log(np.diag(root)).sum()
-
-
 class _Run:
     def __init__(self, setup: MixedSetup, monitor: Monitor) -> None:
         self._setup, self._monitor, self._effort = setup, monitor, (16, 0)
         self.rng = np.random.default_rng(setup.seed)
 
     def engines(self, count: int) -> list[Any]:
-        size = len(self._setup.proposal.mean) + 1
+        size = len(self._setup.proposal.mean) + 2
         return [qmc.Sobol(size, seed=seed) for seed in self.rng.integers(2**63, size=count)]
 
     def _logliks(self, params: Floats, stage: str) -> Routine[Floats]:
@@ -104,11 +83,11 @@ class _Run:
             )
 
     def weigh(
-        self, proposal: StudentProposal, engines: list[Any], count: int, stage: str
+        self, proposal: Mixture, engines: list[Any], count: int, stage: str
     ) -> Routine[tuple[Floats, ...]]:
         """New points, as x and as the user's parameters; and the logs of the proposal, the prior
         and the likelihood, as densities of the latter."""
-        prior, (x, logs) = self._setup.prior, _student_points(proposal, engines, count)
+        prior, (x, logs) = self._setup.prior, proposal.draw(engines, count)
         params, jacobians = prior.to_user(x)
         priors = prior.log_density(params)
         is_inside, logliks = (
@@ -116,7 +95,7 @@ class _Run:
             np.full(len(x), -math.inf),
         )
         logliks[is_inside] = yield from self._logliks(params[is_inside], stage)
-        params[~is_inside] = prior.to_user(proposal.mean[None])[0]
+        params[~is_inside] = prior.to_user(proposal.parts[0].mean[None])[0]
         return x, params, logs - jacobians, priors, logliks
 
     def adapt(self) -> Routine[StudentProposal]:
@@ -124,7 +103,7 @@ class _Run:
         count = 1 << max(9, math.ceil(math.log2(_POINTS_PER_PARAMETER * len(proposal.mean))))
         for _ in range(_MOST_ADAPTATIONS):
             x, _, logs, priors, logliks = yield from self.weigh(
-                proposal, self.engines(1), count, "adapting"
+                Mixture((proposal,)), self.engines(1), count, "adapting"
             )
             is_inside = np.isfinite(weights := priors + logliks - logs)
             if is_inside.sum() < 5 * len(proposal.mean) + 5:
@@ -151,21 +130,26 @@ def mixed_posterior(setup: MixedSetup, monitor: Monitor) -> Routine[Estimate]:
     proposal = yield from run.adapt()
     if not proposal.is_like(setup.proposal):
         yield from run.choose_effort(proposal.mean)
-    size = len(proposal.mean)
+    mixture, size, power = Mixture((proposal,)), len(proposal.mean), _FIRST_POWER
     engines = run.engines(sets := max(_FEWEST_SETS, 4 * size))
-    kept = np.zeros((sets, 0, size + 3))
-    for power in _POWERS:
-        if sets << power > setup.max_draws:
-            raise monitor.out_of(StopReason.MAX_DRAWS)
-        _, *new = yield from run.weigh(proposal, engines, (1 << power) - kept.shape[1], "sampling")
-        kept = np.concatenate([kept, np.column_stack(new).reshape(sets, -1, size + 3)], axis=1)
-        params, (logs, priors, logliks) = (
-            kept[..., :size].reshape(-1, size),
-            kept[..., size:].reshape(-1, 3).T,
+    kept = np.zeros((sets, 0, 2 * size + 3))
+    while sets << power <= setup.max_draws:
+        new = yield from run.weigh(mixture, engines, (1 << power) - kept.shape[1], "sampling")
+        kept = np.concatenate([kept, np.column_stack(new).reshape(sets, -1, kept.shape[2])], axis=1)
+        x, params, logs = np.split(kept.reshape(sets << power, -1), [size, 2 * size], axis=1)
+        record_integral(
+            monitor, QMCPoints(params, logs[:, 0], sets), logs[:, 1], logs[:, 2], run.rng
         )
-        record_integral(monitor, QMCPoints(params, logs, sets), priors, logliks, run.rng)
         if monitor.is_precise():
             return monitor.estimate
-    if monitor.estimate.doubt:
-        raise NotConvergedError(StopReason.DEGENERATE_WEIGHTS, _HEAVY)
+        if monitor.estimate.doubt and len(mixture.parts) < _MOST_PARTS:  # begin again
+            mixture, kept = mixture.widened(x, params, monitor.estimate.sample.weights), kept[:, :0]
+            engines, power = run.engines(sets), power + len(mixture.parts) % 2
+        elif monitor.estimate.doubt and sets << power >= _MOST_POINTS // 4:
+            raise NotConvergedError(StopReason.DEGENERATE_WEIGHTS, _HEAVY)
+        elif sets << (power := power + 1) > 4 * _MOST_POINTS:
+            message = monitor.estimate.shortage(
+                "The points that fit in memory ran out", monitor.rule.eps
+            )
+            raise NotConvergedError(StopReason.MAX_DRAWS, message.replace("the budget, or ", ""))
     raise monitor.out_of(StopReason.MAX_DRAWS)
