@@ -237,9 +237,9 @@ RECEDING_ERROR = 100.0
 """A predictor or a log dispersion is taken to run to infinity if Newton's steps in it stay long
 when its standard error has grown past this. The log-likelihood then has under 0.0001 left to gain.
 Derived."""
-MAX_UNREACHED_MODES = 0.01
-"""A zero-inflated fit that needs annealing fails if the second modes of its effects have more
-probability than this in all. Convention."""
+MAX_UNREACHED_MODES = 0.001
+"""A zero-inflated fit that needs annealing fails if the second modes of one chain's effects have
+more probability than this. Convention."""
 MIN_BLOCK_DRAWS = 8
 """A round is thrown away if any block's weights are worth fewer draws. Empirical."""
 

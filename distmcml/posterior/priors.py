@@ -88,9 +88,8 @@ def _written(kind: str, arguments: str | None, name: str) -> _Margin:
         from scipy import stats
 
         if not (one > 0 if kind == "gamma" else abs(one) < 700):
-            raise InputError(
-                f"The prior of {name}, {text}, has no such {'SHAPE' if kind == 'gamma' else 'MEAN of the log'}."
-            )
+            fault = "SHAPE must be above 0" if kind == "gamma" else "MEAN is that of the log"
+            raise InputError(f"The prior of {name}, {text}, cannot be used: {fault}.")
         law = (
             stats.gamma(one, scale=two)
             if kind == "gamma"

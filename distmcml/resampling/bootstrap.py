@@ -120,8 +120,8 @@ def bootstrap(
         result = work(own, result, job.following(info), max_draws)
     if result.converged and (missing := np.isnan(result.estimates).any(axis=1).sum()):
         note = (
-            f"{missing:,} of the data sets have no finite estimate. The figures leave them out, and "
-            "so understate the spread."
+            f"{missing:,} of the data sets have no finite estimate. The figures leave them out, "
+            "and so understate the spread."
         )
         result = replace(result, warnings=(*result.warnings, note))
     return job.timed(result)

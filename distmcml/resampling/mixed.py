@@ -111,7 +111,9 @@ def _refit_all(
         batches += (new := (yield Round(task, progress, following)))
         monitor.revise(draws=monitor.estimate.draws + int(gather(new, "draws").sum()))
         if gather(new, "has_failed").any():
-            message = "The fit of a data set failed, as a few draws had nearly all the weight. Try profile."
+            message = (
+                "In the fit of a data set, a few draws had nearly all the weight. Try profile."
+            )
             raise NotConvergedError(StopReason.DEGENERATE_WEIGHTS, message)
         if monitor.estimate.draws > max_draws:
             raise NotConvergedError(

@@ -280,13 +280,13 @@ def test_a_run_folder_keeps_every_argument_and_checks_those_that_are_code(
     path = write(
         "\n".join(["y,x,g,w", *(f"{y[k]:g},{X[k]},{G[k]},{1 + k % 2}" for k in range(120))])
     )
-    for name, code in (("ziformula", "~ I(x + len('a'))"), ("offset", "x / len('ab')")):
+    for name, code in (("ziformula", "~ I(x + ord('a'))"), ("offset", "x / ord('b')")):
         options = {"ziformula": "~ x", "weights": "w", name: code}
         result = fit(GLMM(path, "y ~ (1|g)", "poisson", **options), seed=1, out=tmp_path / name)
         assert dm.load(tmp_path / name).summary() == result.summary()
         np.testing.assert_array_equal(dm.load(tmp_path / name).fitted, result.fitted)
         monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / f"another user {name}"))
-        with pytest.raises(InputError, match="len could do anything"):
+        with pytest.raises(InputError, match="ord could do anything"):
             dm.predict(tmp_path / name)
 
 

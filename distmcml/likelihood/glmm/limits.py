@@ -164,8 +164,8 @@ class Limits:
             name for name, x in zip(names, direction, strict=True) if x and name != "Intercept"
         ]
         cause = (
-            f"{join_names(causes)} predict{'s' * (len(causes) == 1)} some values of {self.response} "
-            "perfectly (separation). Drop or merge that term, or use more data"
+            f"{join_names(causes)} predict{'s' * (len(causes) == 1)} some values of "
+            f"{self.response} perfectly (separation). Drop or merge that term, or use more data"
             if causes
             else f"{self.response} never varies. Use data with more variety"
         )
@@ -176,12 +176,24 @@ class Limits:
         move = f"{family.dispersion} goes to {'infinity' if sign > 0 else '0'}, because"
         if family.simpler and sign * family.simpler[1] > 0:
             simpler = family.simpler[0]
-            return f"{move} {self.response} varies no more than the family {simpler} allows. Fit that family."
+            return (
+                f"{move} {self.response} varies no more than the family {simpler} allows. Fit "
+                "that family."
+            )
         if family.support == "binary":
-            return f"{move} a row's trials all have one outcome. Give each row one trial, with the family bernoulli."
+            return (
+                f"{move} a row's trials all have one outcome. Give each row one trial, with the "
+                "family bernoulli."
+            )
         if family.support == "count":
-            return f"{move} the counts have a longer tail than this family can give. Add a random effect for each row."
-        return f"{move} the model leaves nothing of {self.response} unexplained. Drop a random term or a covariate."
+            return (
+                f"{move} the counts have a longer tail than this family can give. Add a random "
+                "effect for each row."
+            )
+        return (
+            f"{move} the model leaves nothing of {self.response} unexplained. Drop a random term "
+            "or a covariate."
+        )
 
     def _of_zeros(self, direction: Floats, is_everywhere: bool | np.bool) -> str:
         is_hurdle = not self.parameters.family.has_zeros
@@ -189,11 +201,15 @@ class Limits:
             cause = (
                 "is never 0" if is_hurdle else "has no more zeros than the family gives by itself"
             )
-            return f"the zero-inflation goes to nothing, because {self.response} {cause}. Drop the ziformula."
+            return (
+                f"the zero-inflation goes to nothing, because {self.response} {cause}. Drop the "
+                "ziformula."
+            )
         some = "no zeros" if is_hurdle else "no extra zeros"
         return (
-            f"{existence.describe_moves(self.parameters.names, direction)}, because some of the rows "
-            f"that the ziformula sets apart have {some}, or only zeros. Drop or merge that term of it."
+            f"{existence.describe_moves(self.parameters.names, direction)}, because some of the "
+            f"rows that the ziformula sets apart have {some}, or only zeros. Drop or merge that "
+            "term of it."
         )
 
     def raise_too_flat(self, variances: Floats) -> NoReturn:
@@ -208,9 +224,10 @@ class Limits:
             sizes["the zero-inflation"] = variances[: parameters.coefficients][
                 -len(parameters.zero_basis) :
             ].max()
+        name = max(sizes, key=sizes.__getitem__, default="the fixed effects")
         raise NotConvergedError(
             StopReason.DIVERGED,
-            f"No clear maximum was found: the likelihood is too flat in {max(sizes, key=sizes.__getitem__, default='the fixed effects')}, as when the groups "
+            f"No clear maximum was found: the likelihood is too flat in {name}, as when the groups "
             "nearly separate the outcomes, or another term hides this one. Drop that term, or use "
             "more data.",
         )

@@ -37,9 +37,9 @@ _ROUGH_ERROR = 0.05
 # too flat.
 _UNCLEAR, _MAX_UNCLEAR_WORK = 0.1, (2e10, 2**12)
 _UNCOVERED = (
-    "The answer cannot be trusted: the zeros of some groups may be extra ones or may come from a low "
-    "effect, and in so large a block of random effects the draws do not cover both modes. Fit a "
-    "hurdle model, with a truncated family, or drop a crossed grouping."
+    "The answer cannot be trusted: the zeros of some groups may be extra ones or may come from a "
+    "low effect, and in so large a block of random effects the draws do not cover both modes. "
+    "Fit a hurdle model, with a truncated family, or drop a crossed grouping."
 )
 
 

@@ -114,8 +114,8 @@ def profile(
         method = "auto"
         if not isinstance(model, GLMM) or model.is_exact or len(model.parameters.zero_basis):
             raise InputError(
-                "The method narrowing is for a GLMM whose likelihood needs sampling, and that has no "
-                "ziformula. Use auto."
+                "The method narrowing is for a GLMM whose likelihood needs sampling, and that "
+                "has no ziformula. Use auto."
             )
     index, points = _find(model, parameter), None if grid is None else require_grid(grid)
     if isinstance(model, GLMM) and points is not None:

@@ -78,8 +78,8 @@ def require_estimable(term: list[Effect], loads: Floats, kept: Array, has_sigma:
     if values[0] < 1e-12 * values[-1]:
         raise InputError(
             f"The rows of each level of {term[0].grouping} vary too little in "
-            f"{some([each.covariate for each in term if each.covariate != INTERCEPT])} to tell that "
-            "term's variances and correlations apart. Drop a random slope."
+            f"{some([each.covariate for each in term if each.covariate != INTERCEPT])} to tell "
+            "that term's variances and correlations apart. Drop a random slope."
         )
 
 

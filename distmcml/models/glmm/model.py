@@ -238,8 +238,8 @@ class GLMM:
     def require_unweighted(self, purpose: str) -> None:
         if self.is_weighted:
             raise InputError(
-                f"Prior weights say nothing of how data arise, so {purpose} cannot simulate them. If "
-                "they count like rows, repeat those rows instead."
+                f"Prior weights say nothing of how data arise, so {purpose} cannot simulate them. "
+                "If they count like rows, repeat those rows instead."
             )
 
     @property

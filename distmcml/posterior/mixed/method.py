@@ -78,8 +78,9 @@ class _Run:
         if not self._setup.is_exact:
             raise NotConvergedError(
                 StopReason.DEGENERATE_WEIGHTS,
-                "A block of random effects is too large, or too far from normal, for its likelihood "
-                "to be estimated at each of thousands of points. Use fit, or drop a crossed grouping.",
+                "A block of random effects is too large, or too far from normal, for its "
+                "likelihood to be estimated at each of thousands of points. Use fit, or drop a "
+                "crossed grouping.",
             )
 
     def weigh(

@@ -97,8 +97,8 @@ class MixedPrior:
             is_improper := is_level & np.array(own.is_flat) & ~np.isfinite(own.high - own.low)
         ).any():
             raise InputError(
-                f"The likelihood levels off in {names[is_improper.argmax()]}, so under a flat prior "
-                "there is no posterior. Give it a proper one."
+                f"The likelihood levels off in {names[is_improper.argmax()]}, so under a flat "
+                "prior there is no posterior. Give it a proper one."
             )
         is_plain = np.array(own.is_uniform) & (own.high - own.low == 2)
         if (
