@@ -160,7 +160,7 @@ def crossed(folder, _given):
         "distmcml",
         f"{ours:.0f}",
         judged(f"{peak:.1f}", peak < 4),
-        f"{found.llf:.2f} ± {found.llf_mcse:.2f}",
+        f"{found.llf:.2f} ± {found.llf_mcse:.2g}",
     )
     process = _glmmtmb(path, call, 1)
     peak, printed = peak_megabytes(process)[0] / 1000, process.communicate()[0].split()

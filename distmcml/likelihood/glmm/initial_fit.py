@@ -127,7 +127,7 @@ def _regression(model: GLMM, limits: Limits, rough: Floats) -> tuple[Floats, Flo
 def initial_fit(model: GLMM) -> tuple[GLMMStart, Limits]:
     parameters, whole, rough = model.parameters, model.layout.whole, _rough_coefficients(model)
     least, fixed = -math.inf, len(parameters.basis)
-    if parameters.family.support in ("real", "positive"):
+    if parameters.family.support in ("real", "positive") and parameters.family.dispersion:
         # The response itself has only so many digits.
         digits = 1e-13 * np.abs(whole.counts).max() if parameters.family.support == "real" else 1e-7
         least = math.log(max(_PERFECT * math.exp(rough[fixed]), digits, 1e-30))

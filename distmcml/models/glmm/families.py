@@ -266,6 +266,10 @@ class Gaussian(Family):
     title, support, links = "Gaussian", "real", ("identity", "log")
     dispersion, has_zeros = "sigma", False
 
+    @property
+    def is_normal(self) -> bool:
+        return self.link.name == "identity"
+
     def log_density(self, y: float, n: float, eta: float, alpha: float) -> Jet:
         mean, precision = mean_jet(self.link, eta), quick_exp(-2 * alpha)
         gap = y - mean.value

@@ -47,6 +47,12 @@ class Family(_WithLink):
     is_additive: ClassVar[bool] = False
     simpler: ClassVar[tuple[str, int] | None] = None
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether y is η plus normal noise, whose standard deviation is the dispersion. Laplace's
+        approximation is then exact, and the response may be scaled."""
+        return False
+
     def log_density(self, y: float, n: float, eta: float, alpha: float) -> Jet:
         """In a kernel: log f(y) less `log_base`, where α is the log of the dispersion."""
         raise NotImplementedError

@@ -48,7 +48,7 @@ def require_identified(terms: list[list[Effect]], trials: Floats, family: Family
                 f"Each level of the grouping {effect.grouping!r} has one binary outcome, which "
                 "says nothing of its variance. Drop that random term."
             )
-        if family.link.name == "identity":
+        if family.is_normal:
             raise InputError(
                 f"Each level of the grouping {effect.grouping!r} has one row, so its variance "
                 "cannot be told from sigma. Drop that random term."

@@ -190,12 +190,12 @@ class GLMM:
                 "is 0 wherever the response is not",
             )
         for term, (own, _) in zip(self.terms, random, strict=True):
-            identification.require_estimable(term, own, kept, family.link.name == "identity")
+            identification.require_estimable(term, own, kept, family.is_normal)
             for effect in term:
                 identification.require_unspanned(effect, kept, fixed)
 
         scale = 1.0
-        if family.link.name == "identity":
+        if family.is_normal:
             scale = float((counts - rows.offset[kept])[informs].std()) or 1.0
         names, roles = _names(design.names, self.terms, family.dispersion, zero_names)
         if not names:
@@ -245,7 +245,7 @@ class GLMM:
     @property
     def is_exact(self) -> bool:
         """Whether Laplace's approximation to the likelihood is the likelihood."""
-        return not self.effects or self.link == "identity"
+        return not self.effects or self.parameters.family.is_normal
 
     @property
     def ratios(self) -> tuple[str, Floats] | None:
