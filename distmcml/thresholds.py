@@ -221,7 +221,8 @@ MAX_ROUGHNESS = 0.02
 # Mixed models
 
 MIN_DEGREES_OF_FREEDOM = 30
-"""Those that the Monte Carlo covariance must have. Convention."""
+"""Those that the Monte Carlo covariance must have; and unless draws are costly, each parameter's
+own variance too. Convention."""
 MAX_INFORMATION_ERROR = 0.02
 """The relative Monte Carlo error allowed to the information, in its worst direction. Standard
 errors have half of it. An eps above 0.05 allows more, up to 0.1. Convention."""

@@ -45,6 +45,7 @@ class GLMMChain:
         self._tables, self._costs, self._sizes = tables(), layout.costs, np.diff(layout.edges[:, 1])
         self._owners = _assign_blocks(self._costs, chains)
         self._is_inflated = bool(layout.whole.zero_design.shape[1])
+        self._is_costly = self._costs.sum() > _COSTLY
         self._is_scanned = is_scanned(layout)
 
     @property
@@ -52,7 +53,7 @@ class GLMMChain:
         """Enough for the errors to have about 60 degrees of freedom; or if draws are costly, half
         that."""
         least = MIN_BATCHES * (self._chains if (self._owners < 0).any() else 1)
-        wanted = 32 if self._costs.sum() > _COSTLY else 64
+        wanted = 32 if self._is_costly else 64
         return max(least, 1 + wanted // len(self._owners))
 
     def prepare(self) -> None:
@@ -126,6 +127,7 @@ class GLMMChain:
         batch = to_row(
             estimate=totals.estimate,
             noise=totals.noise,
+            noise_squares=totals.noise_squares * (not self._is_costly),
             hessian=totals.hessian,
             information_errors=totals.information_error,
             shares=_noise_shares(plan, totals.diagnostics[:, 3]),

@@ -54,8 +54,9 @@ class LikelihoodEstimate(NamedTuple):
         The Monte Carlo covariance of the gradient and then the value.
     information_errors : ndarray, shape (chains, p, p)
         Independent matrices whose sum has the law of the information's error.
-    dof : float
-        The degrees of freedom of `noise`, by Satterthwaite's rule.
+    dof : ndarray, shape (2,)
+        The degrees of freedom of `noise`, by Satterthwaite's rule: over all parameters; and for the
+        one that has fewest, because a few blocks make most of its noise.
     scatter : ndarray, shape (p, p)
         The covariance of the θ of the rounds that were pooled.
     effects : ndarray, shape (effects, 2)
@@ -70,7 +71,7 @@ class LikelihoodEstimate(NamedTuple):
     information: Floats
     noise: Floats
     information_errors: Floats
-    dof: float
+    dof: Floats
     batches: int
     scatter: Floats
     effects: Floats
@@ -89,7 +90,9 @@ class LikelihoodEstimate(NamedTuple):
         effects = [np.bincount(indices, each) for each in gather(batches, "effects", axis=1)[0].T]
         estimate, (noise, squares) = total("estimate"), total("shares")
         own, errors = chart.derivatives(task.theta), gather(batches, "information_errors")
-        slopes = np.eye(len(estimate))
+        variances, own_squares = np.diag(total("noise"))[:-1], total("noise_squares")
+        is_noisy = (variances * task.metric > 1e-16) & (own_squares > 0)
+        each, slopes = variances[is_noisy] ** 2 / own_squares[is_noisy], np.eye(len(estimate))
         slopes[:-1, :-1] = own.jacobian
         return cls(
             task.theta,
@@ -98,7 +101,7 @@ class LikelihoodEstimate(NamedTuple):
             -own.hessian(total("hessian"), estimate[:-1]),
             slopes.T @ total("noise") @ slopes,
             own.hessian(errors[:, :-1], errors[:, -1]),
-            noise**2 / squares if squares > 0 else math.inf,
+            np.array([noise**2 / squares if squares > 0 else math.inf, each.min(initial=math.inf)]),
             task.batches,
             np.zeros((len(task.theta),) * 2),
             np.column_stack(effects),
@@ -233,7 +236,7 @@ class NewtonSolution(NamedTuple):
         """In the terms of `axes`. None if a boundary leaves no direction free."""
         if not len(self.cov):
             return None
-        batches = len(self.cov) + round(min(max(self.evaluation.dof, 1), 1e9))
+        batches = len(self.cov) + round(min(max(self.evaluation.dof[0], 1), 1e9))
         sizes: Any = {
             "draws": self.evaluation.batches * LANES,
             "batches": batches,

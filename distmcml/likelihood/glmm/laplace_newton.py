@@ -75,7 +75,7 @@ class LaplaceLikelihood:
             information=-own.hessian(hessian, gradient),
             noise=np.zeros((len(theta) + 1,) * 2),
             information_errors=nothing[None],
-            dof=math.inf,
+            dof=np.full(2, math.inf),
             batches=0,
             scatter=nothing,
             effects=sums.effects,

@@ -105,7 +105,7 @@ def _shortfall(rule: Rule, solution: NewtonSolution) -> float:
     reached = max(rule.achieved(precision), 2 * worst)
     allowed = min(thresholds.MAX_INFORMATION_ERROR * max(rule.eps / 0.05, 1), 0.1)
     excess = max(reached / rule.eps, solution.information_error / allowed)
-    return max(excess**2, thresholds.MIN_DEGREES_OF_FREEDOM / solution.evaluation.dof)
+    return max(excess**2, thresholds.MIN_DEGREES_OF_FREEDOM / solution.evaluation.dof.min())
 
 
 def _other_starts(setup: GLMMSetup, found: NewtonSolution) -> Iterator[Floats]:

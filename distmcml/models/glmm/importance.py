@@ -79,6 +79,8 @@ class LikelihoodSums(NamedTuple):
         The gradient, and then the log-likelihood.
     noise : ndarray, shape (m + 1, m + 1)
         The Monte Carlo covariance of `estimate`.
+    noise_squares : ndarray, shape (m,)
+        For Satterthwaite's rule: Σ v²/(units - 1) over the blocks' variances v of each derivative.
     hessian : ndarray, shape (m, m)
     information_error : ndarray, shape (m + 1, m)
         A random matrix with about the distribution of the Hessian's error and, in the last row, the
@@ -93,6 +95,7 @@ class LikelihoodSums(NamedTuple):
 
     estimate: Floats
     noise: Floats
+    noise_squares: Floats
     hessian: Floats
     information_error: Floats
     effects: Floats
@@ -282,8 +285,11 @@ def _add_block(
             totals.hessian[one, other] += share * sums.hessian[one, other]
             totals.information_error[one, other] += spread * difference
         totals.information_error[-1, one] += spread * (early_mean[one] - mean[one])
+        variance = 0.0
         for unit in range(count):
-            noise += metric[one] * units[unit, one] ** 2
+            variance += units[unit, one] ** 2
+        noise += metric[one] * variance
+        totals.noise_squares[one] += variance**2 / (count - 1)
     for effect in range(len(sums.effects)):
         for power in range(2):
             totals.effects[first + effect, power] = share * sums.effects[effect, power] / weight
@@ -371,6 +377,7 @@ def estimate_blocks(
     totals = LikelihoodSums(
         np.zeros(size + 1),
         np.zeros((size + 1, size + 1)),
+        np.zeros(size),
         np.zeros((size, size)),
         np.zeros((size + 1, size)),
         np.zeros((len(modes), 2)),
