@@ -57,6 +57,9 @@ _JOBS = {
     "gof field": lambda: (dm.gof, dm.Autologistic("example:hopkins"), {"draws": 500}),
     "walk": lambda: (dm.walk, "example:karate", ["degree", "club"], {"eps": 0.01}),
     "segment": lambda: (dm.segment, _image(), {"eps": 0.3}),
+    "bayes glmm": lambda: (dm.bayes, _groups(), {"eps": 0.3}),
+    "bootstrap glmm": lambda: (dm.bootstrap, _groups(), [0, 0.5, 1], 40, {}),
+    "profile glmm": lambda: (dm.profile, _groups(), "var(g)", "narrowing", {"eps": 0.2}),
 }
 NAMES = list(_JOBS)
 

@@ -249,7 +249,7 @@ def groups(forms):
     def read(data):
         model = dm.GLMM(data, "y ~ x:wet + a * kids + (1|g)", "poisson")
         whole = model.layout.whole
-        columns = whole.fixed @ np.linalg.inv(model.basis)
+        columns = whole.fixed @ np.linalg.inv(model.parameters.basis)
         return [len(model.names), *(whole.counts @ columns), model.constant]
 
     yield read(frame)

@@ -1,11 +1,13 @@
 """Profiles, posteriors, the bootstrap, simulations, predictions and checks of mixed models."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from glmm_systems import GROUPED, MEANS, case, grouped, law, linear, small_posterior
+from jobs import answer
 from scipy import optimize, special, stats
 
 import distmcml as dm
@@ -218,3 +220,12 @@ def test_the_check_finds_zeros_that_a_negative_binomial_cannot_give():
     y = grouped("poisson", "log", [2, 0.3, 0.3, -1.5], 40, 8, zero_columns=1)[1].y.ravel()
     model = dm.GLMM({"y": y, "g": np.arange(320) // 8}, "y ~ (1|g)", "nbinom2")
     assert dm.gof(model, seed=1).tests["zeros"] < 0.01
+
+
+def test_every_method_gives_the_same_on_ray(isolated):
+    model, given = (
+        grouped("nbinom1", "log", [1, 0.3, 1, 2, -1], 20, 6, zero_columns=1)[0],
+        {"seed": 1, "chains": 2},
+    )
+    for job in (partial(dm.bayes, model, eps=0.5), partial(dm.bootstrap, model, datasets=4)):
+        assert answer(job(engine="ray", **given)) == answer(job(engine="threads", **given))

@@ -25,6 +25,7 @@ from distmcml.engine import driver
 from distmcml.files.bundle import Codec, read_bundle, write_bundle
 
 FORMAT_1 = STORED / "run-1"
+NO_ROUNDS = "reading the checkpoint", "catching up", "finding a start"
 
 
 class LidClosedError(BaseException):
@@ -36,7 +37,7 @@ def interrupt(run, after):
     seen = []
 
     def listener(progress):
-        seen.extend([progress] * (progress.stage not in ("reading the checkpoint", "catching up")))
+        seen.extend([progress] * (progress.stage not in NO_ROUNDS))
         if len(seen) == after:
             raise LidClosedError
 
@@ -89,7 +90,7 @@ def same(first, second):
 @pytest.mark.parametrize("name", jobs.NAMES)
 def test_every_job_resumes_and_loads(name, run, request, caplog):
     job, rounds = jobs.job(name), []
-    undisturbed = job(progress=rounds.append)
+    undisturbed = job(progress=lambda each: rounds.extend([each] * (each.stage not in NO_ROUNDS)))
     if jobs.NAMES.index(name) % 2:
         request.getfixturevalue("often")
     interrupt(lambda progress: job(out=run, progress=progress), (len(rounds) + 1) // 2)

@@ -33,7 +33,7 @@ def find_laplace_maxima(
 ) -> list[NewtonSolution]:
     def look() -> None:
         if job.progress:
-            job.progress(Progress("searching"))
+            job.progress(Progress("finding a start"))
         if job.is_out_of_time():
             raise OutOfTimeError
 
