@@ -386,8 +386,9 @@ class Field(ABC):
     def at_sites(self, new: NewSites) -> Self:
         """The model without data, on other sites or with other covariates."""
         other, width = copy.copy(self), self._design.shape[1]
-        for name in ("_family", "_order", "_exact_order", "_factors", "factorises"):
-            vars(other).pop(name, None)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(other, name)
         other.region, other._covariates = new.region, self._covariates._replace(matrix=new.matrix)
         other._design = np.einsum("ij,jk->ik", new.matrix, self._basis[:width, :width])
         other._offset = new.offset if new.offset.any() else None
