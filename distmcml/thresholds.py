@@ -19,6 +19,15 @@ MAX_KURTOSIS = 6
 """The excess kurtosis of independent groups' errors above which a few rare draws make most of the
 error, which is then usually underestimated. Empirical."""
 
+# Constrained and valued networks
+
+MIN_COUNTING_DRAWS = 30
+"""The effective number of importance draws from which the networks with given degrees are counted.
+With fewer, the log-likelihood is given only relative to that at θ = 0. Convention."""
+MAX_CUT_OFF_CHANCE = 1e-6
+"""Unbounded values of ties are cut off far above the data's. A model under which any dyad has more
+than this chance of being there is degenerate. Convention."""
+
 # Tests of mixing
 
 STRETCHES = 64

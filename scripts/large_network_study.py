@@ -18,7 +18,7 @@ from studies import ONE_THREAD, is_near_level, over_seeds, row, table
 from phase_systems import sampled
 
 import distmcml
-from distmcml.models.ergm import sampler
+from distmcml.models.ergm import network_sampler
 
 CLUSTERED = "edges + gwesp(0.25, fixed=TRUE)"
 # The formula, its parameters, and the network's options.
@@ -44,7 +44,7 @@ def known(case):
 
 def one_fit(case, seed):
     model, reference = known(case)
-    sampler._LONG_STEP = 1
+    network_sampler._LONG_STEP = 1
     found = distmcml.fit(model, seed=seed, loglik_error=0.1, **ONE_THREAD)
     if not found.converged:
         return [math.nan] * 4

@@ -16,6 +16,7 @@ from distmcml.files.atomic import open_new, require_writable
 from distmcml.files.csv_writer import CsvWriter
 from distmcml.files.export import RASTER, VECTOR, suffix_of
 from distmcml.files.image import is_image
+from distmcml.files.labels import whole_number
 from distmcml.plotting.figure import require_picture_name
 
 _GIS = *RASTER, *VECTOR
@@ -56,9 +57,11 @@ def write_posterior(stream: TextIO, result: Any) -> None:
         csv.writer(stream, lineterminator="\n").writerows([chain, *row] for row in rows)
 
 
-def write_draws(stream: TextIO, draws: Array, model: Any) -> None:
-    write = _write_fields if hasattr(model, "region") else _write_rows
-    (_write_graphs if draws.dtype == object else write)(stream, draws, model)
+def write_draws(stream: TextIO, result: Any, model: Any) -> None:
+    if result.draws.dtype == object:
+        _write_graphs(stream, result.draws, model, result.steps)
+    else:
+        (_write_fields if hasattr(model, "region") else _write_rows)(stream, result.draws, model)
 
 
 def _write_rows(stream: TextIO, draws: Array, model: Any) -> None:
@@ -73,14 +76,23 @@ def _write_rows(stream: TextIO, draws: Array, model: Any) -> None:
         stream.write(",".join(map(str, [number, *values])) + "\n")
 
 
-def _write_graphs(stream: TextIO, draws: Array, model: Any) -> None:
-    """An edge list, with a column that numbers the draws if there are several."""
-    writer = CsvWriter(stream)
-    names = list(map(writer.cell, model.nodes))
-    writer.writerow(["source", "target", *["draw"] * (len(draws) > 1)])
-    for count, edges in enumerate(draws, 1):
-        end = f",{count}\n" if len(draws) > 1 else "\n"
-        stream.writelines(f"{names[tail]},{names[head]}{end}" for tail, head in edges.tolist())
+def _write_graphs(stream: TextIO, draws: Array, model: Any, steps: int) -> None:
+    """An edge list, with columns for any values, networks or waves, and draws."""
+    writer, collection = CsvWriter(stream), model.network.collection
+    names, has_several = list(map(writer.cell, model.nodes)), len(draws) > (steps or 1)
+    within = [f",{writer.cell(label)}" for label in model.node_networks] or [""] * len(names)
+    headings = [model.response] * bool(model.response) + ([collection.column] if collection else [])
+    writer.writerow(["source", "target", *headings, *["draw"] * has_several])
+    last = whole_number(collection.labels[-1]) if collection else None
+    for index, edges in enumerate(draws):
+        count, step = divmod(index, steps or 1)
+        end = f",{count + 1}\n" if has_several else "\n"
+        if steps:
+            within = [f",{int(last or 0) + step + 1}"] * len(names)
+        stream.writelines(
+            f"{names[tail]},{names[head]}{f',{value[0]}' if value else ''}{within[tail]}{end}"
+            for tail, head, *value in edges.tolist()
+        )
 
 
 def write_labels(path: str, result: Any) -> None:

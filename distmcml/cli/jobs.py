@@ -1,6 +1,7 @@
 """What the sampling commands share: running a job, and what is printed and written after it."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import click
 
 import distmcml
 from distmcml.cli import options, output
+from distmcml.errors import ConvergenceWarning, InputError
 
 # Options that name a file to write when the job ends.
 _FILES = "save", "save_surface", "labels", "probabilities", "plot"
@@ -49,7 +51,7 @@ class _Ending:
         save = self._afterwards.get("save")
         if len(result.draws) and (save or not (self._as_json or "save" in self._afterwards)):
             with draws.new_file(save) as stream:
-                draws.write_draws(stream, result.draws, model())
+                draws.write_draws(stream, result, model())
         if self._as_json:
             output.print_json(result.to_dict())
         output.print_notes(
@@ -96,6 +98,18 @@ class _Ending:
         return output.print_result(result, self._as_json)
 
 
+def _fitted(given: dict[str, Any], progress: Any) -> Any:
+    """The estimate at which to simulate."""
+    if not getattr(given["model"], "has_data", True):
+        raise InputError("There are no data to fit. Give --params, in the order of the formula.")
+    running = {name: given[name] for name in ("seed", "max_time", *_PLACEMENT) if name in given}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        found = distmcml.fit(given["model"], progress=progress, **running)
+    if not found.converged:
+        raise InputError(f"The model could not be fitted, so give --params. {found.stop.message}")
+    return found.params
+
+
 def run_job(
     function: str, given: dict[str, Any], build: Callable[[dict[str, Any]], Any] | None = None
 ) -> int:
@@ -116,6 +130,8 @@ def run_job(
     with display.showing_progress(quiet, given.get("eps", 0.05)) as progress:
         if build:
             given["model"] = build(given)
+        if function == "simulate" and "params" not in given:
+            given["params"] = _fitted(given, progress)
         result = getattr(distmcml, function)(progress=progress, **given)
     ending = _Ending(afterwards, as_json, quiet)
     code = ending.present(function, result, lambda: given["model"], given)

@@ -17,14 +17,25 @@ DATA is a graph's file or example:NAME. An edge list does not name its isolates,
 
 \b
 Terms, with the arguments that they have in R's ergm
-  any network  edges density meandeg isolates twopath cycle nodematch nodemix nodefactor nodecov
-               absdiff edgecov offset
-  one mode     triangle esp dsp nsp gwesp gwdsp gwnsp transitiveties cyclicalties
-  undirected   degree kstar altkstar gwdegree concurrent sociality
-  directed     mutual asymmetric ttriple ctriple m2star idegree odegree istar ostar gwidegree
-               gwodegree nodeifactor nodeofactor nodeicov nodeocov sender receiver
-  bipartite    b1degree b1star gwb1degree b1concurrent b1dsp gwb1dsp b1factor b1cov b1nodematch
-               b1sociality, and the same with b2
+  any network  edges density meandeg isolates twopath threetrail cycle dsp gwdsp nodematch nodemix
+               mm attrcov nodefactor nodecov absdiff absdiffcat smalldiff diff edgecov dyadcov
+               hamming nodecovrange nodefactordistinct
+  one mode     triangle localtriangle esp nsp gwesp gwnsp transitiveties cyclicalties triadcensus
+               balance
+  undirected   degree degrange degree1.5 kstar altkstar gwdegree concurrent concurrentties
+               isolatededges sociality degcor degcrossprod opentriad tripercent
+  directed     mutual asymmetric ttriple ctriple transitive intransitive m2star simmelian
+               nearsimmelian simmelianties sender receiver; idegree idegrange idegree1.5 istar
+               gwidegree nodeifactor nodeicov nodeicovrange nodeifactordistinct, and with o
+  bipartite    coincidence; b1degree b1degrange b1mindegree b1star b1starmix b1twostar gwb1degree
+               b1concurrent b1dsp gwb1dsp b1factor b1cov b1nodematch b1sociality b1covrange
+               b1factordistinct, and with b2
+  operators    offset F NodematchFilter S Symmetrize Sum Prod Log Exp Label For a:b a*b
+  --networks   N
+  --waves      Form Persist Diss Cross Change
+  --response   sum nonzero atleast atmost greaterthan smallerthan equalto ininterval CMP CMB mutual
+               transitiveweights cyclicalweights transitiveties cyclicalties nodecovar nodeicovar
+               nodeocovar B, and the dyad-independent terms above
 """
 _TABLE_HELP = """
 DATA is a table with a row for each observation, as text or Parquet.
@@ -119,7 +130,23 @@ _graph = options.together(
         help="A matrix or an edge list, for edgecov(NAME).",
     ),
     click.option("--offset-coef", type=options.Numbers(), help="The offsets' coefficients."),
-    click.option("--constraints", metavar="TEXT", help='Bounds on degree, as "bd(maxout=5)".'),
+    click.option(
+        "--constraints",
+        metavar="TEXT",
+        help="A sum of: edges, degrees, odegrees, idegrees, b1degrees, b2degrees, blockdiag(attr), "
+        "blocks(attr, levels2), Dyads(fix, vary), bd(maxout=5).",
+    ),
+    click.option(
+        "--target-stats", type=options.Numbers(), help="Statistics to fit, in place of ties."
+    ),
+    click.option("--networks", metavar="COLUMN", help="Which of several networks each tie is in."),
+    click.option("--waves", metavar="COLUMN", help="When each tie was observed."),
+    click.option("--response", metavar="COLUMN", help="The ties' values, which are counts."),
+    click.option(
+        "--reference",
+        metavar="NAME",
+        help="Of those: poisson, geometric, binomial(N) or uniform(A,B).  [default: poisson]",
+    ),
     click.option(
         "--taper",
         type=float,

@@ -13,8 +13,23 @@ from distmcml.cli.model_options import EXPONENTIAL, MODELS, ModelEntry
 from distmcml.errors import InputError, printable
 from distmcml.methods import BAYES_METHODS, FIT_METHODS
 
+_monitor = click.option("--monitor", metavar="FORMULA", help="For a network, further statistics.")
 _checking = options.together(
-    click.option("--draws", type=int, help="[default: 256]"), options.plot, options.running
+    click.option("--draws", type=int, help="[default: 256]"),
+    _monitor,
+    options.plot,
+    options.running,
+)
+_drawing = options.together(
+    click.option("--draws", type=int, help="[default: 1]"),
+    click.option(
+        "--perfect", is_flag=True, help="Exact draws of a field, by coupling from the past."
+    ),
+    _monitor,
+    click.option("--steps", type=int, help="For waves: draw so many more, after the last."),
+    click.option("--save", metavar="FILE", help="Write the draws to a new CSV file."),
+    click.option("--eps", type=float, help="Draw until the mean statistics have this precision."),
+    options.sampling,
 )
 
 
@@ -44,9 +59,11 @@ def _for_each_model(
         parameters = click.command()(function).params
         for model in models:
             entry = MODELS[model]
+            # With --target-stats, a network needs no ties.
+            data = click.Argument(["data"], required=False) if model == "ergm" else parameters[0]
             command = click.Command(
                 model,
-                params=[parameters[0], *entry.parameters, *parameters[1:]],
+                params=[data, *entry.parameters, *parameters[1:]],
                 callback=lambda entry=entry, **given: function(entry, **options.chosen(given)),
                 help=f"{entry.description} {summary}\n{entry.data_help}",
                 short_help=entry.description,
@@ -148,13 +165,9 @@ def _statistics(entry: ModelEntry, as_json: bool, quiet: bool, **given: Any) -> 
 )
 @click.argument("data", required=False)
 @click.option(
-    "--params", type=options.Numbers(), required=True, help="In the order that 'fit' prints."
+    "--params", type=options.Numbers(), help="In the order that 'fit' prints.  [default: fit first]"
 )
-@click.option("--draws", type=int, help="[default: 1]")
-@click.option("--perfect", is_flag=True, help="Exact draws of a field, by coupling from the past.")
-@click.option("--save", metavar="FILE", help="Write the draws to a new CSV file.")
-@click.option("--eps", type=float, help="Draw until the mean statistics have this precision.")
-@options.sampling
+@_drawing
 def _simulate(entry: ModelEntry, **given: Any) -> int:
     return run_job("simulate", given, entry.build)
 
@@ -167,22 +180,27 @@ def _gof(entry: ModelEntry, **given: Any) -> int:
     return run_job("gof", given, entry.build)
 
 
-@click.command("RUN", short_help="The fit or posterior in a folder that --out made.")
-@click.argument("run")
-@options.trust
-@_checking
-def _gof_of_run(run: str, trust: bool, **given: Any) -> int:
-    """Check the fit or the posterior in the folder RUN."""
-    from distmcml.prediction.predict import fit_and_model
+def _add_run_command(group: click.Group, own: options.Decorator, summary: str) -> None:
+    """Lets a run folder stand for the model and its parameters."""
 
-    def build(arguments: dict[str, Any]) -> Any:
-        arguments["params"], model = fit_and_model(run, trust=trust)
-        return model
+    @group.command(
+        "RUN", help=summary, short_help="The fit or posterior in a folder that --out made."
+    )
+    @click.argument("run")
+    @options.trust
+    @own
+    def _of_run(run: str, trust: bool, **given: Any) -> int:
+        from distmcml.mcmc.fitted import fit_and_model
 
-    return run_job("gof", given, build)
+        def build(arguments: dict[str, Any]) -> Any:
+            arguments["params"], model = fit_and_model(run, trust=trust)
+            return model
+
+        return run_job(str(group.name), given, build)
 
 
-_gof.add_command(_gof_of_run)
+_add_run_command(_gof, _checking, "Check the fit or the posterior in the folder RUN.")
+_add_run_command(_simulate, _drawing, "Draw at the estimate in the folder RUN.")
 
 
 @click.command("bayes-factor", short_help="The Bayes factor of one model against another.")

@@ -31,13 +31,17 @@ from distmcml.models.glmm.model import GLMM
 from distmcml.models.protocols import (
     Explaining,
     ExponentialFamily,
+    KnownReference,
     PseudoLikelihood,
     is_quick_to_sum,
+    limit_of,
+    reference_error_of,
     require_untapered,
     taper_of,
 )
 from distmcml.precision.rules import rule_named
 from distmcml.progress import ProgressCallback
+from distmcml.reasons import StopReason
 from distmcml.runs.recorded import Out, with_run_folder
 
 
@@ -131,6 +135,10 @@ def fit(
         require_positive("loglik_error", loglik_error)
     if isinstance(model, GLMM):
         return job.timed(_with_loglik_note(fit_glmm(model, start, job), loglik_error))
+    with one_blas_thread():
+        whole, model = model, limit_of(model)
+    if start is not None and model is not whole:
+        start = whole.transform.to_user(whole.transform.to_working(start, "start"))
     theta = None if start is None else model.transform.to_working(start, "start")
     if name not in ("auto", "exact"):
         require_untapered(model, f"method {name}")
@@ -220,9 +228,21 @@ def _attempt(
     if not initial.is_absolute and math.isfinite(loglik):
         outcome = outcome.with_warnings(
             f"The log-likelihood is {loglik:.3f} (MC error {error:.3f}) above that at the "
-            "reference. To make it absolute, give log_constant."
+            "reference. "
+            + (
+                "To make it absolute, give log_constant."
+                if isinstance(model, KnownReference)
+                else "The networks within the constraints could not be counted."
+            )
         )
         loglik = error = math.nan
+    error = math.hypot(error, reference_error_of(model))
+    if (
+        outcome.stop.converged
+        and (doubt := getattr(model, "doubt_estimate", None))
+        and (cause := doubt(outcome.estimate.theta))
+    ):
+        outcome = replace(outcome, reason=StopReason.DEGENERATE, message=cause)
     fields = estimate_fields(model.transform, outcome)
     if isinstance(model, Explaining):
         outcome = outcome.with_warnings(*model.estimate_notes(fields["params"]))

@@ -102,4 +102,7 @@ def initial_fit(model: ExponentialFamily, thorough: bool = False) -> InitialFit:
         padded_with_decays(mple, len(metric)),
     )
     is_sample = design.is_sample and not model.is_independent
-    return InitialFit(reference, mple if has_mple else None, is_sample, metric, recession)
+    is_absolute = not np.isnan(protocols.reference_error_of(model))
+    return InitialFit(
+        reference, mple if has_mple else None, is_sample, metric, recession, is_absolute
+    )

@@ -21,7 +21,9 @@ def pseudo_likelihood(pieces: Iterable[ChangeStatistics]) -> Objective:
 
     def evaluate(theta: Floats) -> QuadraticModel:
         value, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        for changes, counts, offsets, _, alternatives in pieces:
+        for changes, counts, offsets, _, alternatives, plane in pieces:
+            if plane is not None:
+                value, gradient = value + plane @ np.append(theta, 1), gradient + plane[:-1]
             log_odds = (changes @ theta + offsets).reshape(-1, alternatives)
             surprise = np.logaddexp.reduce(log_odds, axis=1, initial=0)
             chances = np.exp(log_odds - surprise[:, None])

@@ -76,7 +76,8 @@ class LastValue:
     """A function of θ that keeps its last value. Threads may share it, and it travels empty."""
 
     def __init__(self, function: Callable[[Floats], Any]) -> None:
-        self._function, self._last = function, (b"", None)
+        self._function = function
+        self._last: tuple[bytes | None, Any] = None, None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LastValue, (self._function,)

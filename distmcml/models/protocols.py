@@ -102,6 +102,8 @@ class ChangeStatistics(NamedTuple):
         Whether they are those of only a sample of the variables.
     alternatives : int
         So many rows in succession are the changes of one variable.
+    plane : ndarray, shape (q + 1,), optional
+        The slopes and the constant of a linear function of θ, which adds to the log-likelihood.
     """
 
     changes: Floats
@@ -109,6 +111,7 @@ class ChangeStatistics(NamedTuple):
     offsets: Floats | float = 0.0
     is_sample: bool = False
     alternatives: int = 1
+    plane: Floats | None = None
 
 
 @runtime_checkable
@@ -305,6 +308,16 @@ def require_untapered(model: object, job: str) -> None:
             f"A tapered model is centred on its data, which {job} cannot allow for. It works with "
             "fit (methods auto and exact), simulate and gof."
         )
+
+
+def limit_of(model: Any) -> Any:
+    """The model whose MLE is this one's, with any coefficient that must be infinite held there."""
+    return model.in_the_limit() if hasattr(type(model), "in_the_limit") else model
+
+
+def reference_error_of(model: object) -> float:
+    """The Monte Carlo error of the log-likelihood without dependence; NaN if it is not known."""
+    return float(getattr(model, "reference_error", 0.0))
 
 
 class FrozenEnd(NamedTuple):

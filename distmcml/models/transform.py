@@ -75,7 +75,11 @@ class LinearTransform:
 
 
 def require_params(
-    names: Sequence[str], is_offset: Array, params: ArrayLike, argument: str
+    names: Sequence[str],
+    is_offset: Array,
+    params: ArrayLike,
+    argument: str,
+    may_be_infinite: Array | bool = False,
 ) -> Floats:
     """Check parameters that a user gave. Offsets may be left out, and are then NaN."""
     try:
@@ -86,7 +90,7 @@ def require_params(
     for is_given in (~is_offset, np.ones(len(names), bool)):
         if given.shape == (is_given.sum(),) and not np.isnan(given).any():
             values[is_given] = given
-    if not (np.abs(values[~is_offset]) < 1e100).all():
+    if not (is_offset | (np.abs(values) < 1e100) | (np.isinf(values) & may_be_infinite)).all():
         wanted = ", ".join(compress(names, ~is_offset))
         raise InputError(
             f"{argument} needs one number, less than 1e100 in size, for each of {wanted}, but got "

@@ -26,6 +26,7 @@ from distmcml.models.protocols import (
     ExponentialFamily,
     Tractable,
     hessian_of,
+    reference_error_of,
     require_untapered,
 )
 from distmcml.models.sampler import PerReplicaSampler
@@ -200,6 +201,10 @@ def _attempt(
     if len(fields["_points"]) and posterior.surface is not None and posterior.pilot:
         surface = SavedSurface.of(model, posterior.surface, posterior.pilot, outcome.mixing_window)
     fields.update(_surface=surface, _layout=model.layout_fingerprint)
+    if "log_evidence_mcse" in fields:
+        fields["log_evidence_mcse"] = math.hypot(
+            fields["log_evidence_mcse"], reference_error_of(model)
+        )
     if not (prior.has_evidence and initial.is_absolute):
         fields.update(log_evidence=math.nan, log_evidence_mcse=math.nan)
     return BayesResult(prior=prior.text, method=name, is_approximate=is_approximate, **fields)

@@ -114,7 +114,7 @@ def predictive(
 
     tables, notes = dict[str, FitTable](), list[str]()
     replicates = np.concatenate([model.unpack(column(batch, "draw")) for batch in batches])[:draws]
-    if isinstance(model, ERGM):
+    if isinstance(model, ERGM) and model.targets is None:
         histograms = [gof_statistics.histograms(model.network, y) for y in replicates]
         tables, notes = distribution_tables(model.network, histograms)
     if not hessian:

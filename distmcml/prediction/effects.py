@@ -11,13 +11,14 @@ from distmcml.blas import one_blas_thread
 from distmcml.errors import InputError, require_count
 from distmcml.files.account import some
 from distmcml.files.values import as_text, find_name
+from distmcml.mcmc.fitted import predicting_pair
 from distmcml.models.ergm.model import ERGM
 from distmcml.models.glmm.model import GLMM
 from distmcml.prediction.effects_result import EffectCurves, Effects
 from distmcml.prediction.fields import FieldScenarios
 from distmcml.prediction.mixed import MixedScenarios
 from distmcml.prediction.networks import DyadScenarios
-from distmcml.prediction.predict import fit_and_model, require_predictable
+from distmcml.prediction.predict import require_predictable
 from distmcml.prediction.request import Request, combined
 from distmcml.prediction.scenarios import ScenarioRuns, steps_of
 from distmcml.prediction.uncertainty import Expected
@@ -131,7 +132,7 @@ class _Study:
 
 
 def _study(result: Any, model: Any, trust: bool, *settings: Any, **running: Any) -> _Study:
-    result, model = fit_and_model(result, model, trust)
+    result, model = predicting_pair(result, model, trust)
     require_predictable(model)
     return _Study(Request.of(result, model, *settings, **running), model)
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from distmcml.arrays import Floats, Integers, is_among
 from distmcml.errors import InputError
+from distmcml.files.read_table import read_table
 from distmcml.graphs.edge_stream import NO_WEIGHT
 from distmcml.models.conditionals import logistic
+from distmcml.models.ergm.collection_files import renumbered
 from distmcml.models.ergm.loading import listed_pairs
 from distmcml.models.ergm.model import ERGM
 from distmcml.prediction.request import Request, combined
@@ -33,7 +35,12 @@ def wanted_dyads(model: ERGM, dyads: Any) -> Integers:
                 "List those that you want, with --dyads."
             )
         return network.all_dyads()
-    pairs = network.pairs(network.keys(listed_pairs(network, dyads, "the dyads", NO_WEIGHT)[0]))
+    if network.collection:
+        listed = renumbered(network, read_table(dyads), NO_WEIGHT)
+        pairs = np.column_stack([listed["source"], listed["target"]])
+    else:
+        pairs = listed_pairs(network, dyads, "the dyads", NO_WEIGHT)[0]
+    pairs = network.pairs(network.keys(pairs))
     if not len(pairs):
         raise InputError("The list of dyads is empty.")
     if (is_odd := ~network.is_dyad(*pairs.T)).any():
@@ -45,8 +52,13 @@ def wanted_dyads(model: ERGM, dyads: Any) -> Integers:
 def observed_ties(model: ERGM, pairs: Integers) -> Floats:
     network = model.network
     keys = network.keys(pairs)
-    is_tie, is_unknown = (is_among(keys, network.keys(x)) for x in (network.edges, network.unknown))
-    return np.where(is_unknown, np.nan, is_tie)
+    own, values = (
+        np.append(network.keys(network.edges), -1),
+        np.append(network.ties[:, 2:].prod(axis=1), 0),
+    )
+    places = np.searchsorted(own[:-1], keys)
+    found = values[places] * (own[places] == keys)
+    return np.where(is_among(keys, network.keys(network.unknown)), np.nan, found)
 
 
 def _marginals(
@@ -63,19 +75,33 @@ def predict_network(request: Request, model: ERGM, dyads: Any) -> Prediction:
     """`model` is the fit's own, or one `on_new_data`."""
     law, pairs = Uncertainty.of(request.result, model.transform), wanted_dyads(model, dyads)
     found, classes = _marginals(request, model, pairs, law)
-    columns = {k: x[classes] for k, x in found.columns(law, request.alpha, "binary").items()}
-    parts, meaning = [found], "The prediction is a dyad's marginal probability of a tie."
-    if model.has_data:
+    support, quantity = "binary", "probability of a tie"
+    meaning = "The prediction is a dyad's marginal probability of a tie."
+    if reference := model.network.reference:  # the chains' means are shares of the largest value
+        support, quantity, meaning = "count", "mean value", "The prediction is a dyad's mean value."
+        high = reference.high
+        found = found._replace(
+            values=found.values * high, noise=found.noise * high**2, slopes=found.slopes * high
+        )
+    if model.network.previous is not None:
+        meaning += " It is given the wave before."
+    columns = {k: x[classes] for k, x in found.columns(law, request.alpha, support).items()}
+    parts, has_ties = [found], model.has_data and model.targets is None
+    if has_ties and model.has_conditionals:
         distinct, which = np.unique(model.network.keys(pairs), return_inverse=True)
         own = model.network.pairs(distinct)
         parts.append(request.following(found, 2).expected(model, lambda m: m.given_rest(own), law))
         given = parts[1].further_columns(law, request.alpha, "binary")
         columns |= {name: column[which] for name, column in given.items()}
-        columns["observed"] = observed_ties(model, pairs)
         meaning += " The conditional one is given the other observed dyads."
+    if has_ties:
+        columns["observed"] = observed_ties(model, pairs)
     (stop, run), names = combined(parts), np.array(model.nodes, object)
+    ids = {"source": names[pairs[:, 0]], "target": names[pairs[:, 1]]}
+    if collection := model.network.collection:
+        ids = {collection.column: np.array(model.node_networks, object)[pairs[:, 0]]} | ids
     return Prediction(
-        ids={"source": names[pairs[:, 0]], "target": names[pairs[:, 1]]},
+        ids=ids,
         columns=columns,
         meaning=meaning,
         alpha=request.alpha,
@@ -84,7 +110,7 @@ def predict_network(request: Request, model: ERGM, dyads: Any) -> Prediction:
         warnings=() if model.has_data else model.notes,
         run=run,
         reading=model.reading,
-        _quantity="probability of a tie",
+        _quantity=quantity,
     )
 
 
@@ -104,6 +130,10 @@ class DyadScenarios:
     """
 
     def __init__(self, request: Request, model: ERGM) -> None:
+        if not model.has_conditionals:
+            raise InputError(
+                "Effects are not offered for valued ties, or with edges or degrees held."
+            )
         self.law = law = Uncertainty.of(request.result, model.transform).at_mean()
         pairs = _averaged_dyads(model)
         self.variables = {k: x for k, x in model.dyadic_terms(pairs).items() if np.ptp(x)}

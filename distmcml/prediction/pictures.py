@@ -56,7 +56,8 @@ def _network_pictures(model: ERGM, params: Floats | None, seed: int | None) -> l
     if model.network.size > MOST_NODES:
         return []
     draws = [] if params is None else _simulated(model, params, 2, seed)
-    shown = {"Data": model.network.edges} | {f"Simulated {k}": x for k, x in enumerate(draws, 1)}
+    shown = {"Data": model.network.edges} if model.targets is None else {}
+    shown |= {f"Simulated {k}": x[:, :2] for k, x in enumerate(draws, 1)}
     caption = "Each is laid out by itself. The simulated networks should look like the data."
     return [Picture("Networks", caption, networks(shown, model.network.size, *model.node_groups()))]
 

@@ -8,7 +8,7 @@ from distmcml.errors import InputError
 from distmcml.files.atomic import require_writable
 from distmcml.files.export import require_format
 from distmcml.files.geography import Geography
-from distmcml.files.paths import is_path
+from distmcml.mcmc.fitted import predicting_pair
 from distmcml.models.ergm.model import ERGM
 from distmcml.models.glmm.model import GLMM
 from distmcml.prediction import fields, mixed, networks
@@ -16,24 +16,6 @@ from distmcml.prediction.request import Request
 from distmcml.prediction.result import Prediction
 from distmcml.progress import ProgressCallback
 from distmcml.runs.recorded import warn_if_unconverged
-from distmcml.runs.resume import load
-
-
-def fit_and_model(given: Any, model: Any = None, trust: bool = False) -> tuple[Any, Any]:
-    """From a result or its run folder. The fit must be converged, and the model its own."""
-    result = load(given, trust=trust) if is_path(given) else given
-    result = getattr(result, "fit", result)  # a profile has one
-    if not hasattr(result, "fitted_model"):
-        raise InputError(
-            f"Give a result of fit or bayes, or its run folder, not a {type(result).__name__}."
-        )
-    if not result.converged:
-        raise InputError(f"The fit has not converged, so it cannot be used. {result.stop.message}")
-    model = result.fitted_model() if model is None else model
-    own = tuple(getattr(model, "names", ())), getattr(model, "fingerprint", None)
-    if own != (result.names, result.fingerprint):
-        raise InputError("The model is not the one that was fitted, or has other data.")
-    return result, model
 
 
 def require_predictable(model: Any) -> None:
@@ -113,7 +95,7 @@ def predict(
     Cov(y_i, t(Y)). From a posterior, p_i is averaged over the parameters too. A GLMM's prediction
     is E[μ_i | y], over the random effects given the data.
     """
-    result, model = fit_and_model(result, model, trust)
+    result, model = predicting_pair(result, model, trust)
     require_predictable(model)
     placement: Any = {
         "workers": workers,

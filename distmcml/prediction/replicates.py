@@ -8,9 +8,10 @@ import numpy as np
 from distmcml.arrays import frozen
 from distmcml.engine.options import fresh_seed
 from distmcml.errors import InputError, require_count
+from distmcml.mcmc.fitted import predicting_pair
 from distmcml.mcmc.job import with_sampler_of
 from distmcml.models.glmm.model import GLMM
-from distmcml.prediction.predict import fit_and_model, on_new_data, require_predictable
+from distmcml.prediction.predict import on_new_data, require_predictable
 from distmcml.simulation.mixed import simulate_mixed
 from distmcml.simulation.result import Simulation
 from distmcml.simulation.simulate import simulate
@@ -19,7 +20,7 @@ from distmcml.simulation.simulate import simulate
 def simulate_from(
     result: Any, draws: int, data: Any, covariates: Any, options: dict[str, Any]
 ) -> Simulation:
-    result, model = fit_and_model(result, options.pop("model", None))
+    result, model = predicting_pair(result, options.pop("model", None))
     require_count("draws", draws)
     seed = fresh_seed() if (given := options.pop("seed", None)) is None else given
     require_count("seed", seed, least=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from distmcml.arrays import Floats
 from distmcml.errors import InputError, require_choice
+from distmcml.models.ergm.model import ERGM
 from distmcml.models.glmm.model import GLMM
 from distmcml.models.glmm.predictors import Predictors
 from distmcml.models.lattice.autonormal import VARIANCE, Autonormal
@@ -35,6 +36,12 @@ def _variances(result: Any, model: Any, fitted: Floats, conditional: bool) -> An
 def residuals(result: Any, kind: str, conditional: bool) -> Floats:
     require_choice("kind", kind, ("response", "pearson"))
     prediction, model = result.predict(), result.fitted_model()
+    if isinstance(model, ERGM):
+        is_valued = model.network.reference is not None
+        if model.targets is not None:
+            raise InputError("A fit to target statistics has no ties, and so no residuals.")
+        if (conditional and not model.has_conditionals) or (is_valued and kind == "pearson"):
+            raise InputError("For this model, give kind='response' and conditional=False.")
     fitted = column_of(
         prediction, "conditional" if conditional and not isinstance(model, GLMM) else "prediction"
     )

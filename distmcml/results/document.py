@@ -29,6 +29,7 @@ def estimates(
     columns = {"value": values, "se": se, "mcse": mcse, **further}
     return [
         {"name": name, **{key: number(column[index]) for key, column in columns.items()}}
+        | ({"sign": int(math.copysign(1, values[index]))} if math.isinf(values[index]) else {})
         for index, name in enumerate(names)
     ]
 

@@ -80,7 +80,8 @@ KINDS = {
     "Simulation": Kind(
         "simulation.result.Simulation",
         _keys(
-            "names draws statistics stop warnings run model params reading", fallbacks="_fallbacks"
+            "names draws statistics stop warnings run model params reading steps",
+            fallbacks="_fallbacks",
         ),
     ),
     "Goodness": Kind(

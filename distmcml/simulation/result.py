@@ -19,7 +19,7 @@ _SHOWN = 3
 
 
 def _degree_panel(title: str, edges: Array) -> Any:
-    counts = 1.0 * np.bincount(np.bincount(edges.ravel()), minlength=2)[1:]
+    counts = 1.0 * np.bincount(np.bincount(edges[:, :2].ravel()), minlength=2)[1:]
     degrees = 1.0 + np.arange(len(counts))
     return band(degrees, counts, 0 * counts, counts, title=title, xlabel="degree", ylabel="nodes")
 
@@ -32,13 +32,15 @@ class Simulation(RunResult):
     ----------
     draws : ndarray
         The data sets, one for each index of the first axis. A network is an array of its edges, of
-        shape (edges, 2).
+        shape (edges, 2), with a third column if they have values.
     statistics : ndarray, shape (draws, p)
         Their sufficient statistics.
     names : tuple of str
         The statistics' names.
     params : ndarray, shape (p,)
         Where they were drawn.
+    steps : int
+        If above 0, each so many draws in turn are the waves of one sequence.
     stop : Stop
         Why the run ended. Unless it `converged`, the draws are too few or not from the model.
     warnings : tuple of str
@@ -57,12 +59,19 @@ class Simulation(RunResult):
     params: Floats = field(default_factory=lambda: np.zeros(0))
     _fallbacks: int = field(default=0, repr=False)
     reading: str = ""
+    steps: int = 0
+
+    def _numbers(self) -> dict[str, Any]:
+        """Of each draw, or of its sequence and its step in that."""
+        sequences, steps = np.divmod(np.arange(len(self.draws)), self.steps or 1)
+        return {"draw": 1 + sequences} | ({"step": 1 + steps} if self.steps else {})
 
     def _draws_table(self) -> dict[str, Any]:
         """A field is a list of its cells, and a network two lists of its edges' ends."""
-        leading: dict[str, Any] = {"draw": 1 + np.arange(len(self.draws))}
+        leading: dict[str, Any] = self._numbers()
         if self.draws.dtype == object:
-            for name, side in (("source", 0), ("target", 1)):
+            width = self.draws[0].shape[1] if len(self.draws) else 2
+            for side, name in enumerate(("source", "target", "value")[:width]):
                 leading[name] = [np.ascontiguousarray(edges[:, side]) for edges in self.draws]
         else:
             leading["values"] = [draw.ravel() for draw in self.draws]
@@ -87,6 +96,7 @@ class Simulation(RunResult):
             "params": list(map(document.number, self.params)),
             "estimates": document.estimates(self.names, *self._moments()),
             "statistics": self.statistics.tolist(),
+            **({"steps": self.steps} if self.steps else {}),
             **self._last_keys(),
         }
 
@@ -97,8 +107,7 @@ class Simulation(RunResult):
         return [self.model, title, "", table, "", *self._ending()]
 
     def _frame(self) -> tuple[Any, Any]:
-        numbers = 1 + np.arange(len(self.draws))
-        columns = document.table({"draw": numbers}, self.names, self.statistics)
+        columns = document.table(self._numbers(), self.names, self.statistics)
         return columns, next(iter(columns))
 
     def _first_draws(self) -> Picture:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from distmcml.arrays import Array, Floats, frozen
 from distmcml.cores import usable_cores
@@ -17,6 +16,7 @@ from distmcml.engine.routine import Planned, Round, Routine, with_successors
 from distmcml.errors import InputError, require_budget, require_count
 from distmcml.mcmc.burn_in import burn_in
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State, spans, stream
+from distmcml.mcmc.fitted import accepting_results, is_result
 from distmcml.mcmc.job import Job
 from distmcml.mcmc.monitor import Estimate, Monitor, Outcome, UnsettledError
 from distmcml.models import protocols
@@ -29,6 +29,7 @@ from distmcml.reasons import NotConvergedError, StopReason
 from distmcml.results.stop import Stop
 from distmcml.runs.recorded import Out, with_run_folder
 from distmcml.simulation.mixed import simulate_mixed
+from distmcml.simulation.networks import draw_waves, monitored, with_monitored
 from distmcml.simulation.result import Simulation
 
 _MAX_DRAWS, _MAX_BYTES = 10**8, 1 << 36
@@ -169,13 +170,16 @@ def _stop(outcome: Outcome, asked: int, is_exact: bool) -> Stop:
     return Stop(reason, message, draws=done)
 
 
+@accepting_results
 @with_run_folder
 def simulate(
-    model: Simulable | GLMM,
-    params: ArrayLike,
+    model: Any,
+    params: Any,
     draws: int | None = None,
     *,
     perfect: bool = False,
+    monitor: str | None = None,
+    steps: int | None = None,
     eps: float | None = None,
     alpha: float = 0.05,
     seed: int | None = None,
@@ -194,12 +198,19 @@ def simulate(
     ----------
     model : Autologistic, Ising, Potts, Autonormal, ERGM, CustomModel or GLMM
         It needs no data, but for a GLMM's covariates. Each draw of that has new random effects.
-    params : array_like, shape (p,)
-        In the order of `model.names`.
+        A result, or its run folder, stands for both the model and the parameters.
+    params : array_like of shape (p,), FitResult or BayesResult
+        In the order of `model.names`. A result must be of a model with those names, whose data or
+        nodes may differ.
     draws : int, optional
         The number of data sets. By default one, or as many as `eps` needs.
     perfect : bool
         Draw a field exactly, by coupling from the past.
+    monitor : str, optional
+        For a network, a formula of further statistics to report, such as "triangle + isolates".
+    steps : int, optional
+        For waves: go on from the last one, for so many more. Each draw is then a sequence. Without
+        it, each observed wave is drawn again, given the observed one before it.
     eps : float, optional
         Without `draws`, make enough to know the mean of the statistics to this precision, in their
         standard deviations.
@@ -231,6 +242,14 @@ def simulate(
     that the burn-in's last window has passed, which is at least four autocorrelation times.
     """
     require_budget(max_draws)
+    watched, params = monitored(model, monitor), _numbers_of(model, params)
+    if steps is not None:
+        require_count("draws", draws := 1 if draws is None else draws)
+        job = Job(RunOptions.of(seed, chains or 1, workers, engine, address, max_time), progress)
+        found = draw_waves(
+            model, params, min(draws, max_draws or draws), steps, monitor, job, draw_from
+        )
+        return job.timed(_described(found, model, params))
     if isinstance(model, GLMM):
         job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress)
         draws = (1 if eps is None else minimum_ess(1, eps, alpha)) if draws is None else draws
@@ -263,10 +282,26 @@ def simulate(
     def attempt(tried: Simulable, job: Job) -> Simulation:
         own = simulator if tried is model else tried.simulator(params)
         found = draw_from(own, draws, job, is_perfect, fallback_of(tried))
-        given = frozen(np.array(params, float, ndmin=1))
-        return replace(found, model=model.description, reading=model.reading, params=given)
+        return _described(
+            with_monitored(model, found, watched) if watched else found, model, params
+        )
 
     return job.with_fallbacks(model, attempt)
+
+
+def _numbers_of(model: Any, params: Any) -> Any:
+    if not is_result(params):
+        return params
+    if not params.converged or params.names != getattr(model, "names", params.names):
+        raise InputError(
+            "To simulate, give a converged fit of a model with the same terms, or else numbers."
+        )
+    return params.params
+
+
+def _described(found: Simulation, model: Any, params: Any) -> Simulation:
+    given = frozen(np.array(params, float, ndmin=1))
+    return replace(found, model=model.description, reading=model.reading, params=given)
 
 
 def draw_from(
@@ -302,6 +337,15 @@ def draw_from(
     return Simulation(names, frozen(drawn), frozen(statistics), stop, notes, outcome.run)
 
 
+class _Statistics(dict[str, float]):
+    """Statistics that can be looked up by R's names too."""
+
+    aliases: dict[str, str]
+
+    def __missing__(self, name: str) -> float:
+        return self[self.aliases[name]]
+
+
 def statistics(model: protocols.ExponentialFamily) -> dict[str, float]:
     """The sufficient statistics t(y) of a model's data.
 
@@ -317,4 +361,6 @@ def statistics(model: protocols.ExponentialFamily) -> dict[str, float]:
     """
     require_family(model)
     names = model.statistic_names if isinstance(model, protocols.NamedStatistics) else model.names
-    return dict(zip(names, model.statistics().tolist(), strict=True))
+    found = _Statistics(zip(names, model.statistics().tolist(), strict=True))
+    found.aliases = getattr(model, "aliases", {})
+    return found if found.aliases else dict(found)

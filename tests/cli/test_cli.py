@@ -14,7 +14,7 @@ import distmcml
 from distmcml.cli import display
 from distmcml.cli.display import ProgressLine
 from distmcml.methods import FIT_METHODS
-from distmcml.models.ergm.terms import TERMS
+from distmcml.models.ergm.terms.catalogue import TERMS
 from distmcml.models.glmm.families import FAMILIES
 from distmcml.progress import Progress
 

@@ -9,6 +9,7 @@ from phase_systems import SYSTEMS, cliques, draw_case
 
 from distmcml import ERGM, Autologistic, Ising, Potts, fit, profile
 from distmcml.models.ergm import enumeration
+from distmcml.models.hessian import observed_moments
 from distmcml.models.protocols import hessian_of
 
 GRAPHS = {
@@ -18,6 +19,11 @@ GRAPHS = {
     "mixed": [(0, 1), (1, 2), (2, 3), (3, 0), (4, 5), (5, 6), (4, 6)],
 }
 FORMS = {"potts": Potts, "±1": Ising, "0/1": Autologistic, "centred": Autologistic}
+
+
+def enumerated(model, theta):
+    sums = enumeration.exact_moments(model._space, model._working, theta, lambda _: None)
+    return observed_moments(*sums, hessian_of(model), len(theta))
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
@@ -69,11 +75,8 @@ def test_a_networks_sum_is_that_of_enumeration(formula, options, unknown):
     edges = [(0, 1), (1, 0), (1, 2), (3, 2), (2, 3), (3, 1)]
     model = ERGM(edges, formula, nodes=nodes, directed=True, unknown=unknown, **options)
     theta = np.random.default_rng(2).normal(0, 0.4, len(model.names))
-    given = model._compiled, model._working, hessian_of(model), theta, lambda _: None
     assert model.factorises
-    for found, summed in zip(
-        model.exact_moments(theta), enumeration.exact_moments(*given), strict=True
-    ):
+    for found, summed in zip(model.exact_moments(theta), enumerated(model, theta), strict=True):
         assert found is summed is None or np.allclose(found, summed, atol=1e-9)
 
 
@@ -82,10 +85,10 @@ def test_two_mode_stars_factorise(star):
     model = ERGM(
         np.array([[1, 1, 0, 1], [0, 1, 0, 0], [1, 0, 0, 0]]), f"edges + {star}", bipartite=True
     )
-    given = model._compiled, model._working, None, np.array([-0.3, 0.2]), lambda _: None
+    theta = np.array([-0.3, 0.2])
     assert model.factorises
     np.testing.assert_allclose(
-        model.exact_moments(given[3]).covariance, enumeration.exact_moments(*given).covariance
+        model.exact_moments(theta).covariance, enumerated(model, theta).covariance
     )
 
 

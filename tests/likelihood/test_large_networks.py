@@ -9,7 +9,7 @@ from systems import assert_matches
 from distmcml import ERGM, ConvergenceWarning, fit, simulate
 from distmcml.likelihood import restrained_search
 from distmcml.mcmc import scores
-from distmcml.models.ergm import dyads, sampler
+from distmcml.models.ergm import dyads, network_sampler, sampler
 from distmcml.models.sampler import EMPTY
 
 CLUSTERED = "edges + gwesp(0.25, fixed=TRUE)"
@@ -17,7 +17,7 @@ CLUSTERED = "edges + gwesp(0.25, fixed=TRUE)"
 
 @pytest.fixture
 def as_large(monkeypatch):
-    monkeypatch.setattr(sampler, "_LONG_STEP", 1)
+    monkeypatch.setattr(network_sampler, "_LONG_STEP", 1)
 
 
 def _drawn(formula, params, nodes, **options):
@@ -51,7 +51,7 @@ def test_a_poor_start_is_mended_under_a_restraint(monkeypatch):
     model, searches = _drawn(CLUSTERED, [-7, 1.6], 1200), []
     usual = fit(model, seed=1)
     settle = restrained_search.RestrainedSearch.settle
-    monkeypatch.setattr(sampler, "_LONG_STEP", 1)
+    monkeypatch.setattr(network_sampler, "_LONG_STEP", 1)
     monkeypatch.setattr(
         restrained_search.RestrainedSearch, "settle", lambda s: searches.append(s) or settle(s)
     )

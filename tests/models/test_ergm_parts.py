@@ -12,7 +12,7 @@ from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.lists import edge_id, length, neighbour
 from distmcml.models.ergm.network import DIRECTED, UNDIRECTED
 from distmcml.models.ergm.parts import IncrementalTerm, Statistic
-from distmcml.models.ergm.terms import TERMS
+from distmcml.models.ergm.terms.catalogue import TERMS
 
 
 class Closure(IncrementalTerm):

@@ -1,9 +1,7 @@
 """`gof`: checks the request, and hands it to the model's kind."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,40 +10,26 @@ from distmcml.arrays import Floats
 from distmcml.blas import one_blas_thread
 from distmcml.engine.options import RunOptions
 from distmcml.errors import InputError, require_count
-from distmcml.files.paths import is_path
 from distmcml.likelihood.checks.fields import check_field
 from distmcml.likelihood.checks.mixed import check_mixed
 from distmcml.likelihood.checks.networks import check_network
 from distmcml.likelihood.checks.result import Goodness, fit_table
 from distmcml.likelihood.fit import fit_quietly
+from distmcml.mcmc.fitted import accepting_results
 from distmcml.mcmc.job import Job, kind_of, with_sampler_of
 from distmcml.models.ergm.model import ERGM
+from distmcml.models.ergm.parts import Statistic
 from distmcml.models.glmm.model import GLMM
 from distmcml.prediction.fields import AnyField
 from distmcml.prediction.fitted import Predicting
-from distmcml.prediction.predict import fit_and_model
 from distmcml.progress import ProgressCallback
 from distmcml.runs.recorded import Out, with_run_folder
+from distmcml.simulation.networks import monitored
 from distmcml.simulation.simulate import draw_from, require_room
 
-_F = TypeVar("_F", bound=Callable[..., Any])
 _USUAL_DRAWS, _DRAWS_PER_PARAMETER = 256, 8
 # The responses that a GLMM's check may hold: by default, and at most.
 _USUAL_CELLS, _MOST_CELLS, _FEWEST_DRAWS = 1 << 28, 1 << 33, 99
-
-
-def _accepting_results(work: _F) -> _F:
-    """Lets a result, or its run folder, stand for a model and its parameters."""
-
-    @wraps(work)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if args and (isinstance(args[0], Predicting) or is_path(args[0])):
-            if len(args) > 1 or "params" in kwargs:
-                raise InputError("Give a result alone, or else a model and its parameters.")
-            args = fit_and_model(args[0])[::-1]
-        return work(*args, **kwargs)
-
-    return cast(_F, call)
 
 
 def _draws_for(model: Any, draws: int | None, has_time_limit: bool) -> int:
@@ -77,13 +61,14 @@ def _check_statistics(model: Any, params: Floats, draws: int, job: Job) -> Goodn
     return Goodness(tables, found.stop, (*found.warnings, note), found.run, model=model.description)
 
 
-@_accepting_results
+@accepting_results
 @with_run_folder
 def gof(
     model: Any,
     params: Predicting | ArrayLike | None = None,
     draws: int | None = None,
     *,
+    monitor: str | None = None,
     seed: int | None = None,
     chains: int | None = None,
     workers: int | None = None,
@@ -103,6 +88,8 @@ def gof(
         Where to simulate. By default the model is fitted first.
     draws : int, optional
         The number of data sets. It is 256, unless there are many parameters or a million rows.
+    monitor : str, optional
+        For a network, a formula of further statistics to compare, such as "triangle + isolates".
     seed, chains, workers, engine, address, max_time, out, progress
         As for `fit`.
 
@@ -131,7 +118,7 @@ def gof(
     kind_of(model)
     if not getattr(model, "has_data", True):
         raise InputError("Goodness of fit needs a model with data.")
-    draws = _draws_for(model, draws, max_time is not None)
+    draws, watched = _draws_for(model, draws, max_time is not None), monitored(model, monitor)
     job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress)
     given: Any = fit_quietly(model, job) if params is None else params
     if is_fitted := isinstance(given, Predicting):
@@ -147,11 +134,13 @@ def gof(
                 "data, give the parameters."
             )
         model, given = with_sampler_of(fitted, model), fitted.params
-    found = _check(model, given, is_fitted, draws, job)
+    found = _check(model, given, is_fitted, draws, job, watched)
     return job.timed(replace(found, run=fitted.run.joined(found.run)) if params is None else found)
 
 
-def _check(model: Any, given: Any, is_fitted: bool, draws: int, job: Job) -> Goodness:
+def _check(
+    model: Any, given: Any, is_fitted: bool, draws: int, job: Job, watched: list[Statistic]
+) -> Goodness:
     with one_blas_thread():
         if isinstance(model, GLMM):
             return check_mixed(model, model.parameters.checked(given), is_fitted, draws, job)
@@ -159,5 +148,6 @@ def _check(model: Any, given: Any, is_fitted: bool, draws: int, job: Job) -> Goo
         given = np.array(given, float, ndmin=1)
         if isinstance(model, AnyField):
             return check_field(model, given, is_fitted, draws, job)
-    check = check_network if isinstance(model, ERGM) else _check_statistics
-    return check(model, given, draws, job)
+    if isinstance(model, ERGM):
+        return check_network(model, given, draws, job, watched)
+    return _check_statistics(model, given, draws, job)

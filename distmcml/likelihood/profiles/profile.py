@@ -137,6 +137,9 @@ def profile(
     )
     if not fitted.converged:
         return job.timed(result)
+    if math.isinf(fitted.params[index]):
+        message = f"The estimate of {result.parameter} is infinite, so its profile has no maximum."
+        return job.timed(replace(result, stop=Stop(StopReason.NO_FINITE_ESTIMATE, message)))
     if fitted.method == "multicanonical":
         message = "The model has several phases, between which a profile's chains would not pass."
         return job.timed(replace(result, stop=Stop(StopReason.HIDDEN_PHASE, message)))
@@ -168,7 +171,7 @@ def profile(
 
 def _find(model: ExponentialFamily | GLMM, parameter: str) -> int:
     names = list(model.names)
-    for name in (parameter, f"var({parameter})"):
+    for name in (parameter, f"var({parameter})", getattr(model, "aliases", {}).get(parameter)):
         if name in names:
             index = names.index(name)
             if not isinstance(model, GLMM) and not model.transform.is_free[index]:

@@ -12,6 +12,8 @@ OUT, IN, TOTAL, EDGEWISE, DYADWISE = "out", "in", "total", "esp", "dsp"
 DEGREES = (OUT, IN, TOTAL)
 # Which neighbours of a pair's first node, and of its second, are its shared partners.
 PATHS = {"OTP": (OUT, IN), "ITP": (IN, OUT), "OSP": (OUT, OUT), "ISP": (IN, IN)}
+# Partners with a mutual tie to both.
+RECIPROCATED = "RTP"
 _ROWS_AT_ONCE = 2048
 
 
@@ -20,13 +22,17 @@ class Census:
 
     Attributes
     ----------
-    edges : ndarray, shape (edges, 2)
+    edges, values : ndarray, shapes (edges, 2) and (edges,)
+        The values are 1, unless a third column gave them.
     ties : scipy.sparse.csr_array
         The adjacency matrix, of int32. It is symmetric if the network is undirected.
     """
 
     def __init__(self, network: Network, edges: Integers) -> None:
-        self.network, self.edges = network, edges
+        self.values = edges[:, 2] if edges.shape[1] > 2 else np.ones(len(edges), np.int32)
+        self.network, self.edges = network, (edges := edges[:, :2])
+        # Those of the graphs that operators make of this one.
+        self.derived: dict[Any, Census] = {}
         ties = sparse.csr_array(
             (np.ones(len(edges), np.int32), tuple(edges.T)), (network.size,) * 2
         )
@@ -41,8 +47,9 @@ class Census:
         """How many nodes, edges or dyads have each count, from 0 to twice the number of nodes."""
         if (count, path) not in self._histograms:
             found = self._positive(count, path)
+            is_per_edge = count == EDGEWISE
             found[0] = (
-                population(self.network, count, path) if count != EDGEWISE else len(self.edges)
+                len(self.edges) if is_per_edge else populations(self.network, count, path).sum()
             )
             found[0] -= found[1:].sum()
             self._histograms[count, path] = found
@@ -52,7 +59,12 @@ class Census:
         network, found = self.network, np.zeros(2 * self.network.size)
         if count in DEGREES:
             return found + np.bincount(self.degrees(count), minlength=len(found))
-        first, second = (self.ties if way == OUT else self.ties.T.tocsr() for way in PATHS[path])
+        if path == RECIPROCATED:
+            first = second = (self.ties * self.ties.T).tocsr()
+        else:
+            first, second = (
+                self.ties if way == OUT else self.ties.T.tocsr() for way in PATHS[path]
+            )
         second = second.T.tocsr()
         for row in range(0, network.size, _ROWS_AT_ONCE):
             rows = slice(row, row + _ROWS_AT_ONCE)
@@ -62,14 +74,15 @@ class Census:
         return found if network.has_arcs else found / 2
 
 
-def population(network: Network, count: str, path: str) -> int:
-    """The nodes or the pairs that have such a count. Pairs are ordered if there are arcs."""
-    sides = {OUT: int(network.tails.sum()), IN: int(network.heads.sum()), TOTAL: network.size}
+def populations(network: Network, count: str, path: str) -> Floats:
+    """The nodes or pairs in each network that have such a count. Pairs of arcs are ordered."""
+    sides = {OUT: network.tails, IN: network.heads, TOTAL: np.ones(network.size, bool)}
     if count in DEGREES:
-        return sides[count]
+        return network.by_network(sides[count])
     if count == DYADWISE and network.kind == BIPARTITE:
-        return sides[PATHS[path][0]] * (sides[PATHS[path][0]] - 1)
-    return network.dyad_count
+        sizes = network.by_network(sides[PATHS[path][0]])
+        return sizes * (sizes - 1)
+    return network.dyad_counts
 
 
 def complete_histogram(network: Network, count: str, path: str) -> Floats:
@@ -84,5 +97,5 @@ def complete_histogram(network: Network, count: str, path: str) -> Floats:
         value = (size - 1) * (2 if count == TOTAL and network.has_arcs else 1)
     else:
         value = size - 2
-    found[value] = population(network, count, path)
+    found[value] = populations(network, count, path).sum()
     return found

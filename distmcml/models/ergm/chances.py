@@ -1,17 +1,19 @@
 """The probability of a tie at each dyad, given the rest of the network."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, distinct_rows
 from distmcml.models.conditionals import ClosedForm, Conditionals, logistic
 from distmcml.models.ergm import degeneracy
-from distmcml.models.ergm.compiled_formula import CompiledFormula, split_types
+from distmcml.models.ergm.compiled_formula import split_types
+from distmcml.models.ergm.general.formula import GeneralFormula
 from distmcml.models.ergm.network import Network
-from distmcml.models.ergm.parameters import Parameters
-from distmcml.models.ergm.parts import DyadicTerm, IncrementalTerm, Statistic, UserTerm
-from distmcml.models.ergm.sampler import GraphSampler
+from distmcml.models.ergm.network_sampler import NetworkSampler
+from distmcml.models.ergm.parameters import INFINITE, Parameters
+from distmcml.models.ergm.parts import DyadicTerm, IncrementalTerm, Statistic
 from distmcml.models.protocols import ExtremeState
 
 # In a larger class of dyads, counting the ties is the quicker way to its probability.
@@ -22,26 +24,36 @@ def exchangeable_types(network: Network, statistics: Sequence[Statistic]) -> Int
     """Nodes of one type can be swapped without changing the model."""
     types: Integers = network.is_second.astype(np.int64)
     for part in (part for each in statistics for part in each.parts):
-        if isinstance(part, UserTerm):
-            return np.arange(network.size)
         if isinstance(part, DyadicTerm):
             types = split_types(types, part)
-        elif isinstance(part, IncrementalTerm) and len(part.codes) == network.size:
-            types = distinct_rows(np.column_stack([np.nan_to_num(part.codes, nan=-1), types]))[1]
+        marks = part.node_marks(network.size) if isinstance(part, IncrementalTerm) else None
+        if marks is not None:
+            types = distinct_rows(np.column_stack([np.nan_to_num(marks, nan=-np.pi), types]))[1]
     return types
 
 
 class DyadOdds:
     """The log-odds of ties, given the rest of a graph."""
 
-    def __init__(self, compiled: CompiledFormula, parameters: Parameters) -> None:
+    def __init__(self, compiled: Any, parameters: Parameters) -> None:
         self.compiled, self.parameters = compiled, parameters
 
     def at(self, edges: Integers, pairs: Integers, theta: Floats) -> Floats:
+        found, compiled, network = (
+            self._if_free(edges, pairs, theta),
+            self.compiled,
+            self.compiled.network,
+        )
+        if isinstance(compiled, GeneralFormula) and compiled.is_fixed.any():
+            signs = np.where(np.isin(network.keys(pairs), network.keys(network.edges)), 1, -1)
+            return np.where(compiled.is_fixed[compiled.classes_of(pairs)], INFINITE * signs, found)
+        return found
+
+    def _if_free(self, edges: Integers, pairs: Integers, theta: Floats) -> Floats:
         compiled, parameters, network = self.compiled, self.parameters, self.compiled.network
         tables, eta = compiled.tables(parameters.decays(theta)), parameters.etas(theta)
         if (taper := parameters.taper) is None:
-            return compiled.log_odds(tables, eta[None], edges, pairs)[:, 0]
+            return np.asarray(compiled.log_odds(tables, eta[None], edges, pairs)[:, 0])
         found = compiled.log_odds(tables, np.vstack([eta, taper]), edges, pairs)
         now = taper @ (compiled.trace(tables, edges) - compiled.trace(tables, network.edges))[0]
         steps, is_tie = found[:, 1:], np.isin(network.keys(pairs), network.keys(edges))
@@ -90,23 +102,23 @@ class DyadClasses:
         ends = self._types[pairs] if self._is_ordered else np.sort(self._types[pairs], axis=1)
         return np.asarray(ends[:, 0] * len(self._types) + ends[:, 1])
 
-    def count(self, edges: Integers) -> Integers:
-        """The ties in each class."""
-        keys = self._key(edges)
+    def count(self, edges: Integers) -> Array:
+        """The ties in each class, or the sum of their values."""
+        keys, values = self._key(edges[:, :2]), edges[:, 2:].prod(axis=1)
         found = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        return np.bincount(found[self._keys[found] == keys], minlength=len(self._keys))
+        return np.bincount(found, values * (self._keys[found] == keys), len(self._keys))
 
 
 class DyadChances(Conditionals):
     """The units are classes of dyads. With `part` 1, the chains keep to the observed dyads."""
 
-    sampler: GraphSampler
+    sampler: NetworkSampler
 
     def __init__(
         self,
         odds: DyadOdds,
         classes: DyadClasses,
-        sampler: GraphSampler,
+        sampler: NetworkSampler,
         complete: ExtremeState | None,
         part: int = 0,
     ) -> None:
@@ -143,15 +155,15 @@ class DyadChances(Conditionals):
     def score_rows(self, parameters: int) -> slice:
         return slice(-parameters, None) if self._part else slice(parameters)
 
-    def patterns(self, means: Floats, theta: Floats, root: Floats) -> Iterator[list[Floats]]:
+    def patterns(self, means: Floats, theta: Floats, root: Floats) -> Iterator[list[Floats]] | None:
         network, spread = self._odds.compiled.network, means * (1 - means)
         edges = network.edges[: len(network.edges) * self._part]
         common = [spread, spread * np.log(np.maximum(means, 1e-12))]
-        for direct in root.T @ self._odds.slopes(edges, self._classes.examples, theta).T:
-            yield [*common, spread * direct]
+        slopes = root.T @ self._odds.slopes(edges, self._classes.examples, theta).T
+        return ([*common, spread * direct] for direct in slopes)
 
     def extent(self, state: Array) -> int:
-        return max(map(len, state[self._part]))
+        return max(map(self.sampler.extent, state[self._part]))
 
     def doubt(self, theta: Floats, extent: int, log_ratio: float) -> str | None:
         network, complete = self._odds.compiled.network, self._complete
@@ -159,3 +171,24 @@ class DyadChances(Conditionals):
         return degeneracy.doubt_draws(
             network, self.sampler.most_edges, bound, extent, np.array([log_ratio])
         )
+
+
+class DyadMeans(DyadChances):
+    """Where a dyad has no chance of its own: its mean value, as a share of the largest."""
+
+    def __init__(self, odds: DyadOdds, *given: Any) -> None:
+        super().__init__(odds, *given)
+        self._pairs, self.resolution = (
+            self._pairs[:0],
+            1 / (odds.compiled.largest * self._classes.sizes),
+        )
+
+    def chances(
+        self, state: Array, theta: Floats, slopes: Floats | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        if slopes is not None:
+            slopes[:] = 0
+        yield slice(None), np.array([self._classes.count(x) * self.resolution for x in state[0]]).T
+
+    def patterns(self, means: Floats, theta: Floats, root: Floats) -> None:
+        return None

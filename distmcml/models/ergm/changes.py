@@ -174,7 +174,7 @@ def dyadic_value(arrays: TermArrays, part: int, tail: int, head: int) -> float:
         return first * second
     if kind == CROSS:
         return first * second + arrays.ends[part, 0, u(head)] * arrays.ends[part, 1, u(tail)]
-    return arrays.matrices[int(arrays.dyadic[part, 2]), u(tail), u(head)]
+    return arrays.matrices[int(arrays.dyadic[part, 2]), u(first), u(second)]
 
 
 @inline

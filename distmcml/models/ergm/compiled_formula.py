@@ -12,7 +12,7 @@ from distmcml.models.ergm import kernels
 from distmcml.models.ergm.census import DEGREES, DYADWISE, EDGEWISE, OUT, PATHS
 from distmcml.models.ergm.changes import TermArrays, Weights
 from distmcml.models.ergm.network import Network
-from distmcml.models.ergm.parts import DyadicTerm, HistogramTerm, IncrementalTerm, Part, Statistic
+from distmcml.models.ergm.parts import MATRIX, DyadicTerm, HistogramTerm, IncrementalTerm, Statistic
 
 _MAX_TYPES = 256
 # Above this mean degree, a matrix finds shared partners faster than searching the lists does.
@@ -116,10 +116,10 @@ class CompiledFormula:
         )
         self._to_owners = np.eye(self.width)[self._owners]
         self._factors = np.ones(len(self._owners))
-        first = len(typed) + len(self._unclassed)
-        self._factors[first : first + len(self._incremental)] = [
+        scaled = [part.factor for part in self._unclassed] + [
             part.factor for part in self._incremental
         ]
+        self._factors[len(typed) : len(typed) + len(scaled)] = scaled
         self._counts = list(
             dict.fromkeys(map(_count_of, sorted(self._histogram_parts, key=_is_dyadwise)))
         )
@@ -137,13 +137,10 @@ class CompiledFormula:
         }
 
     def columns(self, decays: Sequence[float]) -> list[Statistic]:
-        rest = iter(decays)
-        plain = [each.at_decay(next(rest)) if each.curve else each for each in self._statistics]
-        curved = zip((each for each in self._statistics if each.curve), decays, strict=True)
-        return plain + [each.at_decay(decay, k) for each, decay in curved for k in (1, 2)]
+        return columns_at(self._statistics, decays)
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[DyadicTerm | IncrementalTerm | HistogramTerm]:
         """Those that cost time at every proposal."""
         return [*self._unclassed, *self._incremental, *self._histogram_parts]
 
@@ -162,8 +159,9 @@ class CompiledFormula:
     @cached_property
     def arrays(self) -> TermArrays:
         network, size, unclassed = self.network, self.network.size, self._unclassed
-        matrices = [part.matrix for part in unclassed if part.matrix is not None]
-        indices = np.cumsum([part.matrix is not None for part in unclassed]) - 1
+        matrices = [part.matrix for part in unclassed if part.kind == MATRIX]
+        indices = np.cumsum([part.kind == MATRIX for part in unclassed]) - 1
+        side = max(map(len, matrices), default=1)
         choices = np.arange(size + 1.0) - (not network.has_arcs)
         mean_degree = len(network.edges) / size * (1 if network.has_arcs else 2)
         arrays = TermArrays(
@@ -181,7 +179,9 @@ class CompiledFormula:
                 [(p.kind, p.power, k) for p, k in zip(unclassed, indices, strict=True)], float
             ).reshape(-1, 3),
             ends=np.array([(part.first, part.second) for part in unclassed]).reshape(-1, 2, size),
-            matrices=np.array(matrices).reshape(-1, size, size),
+            matrices=np.array([np.pad(x, (0, side - len(x))) for x in matrices]).reshape(
+                -1, side, side
+            ),
             edgewise=self._list_offsets(EDGEWISE),
             dyadwise=self._list_offsets(DYADWISE),
             incremental=np.array(
@@ -279,6 +279,14 @@ class CompiledFormula:
         out, pairs = np.empty((len(pairs), len(etas) + 1)), as_pairs(pairs)
         kernels.log_odds(self.arrays, self.weights(tables, etas), as_pairs(edges), pairs, out)
         return out[:, :-1]
+
+
+def columns_at(statistics: Sequence[Statistic], decays: Sequence[float]) -> list[Statistic]:
+    """The statistics, and then two derivatives of each one whose decay is estimated."""
+    rest = iter(decays)
+    plain = [each.at_decay(next(rest)) if each.curve else each for each in statistics]
+    curved = zip((each for each in statistics if each.curve), decays, strict=True)
+    return plain + [each.at_decay(decay, k) for each, decay in curved for k in (1, 2)]
 
 
 def as_pairs(pairs: Integers) -> Integers:

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.errors import InputError, join_names
 from distmcml.models.ergm.network import Network
 from distmcml.models.ergm.parameters import INFINITE
 from distmcml.models.ergm.parts import Statistic
+from distmcml.models.protocols import ChangeStatistics
 
 # Terms that tend to make a model degenerate, by how their names begin, and the usual remedies.
 _REMEDIES = {
@@ -19,6 +21,12 @@ _REMEDIES = {
     ("twopath", "cycle4", "dsp"): "gwdsp(0.25, fixed=TRUE)",
 }
 _SHOWN = 8
+# Stands for the number of edges of a draw in which a value has reached the cut-off.
+AT_CUT_OFF = 2**53
+UNBOUNDED = (
+    "The model is degenerate at these parameters: the ties' values grow without bound. Use terms "
+    "that grow no faster than the values, such as mutual('min'), or a binomial reference."
+)
 
 
 def describe_degeneracy(names: Sequence[str], observed: Floats, simulated: Floats) -> str:
@@ -48,6 +56,14 @@ def taper_advice(taper: float | None) -> str:
     return " Or give --taper, for a tapered model, whose statistics stay near the data's."
 
 
+def doubt_cut_off(design: ChangeStatistics, theta: Floats) -> str | None:
+    """Says so if, given the rest of the data, a dyad could take the last of its values."""
+    logs = (design.changes @ theta + design.offsets).reshape(-1, design.alternatives)
+    chances = np.exp(logs[:, -1] - np.logaddexp.reduce(logs, axis=1, initial=0))
+    is_near = chances @ design.counts[:: design.alternatives] > thresholds.MAX_CUT_OFF_CHANCE
+    return UNBOUNDED if is_near else None
+
+
 def doubt_draws(
     network: Network,
     most_edges: int,
@@ -60,6 +76,8 @@ def doubt_draws(
     `complete_log_ratio` is the log-probability of the complete graph and `log_ratios` those of the
     draws, each less that of the data. `edges` is the most that any draw has.
     """
+    if edges == AT_CUT_OFF:
+        return UNBOUNDED
     if edges >= most_edges:
         return (
             f"The model is degenerate at these parameters: the networks grew past {most_edges:,} "
@@ -93,10 +111,14 @@ def require_connected(statistics: Sequence[Statistic], coefficients: Floats, nod
         )
 
 
-def fingerprint(network: Network, constraints: Sequence[Statistic]) -> str:
-    digest = hashlib.sha256(
-        repr((network.kind, network.size, [c.name for c in constraints])).encode()
-    )
+def fingerprint(network: Network, constraints: Sequence[str], targets: Floats | None) -> str:
+    digest = hashlib.sha256(repr((network.kind, network.size, list(constraints))).encode())
+    if targets is not None:
+        return hashlib.sha256(digest.digest() + targets.tobytes()).hexdigest()[:16]
+    for extra in (network.values, network.previous, network.collection and network.network_of):
+        digest.update(b"" if extra is None else extra.astype("<i8").tobytes())
+    if network.collection or network.reference:
+        digest.update(network.edges.astype("<i8").tobytes())
     for pairs in (network.edges, network.unknown):
         ends = [[network.names[node] for node in pair] for pair in pairs.tolist()]
         digest.update(

@@ -94,7 +94,7 @@ def absent_rows(
         yield independent_rows(statistics, pairs), sizes[sizes > 0]
 
 
-def _thinned(keys: Integers, most: int, rng: np.random.Generator) -> tuple[Integers, Floats]:
+def thinned(keys: Integers, most: int, rng: np.random.Generator) -> tuple[Integers, Floats]:
     kept = keys if len(keys) <= most else rng.choice(keys, most, replace=False)
     return kept, np.full(len(kept), len(keys) / max(1, len(kept)))
 
@@ -120,7 +120,7 @@ def sample_dyads(network: Network, types: Integers, most: int) -> tuple[Integers
     rng, blocks = np.random.default_rng(0), Blocks.of(network, types)
     near = _near_keys(network, 2 * 10**7)
     open_ended = near[~is_among(near, np.append(edges, unknown))]
-    strata = [_thinned(keys, most, rng) for keys in (edges, open_ended)]
+    strata = [thinned(keys, most, rng) for keys in (edges, open_ended)]
     counts = np.ceil(blocks.sizes * (most / 2 / network.dyad_count)).astype(int)
     tails, height, heads, width = np.repeat(blocks.table, counts, axis=0).T
     row, column = rng.integers(height), rng.integers(width - (tails == heads))
@@ -133,11 +133,11 @@ def sample_dyads(network: Network, types: Integers, most: int) -> tuple[Integers
     )
 
 
-def probe_graphs(network: Network) -> Iterator[tuple[Integers, Integers]]:
+def probe_graphs(network: Network, is_costly: bool = False) -> Iterator[tuple[Integers, Integers]]:
     """Random graphs of all densities on a few nodes, each with dyads at which to take changes."""
-    rng = np.random.default_rng(0)
+    rng, count = np.random.default_rng(0), _PROBE_NODES // (4 if is_costly else 1)
     for density in np.linspace(0.03, 0.97, 16):
         sides = (np.flatnonzero(side) for side in (network.tails, network.heads))
-        nodes = np.union1d(*(rng.permutation(side)[:_PROBE_NODES] for side in sides))
+        nodes = np.union1d(*(rng.permutation(side)[:count] for side in sides))
         dyads = network.all_dyads(nodes)
         yield dyads[rng.random(len(dyads)) < density], rng.permutation(dyads)[:200]

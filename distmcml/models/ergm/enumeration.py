@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from distmcml.arrays import Floats, Integers
 from distmcml.errors import InputError
-from distmcml.models.ergm.compiled_formula import CompiledFormula
 from distmcml.models.ergm.parameters import Parameters
-from distmcml.models.hessian import Hessian, Moments, observed_moments
+from distmcml.models.ergm.space import SampleSpace
+from distmcml.models.hessian import Moments
 
 _MAX_DYADS, _PIECE_DYADS = 28, 16
 
 
 def _sum_over(
-    compiled: CompiledFormula,
+    compiled: Any,
     parameters: Parameters,
     theta: Floats,
     fixed: Integers,
@@ -45,22 +46,17 @@ def _sum_over(
 
 
 def exact_moments(
-    compiled: CompiledFormula,
+    space: SampleSpace,
     parameters: Parameters,
-    hessian: Hessian | None,
     theta: Floats,
     on_progress: Callable[[float], None],
-) -> Moments:
-    network, p = compiled.network, len(theta)
-    if network.dyad_count > _MAX_DYADS:
+) -> tuple[Moments, Moments]:
+    """Over every graph, and over those that agree with the observed dyads."""
+    if space.size + len(space.network.unknown) > _MAX_DYADS:
         raise InputError(
             f"The exact method visits every graph, and takes at most {_MAX_DYADS} dyads. This "
-            f"network has {network.dyad_count:,}. Use method 'auto'."
+            f"network has {space.size + len(space.network.unknown):,}. Use method 'auto'."
         )
-    free = _sum_over(
-        compiled, parameters, theta, network.edges[:0], network.all_dyads(), on_progress
-    )
-    conditional = _sum_over(
-        compiled, parameters, theta, network.edges, network.unknown, lambda _: None
-    )
-    return observed_moments(free, conditional, hessian, p)
+    given, (fixed, free, unknown) = (space.compiled, parameters, theta), space.enumerated()
+    whole = _sum_over(*given, fixed, free, on_progress)
+    return whole, _sum_over(*given, space.network.edges, unknown, lambda _: None)

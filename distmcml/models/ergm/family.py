@@ -1,32 +1,32 @@
 """A random graph model as the methods see it: working parameters, starts and a sampler."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from distmcml.arrays import Array, Floats, Integers, as_objects, digest, frozen, is_among
+from distmcml.arrays import Array, Floats, digest, frozen
 from distmcml.errors import InputError, join_names
 from distmcml.models.design import Design, orthogonalise
-from distmcml.models.ergm import degeneracy, dyads, enumeration
+from distmcml.models.ergm import cells, degeneracy, dyads, enumeration
 from distmcml.models.ergm.census import Census
-from distmcml.models.ergm.compiled_formula import CompiledFormula
-from distmcml.models.ergm.factors import GraphFactors, find_factors
+from distmcml.models.ergm.constraints import Constraints
+from distmcml.models.ergm.factors import GraphFactors
+from distmcml.models.ergm.general.space import ListedDyads
 from distmcml.models.ergm.network import Network
+from distmcml.models.ergm.network_sampler import SMALL, NetworkSampler
 from distmcml.models.ergm.parameters import INFINITE, Parameters
 from distmcml.models.ergm.parts import Statistic
-from distmcml.models.ergm.sampler import SMALL, GraphSampler
-from distmcml.models.hessian import DECAY_RANGE, Curvature, Moments, observed_moments
-from distmcml.models.protocols import (
-    ChangeStatistics,
-    ExtremeState,
-    Simulator,
-    hessian_of,
-)
-from distmcml.models.transform import LinearTransform, require_params
+from distmcml.models.ergm.space import BARRED, AllGraphs, Changes, SampleSpace, fits_tables
+from distmcml.models.ergm.subgraphs import has_long_cycles
+from distmcml.models.hessian import Curvature, Moments, observed_moments
+from distmcml.models.protocols import ChangeStatistics, ExtremeState, hessian_of
+from distmcml.models.transform import LinearTransform
 from distmcml.reasons import StopReason
 
 # Beyond these, the dyads are sampled: for a start, and for the method mple.
@@ -49,29 +49,35 @@ class _Regenerated:
         return self.pieces()
 
 
+def space_of(
+    network: Network, statistics: Sequence[Statistic], constraints: Constraints
+) -> SampleSpace:
+    kind = AllGraphs if fits_tables(network, statistics, constraints) else ListedDyads
+    return kind(network, statistics, constraints)
+
+
 class GraphFamily:
     """The exponential family of a network and a formula.
 
-    `constraints` are statistics whose coefficients are -inf; `offsets` are the formula's own. The
-    `taper` is the r of a tapered model.
+    `offsets` are the coefficients that the user gave. The `taper` is the r of a tapered model. With
+    `targets`, which has NaN for each offset, those are the data and the network only stands in.
     """
-
-    draw_bytes = 0
 
     def __init__(
         self,
         network: Network,
         statistics: Sequence[Statistic],
-        constraints: Sequence[Statistic],
+        constraints: Constraints,
         offsets: Floats | None,
         taper: float | None = None,
+        targets: Floats | None = None,
     ) -> None:
-        self._taper = taper
-        self.network, self._statistics, self._constraints = network, statistics, constraints
-        self._offsets, self._all = offsets, [*statistics, *constraints]
+        self._taper, self._offsets, self.targets = taper, offsets, targets
+        self.network, self._statistics, self.constraints = network, statistics, constraints
+        self._space = space_of(network, statistics, constraints)
+        self._all, self._independent = self._space.statistics, self._space.independent
         # Working parameters come in this order, so that those of the dependent terms can be zeroed.
         free = [index for index, each in enumerate(statistics) if not each.is_offset]
-        self._independent = dyads.summable(network, statistics, not constraints)
         self._free = sorted(free, key=lambda index: index not in self._independent)
         self._curved = [index for index, each in enumerate(statistics) if each.curve]
         self._starts = np.array([each.curve.start for each in statistics if each.curve])
@@ -89,21 +95,35 @@ class GraphFamily:
         return tuple(names)
 
     @property
+    def aliases(self) -> dict[str, str]:
+        """Our name for each parameter that R's ergm 4.12 names otherwise."""
+        own = [each for each in (*self._statistics, *self._shown) if each.alias]
+        decays = {f"{each.alias}.decay": f"{each.name}.decay" for each in own if each.curve}
+        return {each.alias: each.name for each in own} | decays
+
+    @property
     def ratios(self) -> tuple[str, Floats]:
         """Decays and offsets have none."""
         scales = np.full(len(self.names), math.nan)
         scales[self._rows[self._free]] = 1
-        return "odds ratio", scales
+        return "ratio" if self.network.reference else "odds ratio", scales
 
     @property
     def description(self) -> str:
-        limits = "".join(f", within {each.name}" for each in self._constraints)
+        limits = "".join(f", within {name}" for name in self.constraints.names)
         taper = f" tapered at r = {self._taper:g}" if self._taper else ""
-        return f"Exponential random graph model{taper}, {self.network.describe()}{limits}"
+        data = self._observed_network.describe() + " and target statistics" * (
+            self.targets is not None
+        )
+        return f"Exponential random graph model{taper}, {data}{limits}"
+
+    @property
+    def _observed_network(self) -> Network:
+        return self.network if self.targets is None else replace(self.network, has_data=False)
 
     @property
     def reading(self) -> str:
-        return self.network.account()
+        return self._observed_network.account()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -111,7 +131,7 @@ class GraphFamily:
 
     @property
     def size(self) -> int:
-        return self.network.dyad_count - len(self.network.unknown)
+        return self._space.size
 
     @property
     def has_data(self) -> bool:
@@ -128,7 +148,7 @@ class GraphFamily:
 
     @property
     def fingerprint(self) -> str:
-        return degeneracy.fingerprint(self.network, self._constraints)
+        return degeneracy.fingerprint(self.network, self.constraints.names, self.targets)
 
     @property
     def layout_fingerprint(self) -> str:
@@ -136,8 +156,12 @@ class GraphFamily:
         network, compiled = self.network, self._compiled
         tables, rng = compiled.tables(), np.random.default_rng(0)
         wide = network.dyads_of(rng.integers(network.size, size=(8 * network.size, 2)))
-        graphs = [wide, *(edges for edges, _ in dyads.probe_graphs(network))]
+        is_costly = has_long_cycles(self._all)
+        graphs = [wide[: network.size] if is_costly else wide]
+        graphs += [edges for edges, _ in dyads.probe_graphs(network, is_costly)]
         columns = [compiled.trace(tables, edges) for edges in graphs]
+        if isinstance(self._space, ListedDyads):
+            columns += self._space.layout()
         return digest([network.size, network.dyad_count], self._fixed, *columns)
 
     def _require_data(self) -> None:
@@ -156,56 +180,90 @@ class GraphFamily:
     def statistic_names(self) -> tuple[str, ...]:
         return tuple(each.name for each in self._shown)
 
+    def _measured(self, statistics: Sequence[Statistic]) -> Floats:
+        """Those of the data, or the targets."""
+        census = Census(self.network, self.network.ties)
+        found = np.array([each.measure(census) for each in statistics])
+        return (
+            found if self.targets is None else np.where(np.isnan(self.targets), found, self.targets)
+        )
+
     def statistics(self) -> Floats:
         self._require_data()
-        census = Census(self.network, self.network.edges)
-        return np.array([each.measure(census) for each in self._shown])
+        return self._measured(self._shown)
 
     @cached_property
-    def _compiled(self) -> CompiledFormula:
-        return CompiledFormula(self.network, self._all)
+    def _shift(self) -> Floats:
+        """The network's columns less the targets."""
+        found = np.zeros(self._compiled.width)
+        if self.targets is not None:
+            census = Census(self.network, self.network.ties)
+            own = [each.measure(census) for each in self._statistics]
+            found[: len(own)] = own - self.statistics()
+        return found
+
+    @property
+    def _compiled(self) -> Any:
+        return self._space.compiled
 
     def _given_offsets(self) -> Floats:
-        names = [each.name for each in self._statistics if each.is_offset]
+        offsets = [each for each in self._statistics if each.is_offset]
+        names = [each.name for each in offsets if each.coefficient is None]
         if names and self._offsets is None:
             raise InputError(f"Give the coefficients of {join_names(names)}, with --offset-coef.")
-        return np.zeros(0) if self._offsets is None else self._offsets
+        given = iter(() if self._offsets is None else self._offsets)
+        return np.array([next(given) if x.coefficient is None else x.coefficient for x in offsets])
 
     @cached_property
     def _fixed(self) -> Floats:
-        fixed = np.zeros(self._compiled.width)
+        fixed, barriers = np.zeros(self._compiled.width), len(self._all) - len(self._statistics)
         is_offset = np.flatnonzero([each.is_offset for each in self._all])
-        fixed[is_offset] = [*self._given_offsets(), *[-math.inf] * len(self._constraints)]
+        fixed[is_offset] = [*self._given_offsets(), *[-math.inf] * barriers]
         return np.clip(fixed, -INFINITE, INFINITE)
 
-    def _changes(self, edges: Integers, pairs: Integers, decays: Sequence[float] = ()) -> Floats:
-        """Those of adding each edge: a column for each free statistic, and then the offsets'
-        sum."""
-        etas = np.vstack([np.eye(self._compiled.width)[self._free], self._fixed])
-        return self._compiled.log_odds(self._compiled.tables(decays), etas, edges, pairs)
+    @property
+    def _combinations(self) -> Floats:
+        """Of the columns: each free statistic, and then the offsets' sum."""
+        return np.vstack([np.eye(self._compiled.width)[self._free], self._fixed])
 
-    def _observed_changes(
-        self, most: int, decays: Sequence[float] = ()
-    ) -> tuple[Floats, Floats, Array]:
-        """The distinct changes of toggling dyads of the data, their counts, and which are edges."""
+    def _observed_changes(self, most: int, decays: Sequence[float] = ()) -> Changes:
         self._require_data()
-        network = self.network
-        pairs, counts = dyads.sample_dyads(network, self._compiled.types, most)
-        is_edge = is_among(network.keys(pairs), network.keys(network.edges))
-        rows = self._changes(network.edges, pairs, decays) * np.where(is_edge, -1, 1)[:, None]
-        if (is_barred := (rows[:, -1] > INFINITE / 1e3) & (not len(network.unknown))).any():
-            one, two = (network.names[node] for node in pairs[np.argmax(is_barred)])
-            raise InputError(
-                f"An infinite offset rules the data out: changing the dyad of {one!r} and {two!r} "
-                "would undo something that it forbids."
-            )
-        counts = counts * (np.abs(rows[:, -1]) < INFINITE / 1e3)
-        rows, counts = dyads.merged(np.column_stack([rows, is_edge]), counts)
-        return rows[:, :-1], counts, rows[:, -1] > 0
+        return self._space.observed_changes(self._combinations, most, decays)
 
     @cached_property
-    def _start_changes(self) -> tuple[Floats, Floats, Array]:
+    def _start_changes(self) -> Changes:
         return self._observed_changes(_START_DYADS)
+
+    def _holding(self, coefficients: dict[int, float]) -> Self:
+        """With these statistics as offsets, under the same names."""
+        other, kind = copy.copy(self), type(self)
+        for name in vars(self):
+            if isinstance(getattr(kind, name, None), cached_property):
+                delattr(other, name)
+        statistics = [
+            replace(each, is_offset=True, coefficient=coefficients[index])
+            if index in coefficients
+            else each
+            for index, each in enumerate(self._statistics)
+        ]
+        given = self.constraints, self._offsets, self._taper, self.targets
+        GraphFamily.__init__(other, self.network, statistics, *given)
+        return other
+
+    def in_the_limit(self) -> Self:
+        """With the coefficient of each empty or full cell held at infinity, if the dyads that are
+        left can tell the other terms apart."""
+        self._require_data()
+        own = [index for index in self._free if index in self._independent]
+        sample = self._start_changes.rows[:, : len(own)]
+        found = cells.extreme(self._space, own, sample, self._fixed)
+        # A target that is not quite extreme may have a stand-in that is.
+        found = {index: x for index, x in found.items() if abs(self._shift[index]) < 1e-9}
+        if found:
+            with suppress(InputError):
+                (other := self._holding(found)).transform  # noqa: B018 (raises if nothing is left)
+                return other
+        return self
 
     @cached_property
     def _linear_basis(self) -> Floats:
@@ -213,13 +271,19 @@ class GraphFamily:
         same."""
         if not self._free:
             raise InputError("Every term is an offset, so there is nothing to fit.")
-        changes, counts, is_edge = self._start_changes
+        rows, weights = self._start_changes.rows[:, :-1], self._start_changes.weights
         names = tuple(self._statistics[index].name for index in self._free)
         is_dependent = self.dependence[: len(names)]
-        rows = changes[:, :-1]
-        probes = [self._changes(*probe)[:, :-1] for probe in dyads.probe_graphs(self.network)]
-        orthogonalise(Design(names, np.vstack([rows, *probes])), "never changes on this network")
-        weights = counts / np.bincount(is_edge, counts)[is_edge * 1] / 2
+        if not len(rows):
+            raise InputError("The infinite offsets and the constraints leave no dyad free.")
+        try:
+            orthogonalise(Design(names, rows))
+        except InputError:
+            probes = [each[:, :-1] for each in self._space.probe_changes(self._combinations)]
+            cause = "never changes " + (
+                "within the constraints" if self.constraints.names else "on this network"
+            )
+            orthogonalise(Design(names, np.vstack([rows, *probes])), cause)
         # Dependent statistics may be collinear near the data, and yet not elsewhere.
         spreads = np.sqrt(weights @ rows**2)
         ridge = np.diag(np.where(spreads > 0, spreads / 10, 1))[is_dependent]
@@ -278,35 +342,36 @@ class GraphFamily:
         rest = iter(decays)
         return [each.at_decay(next(rest)) if each.curve else each for each in self._statistics]
 
+    def _design(self, changes: Changes) -> ChangeStatistics:
+        rows, alternatives = changes.rows, self._space.alternatives
+        given = rows[:, :-1] @ self._linear_basis, changes.counts, rows[:, -1], changes.is_sample
+        return ChangeStatistics(*given, alternatives)
+
     def change_statistics(self, thorough: bool = False) -> ChangeStatistics:
-        changes, counts, _ = (
+        return self._design(
             self._observed_changes(_PSEUDO_DYADS) if thorough else self._start_changes
-        )
-        is_sample = self.network.dyad_count > (_PSEUDO_DYADS if thorough else _START_DYADS)
-        return ChangeStatistics(
-            changes[:, :-1] @ self._linear_basis, counts, changes[:, -1], is_sample
         )
 
     def changes_at(self, decays: Floats) -> ChangeStatistics:
-        changes, counts, _ = self._observed_changes(_START_DYADS // 4, decays.tolist())
-        return ChangeStatistics(changes[:, :-1] @ self._linear_basis, counts, changes[:, -1])
+        return self._design(self._observed_changes(_START_DYADS // 4, decays.tolist()))
 
     def trust_metric(self, design: ChangeStatistics) -> Floats:
         return np.diag([1.0] * len(self._free) + [_DECAY_METRIC] * len(self._curved))
 
-    def _absent_rows(self) -> Iterator[tuple[Floats, Floats]]:
-        return dyads.absent_rows(self.network, [self._statistics[k] for k in self._independent])
+    @property
+    def reference_error(self) -> float:
+        return self._space.log_count[1]
 
     def independent_changes(self, design: ChangeStatistics) -> Iterable[ChangeStatistics]:
-        statistics = [self._statistics[index] for index in self._independent]
         loadings = self._working.loadings[~self.dependence[: len(self._free)]][:, self._independent]
-        fixed = self._fixed[self._independent]
+        fixed, shift = self._fixed[self._independent], self._shift[self._independent]
+        plane = np.append(-loadings @ shift, -np.nan_to_num(self._space.log_count[0]))
 
         def pieces() -> Iterator[ChangeStatistics]:
-            present = -dyads.independent_rows(statistics, self.network.edges)
-            yield ChangeStatistics(present @ loadings.T, np.ones(len(present)), present @ fixed)
-            for rows, counts in self._absent_rows():
-                yield ChangeStatistics(rows @ loadings.T, counts, rows @ fixed)
+            yield ChangeStatistics(np.zeros((0, len(loadings))), np.zeros(0), plane=plane)
+            for piece in self._space.independent_pieces():
+                rows, offsets = piece.changes, piece.offsets
+                yield piece._replace(changes=rows @ loadings.T, offsets=rows @ fixed + offsets)
 
         kept: list[ChangeStatistics] = []
         for piece in pieces():
@@ -315,27 +380,15 @@ class GraphFamily:
                 return _Regenerated(pieces)
         return kept
 
-    def _complete_columns(self) -> Floats | None:
-        """u(x) of the complete graph, by column; None if a part says that it cannot give it."""
-        network, found = self.network, np.zeros(self._compiled.width)
-        census = Census(network, network.edges)
-        found[self._independent] = sum(counts @ rows for rows, counts in self._absent_rows())
-        for index, each in enumerate(self._all):
-            for part in () if index in self._independent else each.parts:
-                if (value := part.on_complete_graph(network)) is None:
-                    return None
-                found[index] += value
-                found[index] -= part.statistic(census)
-        return found
-
     def _complete_graph_in(self, parameters: Parameters) -> ExtremeState | None:
         has_limits = (parameters.fixed * parameters.is_dependent).any()
         if self._curved or len(self.network.unknown) or has_limits or self.is_independent:
             return None
-        columns = self._complete_columns()
-        if columns is None:
+        columns = self._space.complete_columns()
+        if columns is None or parameters.fixed @ columns < -BARRED:
             return None
-        count, offset = self.network.dyad_count, float(parameters.fixed @ columns)
+        columns = columns + self._shift
+        count, offset = self.size, float(parameters.fixed @ columns)
         offset -= float(parameters.penalty(columns))
         return ExtremeState(
             parameters.loadings @ columns, offset, count <= SMALL, count <= _REACHABLE_DYADS
@@ -348,18 +401,21 @@ class GraphFamily:
     def extreme_state(self) -> ExtremeState | None:
         return self._complete_graph
 
-    def sampler(self) -> GraphSampler:
+    @property
+    def _usual_edges(self) -> float:
+        """The data's, allowing for the dyads that are unknown."""
         network = self.network
-        degeneracy.require_connected(self._all, self._fixed, network.size)
-        edges = len(network.edges) * network.dyad_count / self.size
-        imputes = len(network.unknown) > 0
-        return GraphSampler(self._compiled, self._working, edges, self._complete_graph, imputes)
+        return len(network.edges) * network.dyad_count / (network.dyad_count - len(network.unknown))
 
-    def plain_sampler(self) -> GraphSampler:
-        statistics = self._at_decays(self._starts.tolist())
-        compiled, count = (
-            CompiledFormula(self.network, [*statistics, *self._constraints]),
-            len(self._all),
+    def sampler(self) -> NetworkSampler:
+        degeneracy.require_connected(self._all, self._fixed, self.network.size)
+        given = self._usual_edges, self._complete_graph, len(self.network.unknown) > 0, self._shift
+        return self._space.sampler(self._working, *given)
+
+    def plain_sampler(self) -> NetworkSampler:
+        statistics, count = self._at_decays(self._starts.tolist()), len(self._all)
+        space = (
+            space_of(self.network, statistics, self.constraints) if self._curved else self._space
         )
         working = self._working
         parameters = Parameters(
@@ -369,13 +425,12 @@ class GraphFamily:
             working.curved[:0],
             working.starts[:0],
         )
-        return GraphSampler(
-            compiled, parameters, len(self.network.edges), self._complete_graph, False
-        )
+        edges, shift = len(self.network.edges), self._shift[:count]
+        return space.sampler(parameters, edges, self._complete_graph, False, shift)
 
     @cached_property
     def _factors(self) -> GraphFactors | None:
-        return None if self._taper else find_factors(self._compiled, self._working)
+        return None if self._taper else self._space.factors(self._working)
 
     @cached_property
     def factorises(self) -> bool:
@@ -385,80 +440,24 @@ class GraphFamily:
         self, theta: Floats, on_progress: Callable[[float], None] = lambda _: None
     ) -> Moments:
         if self._factors:
-            return observed_moments(
-                *self._factors.moments(theta, on_progress), hessian_of(self), len(theta)
+            free, conditional = self._factors.moments(theta, on_progress)
+        else:
+            free, conditional = enumeration.exact_moments(
+                self._space, self._working, theta, on_progress
             )
-        return enumeration.exact_moments(
-            self._compiled, self._working, hessian_of(self), theta, on_progress
-        )
-
-    def unpack(self, rows: Array) -> Array:
-        """For each draw an array of edges, whose ends are indices into `nodes`."""
-        return as_objects([frozen(self.network.pairs(keys[keys >= 0])) for keys in rows])
-
-    def simulator(self, params: ArrayLike) -> Simulator:
-        is_offset = np.zeros(len(self.names), bool)
-        is_offset[self._rows] = [each.is_offset for each in self._statistics]
-        values = require_params(self.names, is_offset, params, "params")
-        if np.size(params) < len(values):
-            values[is_offset] = self._given_offsets()
-        decays, theta = values[self._rows[self._curved] + 1], values[self._rows]
-        if not ((DECAY_RANGE[0] < decays) & (decays < DECAY_RANGE[1])).all():
-            raise InputError(f"A decay must be between {DECAY_RANGE[0]:g} and {DECAY_RANGE[1]:g}.")
-        network = replace(self.network, unknown=self.network.unknown[:0])
-        plain = GraphFamily(network, self._at_decays(decays.tolist()), self._constraints, None)
-        plain._taper_rows = self._taper_rows
-        return plain._simulator_at(theta)
-
-    def _independent_edges(self, eta: Floats) -> float:
-        """How many of the empty dyads the dyad-independent terms alone would fill."""
-        return sum(
-            float(counts @ np.exp(-np.logaddexp(0, -rows @ eta[self._independent])))
-            for rows, counts in self._absent_rows()
-        )
-
-    def _simulator_at(self, theta: Floats) -> Simulator:
-        """Every statistic is its own working parameter here, but for those held at infinity."""
-        network, is_held = self.network, np.abs(theta) >= INFINITE
-        fixed = np.append(np.sign(theta) * is_held, [-1] * len(self._constraints)) * INFINITE
-        degeneracy.require_connected(self._all, fixed, network.size)
-        parameters = self._parameters(np.eye(len(fixed))[: len(theta)], fixed)
-        theta, edges = np.where(is_held, 0, theta), float(len(network.edges))
-        if self.is_independent or not self.has_data:
-            edges += self._independent_edges(parameters.etas(theta))
-        sampler = GraphSampler(
-            self._compiled,
-            parameters,
-            edges,
-            extreme_state := self._complete_graph_in(parameters),
-            False,
-        )
-        census = Census(network, network.edges)
-        observed = np.array([each.measure(census) for each in self._statistics])
-        return Simulator(
-            sampler,
-            theta,
-            tuple(each.name for each in self._statistics),
-            self.notes,
-            lambda working: working + observed,
-            self.unpack,
-            self.is_independent,
-            lambda edges, working: degeneracy.doubt_draws(
-                network,
-                sampler.most_edges,
-                extreme_state and extreme_state.log_ratio(theta),
-                edges,
-                working @ theta,
-            ),
-        )
+        if self.targets is not None:
+            shift = self._working.loadings @ self._shift
+            free = Moments(
+                free.log_constant + float(theta @ shift), free.mean + shift, free.covariance
+            )
+        return observed_moments(free, conditional, hessian_of(self), len(theta))
 
     def explain_nonconvergence(
         self, steps: int, theta: Floats, rows: Floats
     ) -> tuple[StopReason, str]:
         linear = len(self._free)
         statistics = self._at_decays(self._working.decays(theta))
-        census = Census(self.network, self.network.edges)
-        observed = np.array([statistics[index].measure(census) for index in self._free])
+        observed = self._measured(statistics)[self._free]
         simulated = np.linalg.solve(self._linear_basis.T, rows[:, :linear].T).T + observed
         order = np.argsort(self._free)
         names = [statistics[index].name for index in sorted(self._free)]
@@ -467,10 +466,23 @@ class GraphFamily:
             names, observed[order], simulated[:, order]
         ) + may_taper * degeneracy.taper_advice(self._taper)
 
+    def doubt_estimate(self, theta: Floats) -> str | None:
+        """Why it cannot be trusted, if it cannot."""
+        if not (reference := self.network.reference) or reference.is_bounded:
+            return None
+        return degeneracy.doubt_cut_off(self.change_statistics(), theta[: len(self._free)])
+
     def estimate_notes(self, params: Floats) -> list[str]:
-        return [
+        notes = [
             f"{self.names[row]} is below 0, where R's ergm would not let it go. To hold it there, "
             "write a decay of 0 and fixed=TRUE."
             for row in self._rows[self._curved] + 1
             if params[row] < 0
         ]
+        if self.constraints.held and not math.isnan(count := self._space.log_count[0]):
+            notes.append(
+                "The log-likelihood is conditional on the constraints, so compare it only with "
+                f"those that have the same ones. R's ergm reports it less {-count:.3f}, its value "
+                "when every coefficient is 0."
+            )
+        return cells.notes(self._statistics) + notes

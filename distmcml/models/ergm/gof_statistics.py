@@ -1,5 +1,6 @@
 """The distributions by which a fit is judged: degrees, shared partners and geodesic distances."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import kernel
 from distmcml.models.ergm.census import DYADWISE, EDGEWISE, IN, OUT, TOTAL, Census
 from distmcml.models.ergm.network import BIPARTITE, DIRECTED, UNDIRECTED, Network
+from distmcml.models.ergm.parts import Statistic
 
 DISTANCE = "distance"
 # In a larger network, distances are from this many evenly spaced nodes.
@@ -41,13 +43,25 @@ def _distances(starts: Integers, neighbours: Integers, sources: Integers) -> Flo
 
 
 def names(network: Network) -> list[str]:
-    return [*_COUNTS[network.kind], DISTANCE]
+    return [*_COUNTS[network.kind], DISTANCE, *["value"] * bool(network.reference)]
+
+
+def _known(network: Network, edges: Integers) -> Census:
+    """Edges at unknown dyads are left out, as in the data."""
+    return Census(
+        network, edges[~np.isin(network.keys(edges[:, :2]), network.keys(network.unknown))]
+    )
+
+
+def monitored_values(network: Network, statistics: Sequence[Statistic], edges: Integers) -> Floats:
+    census = _known(network, edges)
+    return np.array([each.measure(census) for each in statistics])
 
 
 def histograms(network: Network, edges: Integers) -> list[Floats]:
-    """A histogram for each of `names`. Edges at unknown dyads are left out, as in the data."""
-    census = Census(network, edges[~np.isin(network.keys(edges), network.keys(network.unknown))])
-    found = [
+    """A histogram for each of `names`."""
+    census = _known(network, edges)
+    found: list[Floats] = [
         census.histogram(count, path) / (2 if count == DYADWISE else 1)
         for count, path in _COUNTS[network.kind].values()
     ]
@@ -55,14 +69,27 @@ def histograms(network: Network, edges: Integers) -> list[Floats]:
     sources = np.unique(np.linspace(0, network.size - 1, MAX_SOURCES).round().astype(np.int64))
     lists = ties.tocsr()
     counts = _distances(lists.indptr.astype(np.int64), lists.indices.astype(np.int64), sources)
-    return [*found, counts * (network.size / len(sources)) / (1 if network.kind == DIRECTED else 2)]
+    counts[0] -= (network.size - network.by_network()[network.network_of[sources]]).sum()
+    found.append(counts * (network.size / len(sources)) / (1 if network.kind == DIRECTED else 2))
+    if network.reference:
+        found.append(np.bincount(census.values, minlength=1) * 1.0)
+        found[-1][0] = network.dyad_count - len(network.unknown) - len(census.edges)
+    return found
 
 
-def measure_replicas(network: Network, sampler: Any, state: Array, replicas: int) -> Array:
-    """Shape (replicas, histograms, values). An extra histogram begins with the edges."""
-    found = np.zeros((replicas, len(names(network)) + 1, 2 * network.size))
-    for rows, edges in zip(found, state[0], strict=False):
-        rows[-1, 0] = len(edges)
-        for row, histogram in zip(rows, histograms(network, edges), strict=False):
-            row[: len(histogram)] = histogram
-    return found[:, :, : 1 + np.flatnonzero(found.any(axis=(0, 1))).max()]
+def measure_replicas(
+    network: Network, watched: Sequence[Statistic], sampler: Any, state: Array, replicas: int
+) -> Array:
+    """Shape (replicas, histograms, values). An extra row has the draw's `extent`, and then the
+    statistics that are `watched`."""
+    lists = [
+        [
+            *histograms(network, edges),
+            np.append(sampler.extent(edges), monitored_values(network, watched, edges)),
+        ]
+        for edges in state[0, :replicas]
+    ]
+    width = max(np.flatnonzero(row).max(initial=len(watched)) for rows in lists for row in rows) + 1
+    return np.array(
+        [[np.pad(row[:width], (0, max(width - len(row), 0))) for row in rows] for rows in lists]
+    )

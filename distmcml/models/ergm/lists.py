@@ -103,22 +103,34 @@ def _lowest(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), emit
 
 
+@inline
+def pool_size(count: int, room: int) -> int:
+    return _BLOCK * (count + 2 * room)
+
+
+@inline
+def clear(heads: Integers, pool: Integers, count: int) -> int:
+    """Make so many empty lists. Returns how much of the pool they take."""
+    for which in range(count):
+        start = _BLOCK * which
+        heads[4 * which], heads[4 * which + 1], heads[4 * which + 2] = start, 0, _WIDTH
+        for index in range(_WIDTH):
+            pool[start + index] = -1 - which
+    return _BLOCK * count
+
+
 @helper
 def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> AdjacencyLists:
     """An empty graph with space for `room` edges. Pages that are never used take no memory."""
     count = nodes + inward
-    size = _BLOCK * (count + 2 * room)
+    size = pool_size(count, room)
     heads, spare = np.empty(4 * count, np.int32), np.empty(size + _BLOCK, np.int32)
     edges, positions = np.empty(4 * room, np.int32), np.empty(room, np.int32)
     for each in (heads, spare, edges, positions):
         use_huge_pages(each)
     aligned = (-np.int64(spare.ctypes.data) & 63) // 4
     pool = spare[aligned : aligned + size]
-    for which in range(count):
-        start = _BLOCK * which
-        heads[4 * which], heads[4 * which + 1], heads[4 * which + 2] = start, 0, _WIDTH
-        for index in range(_WIDTH):
-            pool[start + index] = -1 - which
+    used = clear(heads, pool, count)
     return AdjacencyLists(
         nodes,
         inward,
@@ -127,7 +139,7 @@ def empty_lists(nodes: int, inward: int, is_dense: bool, room: int) -> Adjacency
         edges,
         positions,
         np.full(count * nodes * is_dense, -1, np.int32),
-        np.array([0, 0, _BLOCK * count]),
+        np.array([0, 0, used]),
     )
 
 
@@ -225,6 +237,19 @@ def common_neighbours(
             block, other = block + _BLOCK, first
             if block >= end:
                 return count, total
+
+
+@inline
+def shared_count(lists: AdjacencyLists, one: int, two: int) -> int:
+    """How many nodes two different lists share."""
+    first, second = np.int64(lists.heads[u(4 * one)]), np.int64(lists.heads[u(4 * two)])
+    count = 0
+    for block in range(first, first + 2 * length(lists, one), _BLOCK):
+        for other in range(second, second + 2 * length(lists, two), _BLOCK):
+            bits = _overlap(lists.pool, block, other)
+            while bits:
+                count, bits = count + 1, bits & (bits - 1)
+    return count
 
 
 @inline

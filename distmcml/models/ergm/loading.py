@@ -22,6 +22,7 @@ from distmcml.graphs.graph import INWARD, OUTWARD, Graph
 from distmcml.graphs.names import SECOND_MODE_PREFIX, Names
 from distmcml.graphs.read import assemble
 from distmcml.models.ergm.network import BIPARTITE, DIRECTED, UNDIRECTED, Network
+from distmcml.models.ergm.references import LARGEST_VALUE
 
 _MODE_NAMES = ("mode", "bipartite", "type")
 _MAX_NODES, _LARGEST_MATRIX = 10**7, 10_000
@@ -38,7 +39,7 @@ def _order(graph: Graph) -> Integers:
     return np.arange(len(names))
 
 
-def _spare_names(names: list[str], count: int) -> list[str]:
+def spare_names(names: list[str], count: int) -> list[str]:
     """For isolates that are counted but not named: the least numbers that are free."""
     taken, first = set(names), int("0" not in names)
     return [
@@ -70,7 +71,7 @@ def _from_graph(graph: Graph, size: int) -> Network:
     return Network(
         source=graph.source,
         kind=DIRECTED if graph.directed else UNDIRECTED,
-        names=names + _spare_names(names, spare) if spare else names,
+        names=names + spare_names(names, spare) if spare else names,
         is_second=np.zeros(size, bool),
         edges=pairs[arrays.directions & OUTWARD != 0] if len(arrays.directions) else pairs,
         attributes={
@@ -103,7 +104,7 @@ def _mode_by_ends(network: Network) -> Array:
     return is_second
 
 
-def _with_modes(network: Network, bipartite: Any, is_padded: bool) -> Network:
+def with_modes(network: Network, bipartite: Any, is_padded: bool) -> Network:
     """With `is_padded`, isolates were added at the end, wherever their numbers fall."""
     if bipartite is True:
         name = next((name for name in _MODE_NAMES if name in network.attributes), None)
@@ -114,13 +115,13 @@ def _with_modes(network: Network, bipartite: Any, is_padded: bool) -> Network:
         require_count("bipartite", bipartite)
         if bipartite >= network.size:
             raise InputError(f"bipartite must be less than the {network.size:,} nodes.")
-        ranks = np.arange(network.size)
+        ranks = np.arange(network.size) - network.network_of.searchsorted(network.network_of)
         if is_padded and all(map(str.isdecimal, network.names)):
             ranks = np.argsort(np.argsort([int(name) for name in network.names]))
         is_second = ranks >= bipartite
     if (is_inside := np.equal(*is_second[network.edges].T)).any():
-        one, two = (network.names[node] for node in network.edges[np.argmax(is_inside)])
-        raise InputError(f"{network.source}: {one!r} and {two!r} are tied, but are of one mode.")
+        one, two = map(network.label, network.edges[np.argmax(is_inside)])
+        raise InputError(f"{network.source}: {one} and {two} are tied, but are of one mode.")
     return replace(network, kind=BIPARTITE, is_second=is_second)
 
 
@@ -132,10 +133,64 @@ def _is_two_mode(network: Network) -> bool:
     return set(modes) == {1, 2} and bool(np.not_equal(*modes[network.edges].T).all())
 
 
+def in_order(network: Network) -> Network:
+    """With each dyad listed once, the way round and in the place that `dyads_of` gives it."""
+    if network.values is None:
+        return replace(network, edges=network.dyads_of(network.edges))
+    keys, firsts = np.unique(network.keys(network.edges), return_index=True)
+    return replace(network, edges=network.pairs(keys), values=network.values[firsts])
+
+
+def _with_values(network: Network, graph: Any, reading: dict[str, Any]) -> Network:
+    """The edges are read again, since a `Graph` sums the weights of repeated and mutual ones."""
+    reference, response = reading["reference"], reading["response"]
+    pairs = network.edges[:0]
+    values: Floats = np.zeros(0)
+    if graph is not None:
+        is_matrix = hasattr(graph, "shape") and not is_table(graph)
+        column = ANY_WEIGHT if is_matrix or response is None else response
+        pairs, values = listed_pairs(network, graph, "the values", column, reading["header"])
+    pairs, values = pairs[pairs[:, 0] != pairs[:, 1]], values[pairs[:, 0] != pairs[:, 1]]
+    keys, high = network.keys(pairs), reference.high if reference.is_bounded else LARGEST_VALUE // 4
+    _, firsts, dyads = np.unique(keys, return_index=True, return_inverse=True)
+    is_repeat = np.ones(len(pairs), bool)
+    is_repeat[np.unique(pairs, return_index=True, axis=0)[1]] = False
+    faults = {
+        f"which is no whole number from {reference.low} to {high:,}, as {reference.name} needs": (
+            (values % 1 != 0) | (values < reference.low) | (values > high)
+        ),
+        "and is listed again. Give each dyad one row": is_repeat
+        | (values != values[firsts][dyads]),
+    }
+    for fault, is_bad in faults.items():
+        if is_bad.any():
+            one, two = map(network.label, pairs[row := int(np.argmax(is_bad))])
+            raise InputError(
+                f"{network.source}: the tie of {one} and {two} has the value {values[row]:g}, "
+                f"{fault}."
+            )
+    if graph is not None and reference.low and len(firsts) < network.dyad_count:
+        raise InputError(
+            f"A dyad that is not listed has the value 0, which {reference.name} lacks."
+        )
+    return replace(
+        network,
+        edges=pairs[values > 0],
+        values=values[values > 0].astype(np.int32),
+        reference=reference.for_values(int(values.max(initial=0)), False),
+        notes=[note for note in network.notes if "repeat" not in note],
+        facts=[
+            x
+            for x in network.facts
+            if not x.startswith(("in the values, the ends", "the edge column"))
+        ],
+    )
+
+
 def load_network(
     graph: Any, nodes: Any, bipartite: Any, unknown: Any, reading: dict[str, Any]
 ) -> Network:
-    """`reading` has the other arguments of `read_graph`."""
+    """`reading` has the other arguments of `read_graph`; and any `response` and `reference`."""
     size, missing = None, np.zeros((0, 2), int)
     if isinstance(nodes, Integral):
         require_count("nodes", nodes, least=2)
@@ -148,9 +203,9 @@ def load_network(
         and graph.shape == graph.shape[:1] * 2
     ):
         missing, graph = np.argwhere(np.isnan(graph)), np.nan_to_num(graph)
-    options = ReadOptions(
-        reading["directed"], reading["header"], reading["weight"], bipartite is True
-    )
+    reference = reading.get("reference")
+    weight = NO_WEIGHT if reference else reading["weight"]
+    options = ReadOptions(reading["directed"], reading["header"], weight, bipartite is True)
     is_listed = isinstance(graph, list | str | os.PathLike) or is_table(graph)
     if bipartite is True and is_listed and not is_uri(graph):  # arcs record which column is which
         options = options._replace(directed=not (is_path(graph) and os.path.isdir(graph)) or None)
@@ -177,8 +232,10 @@ def load_network(
     if bipartite is None and _is_two_mode(network):
         bipartite = "mode"
     if bipartite is not None and bipartite is not False:
-        network = _with_modes(network, bipartite, size > stored.nodes)
-    edges = network.dyads_of(network.edges)
+        network = with_modes(network, bipartite, size > stored.nodes)
+    if reference:
+        network = _with_values(network, graph, reading)
+    edges = (network := in_order(network)).edges
     if unknown is not None:
         listed = listed_pairs(network, unknown, "the unknown dyads", NO_WEIGHT)[0]
         missing = np.concatenate([missing, listed])
@@ -204,14 +261,16 @@ def _indices_of(network: Network, names: list[str]) -> Integers:
     return indices
 
 
-def listed_pairs(network: Network, given: Any, what: str, weight: str) -> tuple[Integers, Floats]:
+def listed_pairs(
+    network: Network, given: Any, what: str, weight: str, header: bool | None = None
+) -> tuple[Integers, Floats]:
     """The pairs that a file or an object lists, by the network's numbers, and their weights.
 
     What there is to say of the reading is added to the network's notes.
     """
     if isinstance(given, list | tuple) and not given:
         return np.zeros((0, 2), int), np.zeros(0)
-    edge_stream = list_graph(given, ReadOptions(weight=weight, two_mode=network.kind == BIPARTITE))
+    edge_stream = list_graph(given, ReadOptions(None, header, weight, network.kind == BIPARTITE))
     pieces = list(edge_stream.as_chosen(ReadOptions(directed=True)).pieces)
     ends = np.concatenate([np.zeros((0, 2), int), *(piece.ends for piece in pieces)])
     names = [str(edge_stream.names[index]) for index in range(len(edge_stream.names))]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmcml.arrays import Floats, Integers
+from distmcml.arrays import Array, Floats, Integers
 from distmcml.models.ergm.network import DIRECTED, Network
 from distmcml.models.sampler import RIVAL_UNITS
 
@@ -41,12 +41,24 @@ def _ranked(network: Network, log_odds: LogOdds, end: int) -> Integers:
     own, others = map(np.flatnonzero, (network.tails, network.heads)[:: 1 - 2 * end])
     partners = np.random.default_rng(0).permutation(others)[:_PARTNERS]
     pairs = _pairs(own, partners)[:, :: 1 - 2 * end]
-    is_dyad, scores = pairs[:, 0] != pairs[:, 1], np.zeros(len(pairs))
+    if network.collection:  # each node's partners are those that follow it in its own network
+        places = own[:, None] + 1 + np.arange(len(partners))
+        firsts, sizes = (
+            network.network_of.searchsorted(network.network_of[own]),
+            network.by_network(),
+        )
+        ends = firsts[:, None] + (places - firsts[:, None]) % sizes[
+            network.network_of[own], None
+        ].astype(int)
+        pairs = np.column_stack([np.repeat(own, len(partners)), ends.ravel()])[:, :: 1 - 2 * end]
+    is_dyad, scores = network.is_dyad(*network.pairs(network.keys(pairs)).T), np.zeros(len(pairs))
+    is_dyad &= network.tails[pairs[:, 0]]
     scores[is_dyad] = log_odds(network.edges, pairs[is_dyad])
     means = scores.reshape(len(own), -1).sum(axis=1)
     means /= np.maximum(is_dyad.reshape(len(own), -1).sum(axis=1), 1)
     ends = network.edges[:, end] if network.has_arcs else network.edges.ravel()
-    is_open = 2 * np.bincount(ends, minlength=network.size)[own] < len(others)
+    room = np.bincount(network.network_of[others], minlength=network.network_count)
+    is_open = 2 * np.bincount(ends, minlength=network.size)[own] < room[network.network_of[own]]
     return own[is_open][np.argsort(-means[is_open], kind="stable")]
 
 
@@ -68,7 +80,8 @@ def _families(network: Network, log_odds: LogOdds) -> Iterator[list[tuple[Intege
     if network.kind == DIRECTED and _is_reciprocated(network, log_odds, rows[0][0]):
         yield [(np.vstack([pairs, pairs[:, ::-1]]), units) for pairs, units in rows]
     if len(senders):
-        heads = np.setdiff1d(np.flatnonzero(network.heads), senders[:1])
+        is_near = network.network_of == network.network_of[senders[0]]
+        heads = np.setdiff1d(np.flatnonzero(network.heads & is_near), senders[:1])
         near = heads[
             np.argsort(-log_odds(network.edges, _pairs(senders[:1], heads)), kind="stable")
         ]
@@ -78,12 +91,15 @@ def _families(network: Network, log_odds: LogOdds) -> Iterator[list[tuple[Intege
             yield [(_pairs(members, members), len(members))]
 
 
-def find_rivals(network: Network, log_odds: LogOdds, most_edges: int) -> list[GraphRival]:
+def find_rivals(
+    network: Network, log_odds: LogOdds, most_edges: int, is_free: Callable[[Integers], Array]
+) -> list[GraphRival]:
     """The sets of each kind that seem the likeliest, if their edges would hold each other up."""
     rivals = []
     for family in _families(network, log_odds):
         for pairs, chosen in family:
             dyads = network.dyads_of(pairs)
+            dyads = dyads[is_free(dyads)]
             if not 0 < len(dyads) <= most_edges or chosen > network.size:
                 break
             edges = network.dyads_of(np.vstack([network.edges, dyads]))

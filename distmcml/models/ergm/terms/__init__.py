@@ -1,0 +1,1 @@
+"""The terms and operators, each a builder of statistics; and their catalogue."""
