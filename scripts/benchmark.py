@@ -21,6 +21,7 @@ from benchmarks import (
     networks,
     posteriors,
     release,
+    statnet,
 )
 from benchmarks.harness import missed
 
@@ -31,6 +32,7 @@ PARTS = {
         fields,
         networks,
         ergms,
+        statnet,
         posteriors,
         glmms,
         clusters,

@@ -251,3 +251,46 @@ def terms_of(kind):
             is_open = found[-1].count("(") > found[-1].count(")")
             found[-1:] = [f"{found[-1]} + {piece}"] if is_open else [found[-1], piece]
     return list(dict.fromkeys(filter(None, found)))
+
+
+_ZACH = "sum + nonzero + nodefactor('role', levels=-2) + absdiff('faction.id')"
+_ROLES = "nodefactor('role', levels=I(c('Father', 'Mother')))"
+_HOUSEHOLDS = f"N(~edges, ~log(n)) + N(~nodematch('gender') + absdiff('age') + {_ROLES})"
+# The models of the public fits by R, by their ids: the formula, and the other arguments.
+PUBLISHED = {
+    "empty-cell": (
+        "edges + nodefactor('Grade') + nodematch('Grade', diff=T) + nodefactor('Race')"
+        " + nodematch('Race', diff=T)",
+        {},
+    ),
+    "target-stats-independent": (
+        "edges + nodematch('Grade') + nodefactor('Sex')",
+        {"target_stats": [250, 180, 220]},
+    ),
+    "tergm-independent": (
+        "Form(~edges + nodematch('group')) + Persist(~edges + nodematch('group'))",
+        {"waves": "wave", "directed": True},
+    ),
+    "valued-binomial-independent": (
+        "sum + nodematch('group', form='sum')",
+        {"response": "nominations", "reference": "~Binomial(3)", "directed": True},
+    ),
+    "valued-poisson-independent": (_ZACH, {"response": "contexts", "reference": "poisson"}),
+    "constraint-degrees": ("triangle + absdiff('wealth')", {"constraints": "~degrees"}),
+    "constraint-edges": ("nodecov('wealth') + gwesp(0.25, fixed=TRUE)", {"constraints": "edges"}),
+    "multi-households": (_HOUSEHOLDS, {"networks": "network"}),
+    "valued-poisson-dependent": (
+        f"{_ZACH} + transitiveweights('min', 'max', 'min')",
+        {"response": "contexts", "reference": "poisson"},
+    ),
+}
+
+
+def public_model(data, network, formula, **options):
+    stem = data / "networks" / network
+    return distmcml.ERGM(f"{stem}.edges.csv", formula, nodes=f"{stem}.nodes.csv", **options)
+
+
+def published_model(data, known, more=""):
+    formula, options = PUBLISHED[known["id"]]
+    return public_model(data, known["network"], formula + more, **options)

@@ -60,7 +60,18 @@ def test_an_operator_within_a_transition():
 def test_every_term_is_tested_and_listed():
     nodes = [node for _, line in CASES for term in parse(line) for node in term.walk()]
     # These are in test_ergm_terms.py.
-    older = ["altkstar", "esp", "dsp", "nsp", "gwdsp", "gwnsp", "b1cov", "b2cov", "nodeicov", "nodeocov"]
+    older = [
+        "altkstar",
+        "esp",
+        "dsp",
+        "nsp",
+        "gwdsp",
+        "gwnsp",
+        "b1cov",
+        "b2cov",
+        "nodeicov",
+        "nodeocov",
+    ]
     assert {*TERMS, *VALUED_TERMS} <= {*(node.value for node in nodes), *older}
     manual = (STORED.parents[1] / "docs" / "ergm-terms.md").read_text()
     words = set(MODELS["ergm"].data_help.replace(";", "").replace(",", "").split())

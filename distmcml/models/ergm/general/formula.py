@@ -123,7 +123,9 @@ class GeneralFormula:
             constraints.is_fixed,
             lambda x: unknown.at(*x.T),
         ]
-        if (previous := network.previous) is not None:  # for the proposals, if no term does so
+        # The proposals tell these apart, even if no term does.
+        marks.append(lambda x: network.by_network()[network.network_of[x[:, 0]]])
+        if (previous := network.previous) is not None:
             marks.append(lambda x: by_membership(network, previous, 0, 1).at(*x.T))
         features = (*self._features(), *marks)
         firsts, self.classes = _classify((each(self.dyads) for each in features), len(self.dyads))

@@ -29,6 +29,8 @@ class Moves(NamedTuple):
         The length of a step, and the number of edges at which a replica stops for the call.
     held : int
         As in `Constraints`.
+    triad_share, reverse_share, dyad_share : float
+        Of the moves that change one dyad. The rest choose a random edge.
     dyads, bounds, cuts, aliases : ndarray
         The free dyads in strata, where each stratum begins, and Walker's table for the strata.
     chances : ndarray, shape (classes,)
@@ -43,6 +45,9 @@ class Moves(NamedTuple):
     proposals: int
     most_edges: int
     held: int
+    triad_share: float
+    reverse_share: float
+    dyad_share: float
     dyads: Integers
     bounds: Integers
     cuts: Integers
@@ -112,18 +117,35 @@ def _new_value(moves: Moves, old: int, one: Any, two: Any) -> int:
 
 
 @inline
+def _chance(terms: Terms, moves: Moves, tail: int, head: int) -> float:
+    which = class_of(terms, tail, head)
+    return moves.chances[u(which)] if which >= 0 else 0.0
+
+
+@inline
 def _single(
     terms: Terms, graphs: Graphs, lists: AdjacencyLists, moves: Moves, fixed: int, state: Any
 ) -> tuple[Any, int, float]:
-    """Half the time the dyad is a random edge."""
+    """The dyad closes a random two-path, or is the reverse of a random arc; or else it is a random
+    edge or any dyad. Each of those three is a reversible move by itself."""
     state, one = quick_bits(state)
     state, two = quick_bits(state)
-    edges, ratio = lists.totals[0] - fixed, 1.0
-    if two & u(1):
+    state, three = quick_bits(state)
+    way, edges, ratio = to_uniform(three), lists.totals[0], 1.0
+    is_near = way < moves.triad_share + moves.reverse_share
+    if not is_near and way >= 1 - moves.dyad_share:
         tail, head = _random_dyad(moves, one, two)
-    elif edges:
-        tail, head = _random_edge(lists, fixed, one)
+    elif edges == fixed * (not is_near):
+        return state, 0, ratio
     else:
+        tail, head = _random_edge(lists, fixed * (not is_near), one)
+        if way < moves.triad_share:
+            onward = length(lists, head)
+            head = neighbour(lists, head, _below(two, onward)) if onward else tail
+        elif is_near:
+            tail, head = head, tail
+    chance = _chance(terms, moves, tail, head)
+    if not chance:
         return state, 0, ratio
     old = value_of(lists, graphs.values, tail, head)
     new = 1 - old
@@ -134,19 +156,15 @@ def _single(
         if new == old or not 0 <= new < len(moves.fresh):
             return state, 0, ratio
         ratio = _value_chance(moves, new, old) / _value_chance(moves, old, new)
-    chance = moves.chances[u(class_of(terms, tail, head))]
-    if not new:
-        ratio *= chance / (chance + 1 / edges)
-    elif not old:
-        ratio *= (chance + 1 / (edges + 1)) / chance
+    if is_near:
+        ratio *= edges / (edges + (new > 0) - (old > 0))
+    elif not (new and old):
+        chance *= moves.dyad_share
+        edge_share = 1 - moves.dyad_share - moves.triad_share - moves.reverse_share
+        rise = 1 + edge_share / (edges - fixed + (new > 0)) / chance
+        ratio *= rise if new else 1 / rise
     _put(graphs, 0, tail, head, new, old)
     return state, 1, ratio
-
-
-@inline
-def _chance(terms: Terms, moves: Moves, tail: int, head: int) -> float:
-    which = class_of(terms, tail, head)
-    return moves.chances[u(which)] if which >= 0 else 0.0
 
 
 @inline

@@ -7,19 +7,26 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, as_objects, is_among
 from distmcml.models.ergm import constraints as held
+from distmcml.models.ergm.census import EDGEWISE
 from distmcml.models.ergm.compiled_formula import read_only
 from distmcml.models.ergm.constraints import Constraints
 from distmcml.models.ergm.general import kernels
 from distmcml.models.ergm.general.formula import GeneralFormula, as_ties
 from distmcml.models.ergm.general.moves import Moves
 from distmcml.models.ergm.moves import alias_table
+from distmcml.models.ergm.network import DIRECTED
 from distmcml.models.ergm.network_sampler import NetworkSampler
 from distmcml.models.ergm.parameters import INFINITE, Parameters
+from distmcml.models.ergm.parts import MutualPairs
+from distmcml.models.ergm.subgraphs import Triads
+from distmcml.models.ergm.valued import ValuedTerm
 from distmcml.models.protocols import ExtremeState
 from distmcml.models.sampler import DATA, EMPTY, FULL
 
 # A class of dyads is proposed by its density in the data, shrunk as by so many ties at the mean.
 _SHRINKAGE, _LEVELS_PER_DOUBLING = 2.0, 2
+# The shares of those moves in a sparse network; and a density at which they no longer help.
+_TRIAD_SHARE, _REVERSE_SHARE, _DENSE, _SIZE_POWER = 0.35, 0.12, 0.5, 4
 # Under a constraint there are no exact draws. A chain at θ = 0 stands in, once each tie has been
 # moved about so many times.
 _SHUFFLES, _LONGEST_SHUFFLE = 30, 4000
@@ -108,6 +115,21 @@ class GeneralSampler(NetworkSampler):
     def _free_classes(self, part: int) -> Array:
         return ~self._compiled.is_fixed & (self._compiled.is_unknown | (part == 0))
 
+    def _shares(self, density: float) -> tuple[float, float, float]:
+        """Those of `Moves`. In a dense network, any dyad is as good as one near an edge."""
+        parts, sparsity = self._compiled.parts, max(1 - density / _DENSE, 0.0)
+        has_triads = any(
+            getattr(x, "count", None) == EDGEWISE or isinstance(x, Triads) for x in parts
+        )
+        is_mutual = self._compiled.network.kind == DIRECTED and any(
+            isinstance(x, MutualPairs | ValuedTerm) for x in parts
+        )
+        triads, reverses = (
+            sparsity * _TRIAD_SHARE * has_triads,
+            sparsity * _REVERSE_SHARE * is_mutual,
+        )
+        return triads, reverses, (1 - triads - reverses) * (1 - sparsity / 2)
+
     def _plan(self, part: int) -> Moves:
         compiled, network = self._compiled, self._compiled.network
         is_free, count = self._free_classes(part), len(compiled.examples)
@@ -115,7 +137,10 @@ class GeneralSampler(NetworkSampler):
         filled = np.bincount(compiled.classes_of(network.edges), minlength=count) * is_free
         mean = (filled.sum() + 1) / (sizes.sum() + 1)
         densities = (filled + _SHRINKAGE) / (sizes + _SHRINKAGE / mean)
-        levels = np.round(_LEVELS_PER_DOUBLING * np.log2(densities / mean + 0.1))
+        # The larger networks of a collection mix the more slowly.
+        nodes = network.by_network()[network.network_of[compiled.examples[:, 0]]]
+        rates = (densities / mean + 0.1) * (nodes / nodes.max()) ** (_SIZE_POWER * (mean > _DENSE))
+        levels = np.round(_LEVELS_PER_DOUBLING * np.log2(np.maximum(rates, 2.0**-30)))
         chances = 2 ** (levels / _LEVELS_PER_DOUBLING) * is_free
         chances /= chances @ sizes
         rows = np.flatnonzero(is_free[compiled.classes])
@@ -124,7 +149,7 @@ class GeneralSampler(NetworkSampler):
         bounds = np.concatenate([[0], 1 + np.flatnonzero(np.diff(own)), [len(rows)]])
         strata = alias_table(own[bounds[:-1]] * np.diff(bounds) * (len(bounds) - 1))
         fresh = _fresh_law(as_ties(network.ties)[:, 2], compiled.largest)
-        sized = self.proposals[part], self.most_edges, self._constraints.held
+        sized = self.proposals[part], self.most_edges, self._constraints.held, *self._shares(mean)
         lists: Any = (
             compiled.dyads[rows],
             bounds,
