@@ -48,6 +48,8 @@ nav:
       - Fields: lattices.md
       - GIS: gis.md
       - ERGMs: ergm.md
+      - ERGM terms: ergm-terms.md
+      - Several networks, waves and valued ties: ergm-kinds.md
       - Mixed models: glmm.md
       - Posteriors: bayes.md
       - Profiles and the bootstrap: profiles.md

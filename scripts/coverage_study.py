@@ -7,6 +7,7 @@ by the binomial error when there are fewer than 1,000 seeds).
 """
 
 import argparse
+import copy
 import math
 import sys
 from functools import cache, partial
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from studies import ONE_THREAD, is_near_level, over_seeds
+from ergm_systems import system_of
 
 import distmcml
 from distmcml.files.paths import locate
@@ -69,13 +71,29 @@ CASES = {
     "endive": lambda data: distmcml.Autologistic(data / "endive.grid.csv"),
     "pepper": pepper,
 }
+# These are set beside the enumeration of tests/ergm_systems.py.
+LISTED = {"held-edges": "edges", "held-degrees": "degrees", "odegrees": "odegrees"}
+LISTED |= {name: name for name in ("waves", "networks", "binomial", "poisson", "operators")}
 BRIDGED = {kind.name: kind(bridge=True) for kind in (distmcml.AdapIS, distmcml.ISReMC)}
 NEED_DATA = ("endive", "pepper")
 
 
 @cache
 def build(case, data):
-    return CASES[case](data)
+    if case not in LISTED:
+        return CASES[case](data)
+    model = copy.copy(system_of(LISTED[case]).model)
+    model.factorises = False  # so that small networks are sampled, as large ones would be
+    return model
+
+
+def exact_answer(case, data):
+    """The estimate, its standard errors and its log-likelihood."""
+    if case in LISTED:
+        params, llf, bse = system_of(LISTED[case]).mle()
+        return params, bse, llf
+    exact = distmcml.fit(build(case, data), "exact")
+    return exact.params, exact.bse, exact.llf
 
 
 def one_fit(case, data, options, exact, seed):
@@ -95,7 +113,7 @@ def one_fit(case, data, options, exact, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join([*CASES, *LISTED]))
     parser.add_argument("--seeds", type=int, default=1000)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--bridge", action="store_true", help="for adapis and isremc: always")
@@ -103,7 +121,9 @@ def main():
     parser.add_argument("--chains", type=int)
     parser.add_argument("--data", type=Path, help="the folder with the endive and pepper lattices")
     given = parser.parse_args()
-    cases = given.cases or [case for case in CASES if given.data or case not in NEED_DATA]
+    cases = given.cases or [
+        case for case in (*CASES, *LISTED) if given.data or case not in NEED_DATA
+    ]
     method = BRIDGED[given.method] if given.bridge else given.method
     options = {"method": method, "eps": given.eps, "chains": given.chains}
 
@@ -111,15 +131,15 @@ def main():
     print("|---" * 8 + "|")
     passed = True
     for case in cases:
-        exact = distmcml.fit(build(case, given.data), "exact")
-        task = partial(one_fit, case, given.data, options, (exact.params, exact.bse, exact.llf))
+        exact = exact_answer(case, given.data)
+        task = partial(one_fit, case, given.data, options, exact)
         rows = over_seeds(task, given.seeds)
         if not len(rows):
-            print(f"| {case} | {exact.params[-1]:.2f} | 0 | | | | | |", flush=True)
+            print(f"| {case} | {exact[0][-1]:.2f} | 0 | | | | | |", flush=True)
             continue
         region, loglik = rows[:, :2].mean(axis=0)
         print(
-            f"| {case} | {exact.params[-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
+            f"| {case} | {exact[0][-1]:.2f} | {len(rows)} | {region:.1%} | {loglik:.1%} "
             f"| {rows[:, 2].max():.1%} | {np.median(rows[:, 3]):,.0f} "
             f"| {np.median(rows[:, 4]):.0f} |",
             flush=True,

@@ -34,6 +34,12 @@ def _tapers() -> None:
     dm.fit(dm.ERGM(*_FLORENTINE, taper=True), **_ROUGH)
 
 
+def _constraints() -> None:
+    """The general sampler of networks, which serves operators, waves and values too."""
+    formula = "triangle + absdiff('wealth')"
+    dm.fit(dm.ERGM(_FLORENTINE[0], formula, constraints="degrees"), **_ROUGH)
+
+
 def _mixed() -> None:
     table = {"y": [(row // 8) % 3 + row % 2 for row in range(96)], "g": sorted([*range(12)] * 8)}
     dm.fit(dm.GLMM(table, "y ~ 1 + (1|g)", "poisson"), **_ROUGH)
@@ -50,7 +56,8 @@ def _phases() -> None:
 
 
 _KINDS: dict[str, Callable[[], None]] = {
-    job.__name__[1:]: job for job in (_networks, _mixed, _fields, _walks, _phases, _tapers)
+    job.__name__[1:]: job
+    for job in (_networks, _mixed, _fields, _walks, _phases, _tapers, _constraints)
 }
 
 

@@ -19,6 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from conftest import require
+from ergm_cases import model_of
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -36,6 +37,7 @@ from distmcml import (
     Potts,
     bayes,
     fit,
+    gof,
     importance,
     run_chain,
     segment,
@@ -79,6 +81,26 @@ def other_jobs(**where):
         fit(CustomModel(1.0, numba.njit(lambda x: x), step), seed=1, **where),
         fit(gappy, eps=0.2, seed=1, **where),
         bayes(gappy, prior="normal(0,1)", eps=0.3, seed=1, **where),
+        fit(
+            ERGM(ties, "edges + triangle + cycle(5)", constraints="edges"), eps=0.3, seed=1, **where
+        ),
+        fit(model_of("valued directed", "sum + mutual + atleast(2)"), eps=0.3, seed=1, **where),
+        simulate(
+            model_of("waves", "Form(~edges + mutual) + Diss(~edges)"),
+            [-2, 1, 0],
+            2,
+            steps=2,
+            seed=1,
+            **where,
+        ),
+        gof(
+            model_of("networks", "N(~edges, ~n) + N(~F(~kstar(2), ~nodematch('t')))"),
+            [0, 0, 0.1],
+            32,
+            monitor="nodemix('g')",
+            seed=1,
+            **where,
+        ),
         fit(Autologistic(L3), ISReMC(bridge=True), eps=0.2, seed=1, **where),
         *(job(name)(**where) for name in ("fit glmm", "bayes amcmh", "bayes wang-landau")),
         bayes(Autologistic(L3), prior=lambda theta: -(theta @ theta), eps=0.2, seed=1, **where),

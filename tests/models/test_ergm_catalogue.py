@@ -30,7 +30,8 @@ CASES = [(kind, line) for kind in FORMULAS for line in FORMULAS[kind] + NOT_IN_R
 def assert_as_in_r(model, names, values):
     in_r = {ours: theirs for theirs, ours in model.aliases.items()}
     assert [in_r.get(name, name) for name in model.statistic_names] == names
-    np.testing.assert_allclose(model.statistics(), values, rtol=1e-9, atol=1e-9)
+    # R's Prod starts from a log of -2²⁶, and so has a rounding error of 2⁻²⁶.
+    np.testing.assert_allclose(model.statistics(), values, rtol=2**-26, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", FORMULAS)
@@ -77,7 +78,7 @@ def test_every_term_is_tested_and_listed():
     words = set(MODELS["ergm"].data_help.replace(";", "").replace(",", "").split())
     for name in {*TERMS, *VALUED_TERMS}:
         twin = name.replace("b2", "b1").replace("odeg", "ideg").replace("nodeo", "nodei")
-        twin = twin.replace("ostar", "istar")
+        twin = "istar" if name == "ostar" else twin
         assert f"`{name}" in manual or f"`{twin}" in manual
         is_other_name = name.startswith(("dgw", "dd", "des", "dn", "ttriad", "ctriad", "threep"))
         assert is_other_name or {name, twin} & {*words, "I", "nodemain", "triangles"}

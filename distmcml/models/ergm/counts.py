@@ -62,6 +62,7 @@ def degree_change(lists: AdjacencyLists, tail: int, head: int, codes: Floats) ->
     return total
 
 
+@inline
 def partner_change(lists: AdjacencyLists, tail: int, head: int, codes: Floats) -> float:
     """`codes` has whether only edges count, whether each of a pair's two lists is inward, the
     number of gains, the gains, and the table."""
@@ -117,14 +118,14 @@ def reciprocated_change(lists: AdjacencyLists, tail: int, head: int, codes: Floa
     return total
 
 
-def uncached(part: HistogramTerm, nodes: int) -> tuple[Callable[..., float], Floats]:
-    """The change function of a part, and its codes."""
+def uncached(part: HistogramTerm, nodes: int) -> tuple[Callable[..., float] | None, Floats]:
+    """The change function of a part, and its codes. None stands for `partner_change`."""
     gains = _gains(part.table)
     if part.count in DEGREES:
         return degree_change, np.concatenate([[DEGREES.index(part.count)], np.ones(nodes), gains])
     ways = [way == IN for way in PATHS.get(part.path, (OUT, OUT))]
     first = [part.count == EDGEWISE, *ways, len(gains)]
-    function = reciprocated_change if part.path == RECIPROCATED else partner_change
+    function = reciprocated_change if part.path == RECIPROCATED else None
     return function, np.concatenate([first, gains, part.table[: len(gains) + 1]])
 
 

@@ -305,11 +305,16 @@ def add_edge(lists: AdjacencyLists, tail: int, head: int) -> int:
 
 
 @inline
-def remove_edge(lists: AdjacencyLists, tail: int, head: int, identity: int) -> None:
+def forget_edge(lists: AdjacencyLists, identity: int) -> None:
     """The last edge takes its place, so edges that are never removed stay at the front."""
     edges, index, last = lists.edges, lists.positions[u(identity)], lists.totals[EDGES] - 1
     for field in range(3):
         edges[u(4 * index + field)] = edges[u(4 * last + field)]
     lists.positions[u(edges[u(4 * last + 2)])] = index
     edges[u(4 * last + 2)], lists.totals[EDGES] = identity, last
+
+
+@inline
+def remove_edge(lists: AdjacencyLists, tail: int, head: int, identity: int) -> None:
+    forget_edge(lists, identity)
     hide_edge(lists, tail, head)

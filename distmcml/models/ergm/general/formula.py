@@ -237,7 +237,7 @@ class GeneralFormula:
             return part.kind, part.codes, part.factor
         if isinstance(part, HistogramTerm):
             function, codes = counts.uncached(part, network.size)
-            return address_of(function), codes, 1.0
+            return address_of(function) if function else 0, codes, 1.0
         return address_of(part.change), part.codes, part.factor
 
     def _tables_for(self, decays: Sequence[float]) -> Terms:

@@ -7,12 +7,14 @@ import numpy as np
 from distmcml.arrays import Array, Floats, Integers
 from distmcml.compiled import helper, inline, noalloc
 from distmcml.models.ergm.change_functions import call_at
+from distmcml.models.ergm.counts import partner_change
 from distmcml.models.ergm.derived import BOTH, SINGLE, THRESHOLD, apply
 from distmcml.models.ergm.lists import (
     AdjacencyLists,
     add_edge,
     clear,
     edge_id,
+    forget_edge,
     has_room,
     hide_edge,
     pool_size,
@@ -50,9 +52,9 @@ class Terms(NamedTuple):
         A row for each view; its number for each node; and the view, tail and head of each tie that
         is there when the network has none.
     parts, weights, codes : ndarray
-        For the other parts: the slot, the address of the change function or the kind of valued
-        term, and the range of its codes; and a weight for each network. The valued ones come before
-        those of view 0.
+        For the other parts: the slot, the address of the change function (0 for shared partners) or
+        the kind of valued term, and the range of its codes; and a weight for each network. The
+        valued ones come before those of view 0.
     functions, numbers : ndarray
         For each nonlinear part: its slot, function, and two arguments' slots; and its factor, and
         the number that stands for a second slot of -1.
@@ -161,8 +163,11 @@ def _route(terms: Terms, graphs: Graphs, tail: int, head: int, old: int, new: in
 
 
 @inline
-def weigh(terms: Terms, graphs: Graphs, tail: int, head: int, old: int, new: int) -> None:
-    """Add to `graphs.change` what the dyad's new value would add to the linear statistics."""
+def weigh(
+    terms: Terms, graphs: Graphs, tail: int, head: int, old: int, new: int, sets: bool
+) -> None:
+    """Add to `graphs.change` what the dyad's new value adds to the linear statistics. With `sets`,
+    it then has that value."""
     _route(terms, graphs, tail, head, old, new)
     turns, change, parts = graphs.turns, graphs.change, terms.parts
     which, network = u(class_of(terms, tail, head)), u(terms.network_of[u(tail)])
@@ -184,21 +189,30 @@ def weigh(terms: Terms, graphs: Graphs, tail: int, head: int, old: int, new: int
             terms.views[view, LAST_PART],
             turns[view, 0],
         )
-        if not turn or first == last:
+        if not turn or (first == last and not sets):
             continue
         lists, one, two, identity = view_of(terms, graphs, view), turns[view, 1], turns[view, 2], -1
         if turn < 0:
             identity = np.int64(edge_id(lists, one, two))  # type: ignore[assignment]
             hide_edge(lists, one, two)
         for part in range(first, last):
-            weight = terms.weights[u(part), network]
+            weight, address = terms.weights[u(part), network], parts[u(part), 1]
             if weight:
                 codes = terms.codes[parts[u(part), 2] : parts[u(part), 3]]
-                change[u(parts[u(part), 0])] += (
-                    turn * weight * call_at(parts[u(part), 1], lists, one, two, codes)
+                gain = (
+                    call_at(address, lists, one, two, codes)
+                    if address
+                    else partner_change(lists, one, two, codes)
                 )
-        if turn < 0:
+                change[u(parts[u(part), 0])] += turn * weight * gain
+        if turn > 0 and sets:
+            add_edge(lists, one, two)
+        elif turn < 0 and sets:
+            forget_edge(lists, identity)
+        elif turn < 0:
             restore_edge(lists, one, two, identity)
+    if sets and new:
+        graphs.values[u(edge_id(view_of(terms, graphs, 0), tail, head))] = new
 
 
 @inline

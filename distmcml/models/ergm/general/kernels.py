@@ -51,7 +51,7 @@ def _change_each(terms: Terms, graphs: Graphs, changes: Integers, keeps: bool, o
         )
         old = value_of(lists, graphs.values, tail, head)
         new = np.int64(old == 0) if new == TOGGLE else new
-        weigh(terms, graphs, tail, head, old, new)
+        weigh(terms, graphs, tail, head, old, new, keeps)
         foresee(terms, graphs)
         for slot in range(out.shape[1] * (len(out) > 0)):
             # A sum's rounding error would hide that a change is the same at another dyad.
@@ -61,8 +61,6 @@ def _change_each(terms: Terms, graphs: Graphs, changes: Integers, keeps: bool, o
                 else graphs.change[slot]
             )
             out[row, slot] = graphs.after[slot] if keeps else exact
-        if keeps:
-            set_value(terms, graphs, tail, head, old, new)
         settle(graphs, keeps)
 
 
@@ -94,6 +92,19 @@ def _penalty_rise(graphs: Graphs, penalty: Penalty) -> float:
     return rise
 
 
+@inline
+def _dyadic_log_ratio(terms: Terms, graphs: Graphs, count: int, eta: Floats) -> float:
+    """What a swap adds to the log density by the dyadic parts of the network itself."""
+    move, measures, total = graphs.move, terms.measures, 0.0
+    for row in range(count):
+        which = u(class_of(terms, move[row, 0], move[row, 1]))
+        for index in range(len(measures)):
+            if measures[index, 0] < len(eta) and not measures[index, 1]:
+                sign = move[row, 2] - move[row, 3]
+                total += sign * eta[u(measures[index, 0])] * terms.rows[which, index]
+    return total
+
+
 @noalloc
 def _take_step(
     terms: Terms,
@@ -113,18 +124,24 @@ def _take_step(
         state, count, ratio = propose(terms, graphs, lists, moves, fixed, state)
         if not count:
             continue
+        state, bits = quick_bits(state)
+        drawn, log_ratio = to_uniform(bits), 0.0
+        if moves.held and not len(trials):
+            # A swap is costly to weigh, so its dyadic part is tested first. If it passes, the same
+            # random number is again uniform.
+            log_ratio = -_dyadic_log_ratio(terms, graphs, count, eta)
+            first = ratio * math.exp(-log_ratio)
+            if drawn >= first:
+                continue
+            drawn, ratio = drawn / min(first, 1.0), 1.0
         for row in range(count):
-            weigh(terms, graphs, move[row, 0], move[row, 1], move[row, 3], move[row, 2])
-            if row < count - 1:
-                set_value(terms, graphs, move[row, 0], move[row, 1], move[row, 3], move[row, 2])
+            tail, head, new, old = move[row, 0], move[row, 1], move[row, 2], move[row, 3]
+            weigh(terms, graphs, tail, head, old, new, row < count - 1)
         foresee(terms, graphs)
-        log_ratio = terms.reference[u(move[0, 2])] - terms.reference[u(move[0, 3])]
+        log_ratio += terms.reference[u(move[0, 2])] - terms.reference[u(move[0, 3])]
         for slot in range(len(eta)):
             log_ratio += eta[slot] * (graphs.after[slot] - graphs.now[slot])
-        state, bits = quick_bits(state)
-        is_kept = to_uniform(bits) < ratio * math.exp(
-            log_ratio - scale * _penalty_rise(graphs, penalty)
-        )
+        is_kept = drawn < ratio * math.exp(log_ratio - scale * _penalty_rise(graphs, penalty))
         if len(trials):
             for slot in range(len(eta)):
                 trials[proposal, slot] = graphs.after[slot] - graphs.now[slot]

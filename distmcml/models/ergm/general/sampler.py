@@ -27,9 +27,10 @@ from distmcml.models.sampler import DATA, EMPTY, FULL
 _SHRINKAGE, _LEVELS_PER_DOUBLING = 2.0, 2
 # The shares of those moves in a sparse network; and a density at which they no longer help.
 _TRIAD_SHARE, _REVERSE_SHARE, _DENSE, _SIZE_POWER = 0.35, 0.12, 0.5, 4
-# Under a constraint there are no exact draws. A chain at θ = 0 stands in, once each tie has been
-# moved about so many times.
-_SHUFFLES, _LONGEST_SHUFFLE = 30, 4000
+# Under a constraint there are no exact draws. A chain at θ = 0 stands in, once it has made so many
+# moves for each tie, and for each factor of e in their number.
+_SHUFFLES, _SHUFFLES_PER_LOG, _LONGEST_SHUFFLE = 10, 2, 8000
+_DYADS_PER_SWAP = 2
 _CELLS_AT_ONCE = 1 << 21
 
 
@@ -101,6 +102,8 @@ class GeneralSampler(NetworkSampler):
             bool(network.reference),
             not (network.reference or constraints.held),
         )
+        if constraints.held:  # a swap changes two dyads or more
+            self.proposals = [self.proposals[0] // _DYADS_PER_SWAP]
         degree = 2 * edges / network.size
         each = (
             5
@@ -235,7 +238,8 @@ class GeneralSampler(NetworkSampler):
     def _shuffling_steps(self) -> int:
         compiled, edges = self._compiled, self._compiled.network.edges
         moved = len(self.trial_moves(compiled.tables(), edges, 1000)[1]) / 1000
-        steps = _SHUFFLES * len(edges) / self.proposals[0] / max(moved, 1e-3)
+        moves = (_SHUFFLES + _SHUFFLES_PER_LOG * np.log1p(len(edges))) * len(edges)
+        steps = moves / self.proposals[0] / max(moved, 1e-3)
         return int(min(steps, _LONGEST_SHUFFLE)) + 1
 
     def shuffled(self, count: int, eta: Floats, rng: np.random.Generator) -> Array:
