@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from distmcml.errors import InputError
 from distmcml.files.paths import is_path
 from distmcml.models.protocols import limit_of
@@ -38,7 +36,7 @@ def fit_and_model(given: Any, model: Any = None, trust: bool = False) -> tuple[A
 def predicting_pair(given: Any, model: Any = None, trust: bool = False) -> tuple[Any, Any]:
     """As `fit_and_model`, with any coefficient that is infinite held there."""
     result, model = fit_and_model(given, model, trust)
-    return result, limit_of(model) if np.isinf(result.params).any() else model
+    return result, limit_of(model, result.params)
 
 
 def accepting_results(work: _F) -> _F:

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
 from distmcml.arrays import Floats
 from distmcml.engine.callback import DriverCallback
 from distmcml.engine.chains import Chain
@@ -114,8 +112,7 @@ class Job:
 
 def with_sampler_of(result: Any, model: Any) -> Any:
     """`model` as it gave `result`: with that sampler, and with any infinite coefficient held."""
-    if np.isinf(getattr(result, "params", 0.0)).any():
-        model = protocols.limit_of(model)
+    model = protocols.limit_of(model, result.params)
     for _ in range(result._fallbacks):
         model = fallback.model if (fallback := protocols.fallback_of(model)) else model
     return model

@@ -310,9 +310,13 @@ def require_untapered(model: object, job: str) -> None:
         )
 
 
-def limit_of(model: Any) -> Any:
-    """The model whose MLE is this one's, with any coefficient that must be infinite held there."""
-    return model.in_the_limit() if hasattr(type(model), "in_the_limit") else model
+def limit_of(model: Any, params: Floats | None = None) -> Any:
+    """The model with any coefficient whose MLE is infinite held there; unless `params` are given,
+    and have none such, as a posterior's do not."""
+    if not hasattr(type(model), "in_the_limit"):
+        return model
+    is_plain = params is not None and not (np.isinf(params) & model.transform.is_free).any()
+    return model if is_plain else model.in_the_limit()
 
 
 def reference_error_of(model: object) -> float:

@@ -7,7 +7,7 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
-from ergm_cases import PUBLISHED, published_model
+from ergm_cases import PUBLISHED, model_of, published_model
 from ergm_systems import NAMES, listed, system_of, table, valued_model
 from scipy import integrate, special
 from systems import assert_matches
@@ -231,3 +231,16 @@ def test_the_fits_of_r(shared, name):
     np.testing.assert_allclose(result.bse, known["se"], rtol=0.08)
     if "loglik" in known:
         assert result.llf == pytest.approx(known["loglik"], abs=1e-6)
+
+
+def test_a_subset_of_waves_has_none_to_come():
+    model = model_of("waves", "Form(~edges) + Persist(~edges) + Form(~edges, subset=1, label='x')")
+    assert not any(map(len, simulate(model, [-40, -40, 80], 3, steps=1, seed=1).draws))
+
+
+def test_a_posterior_takes_no_limit_beside_an_infinite_offset():
+    formula = "edges + offset(nodematch('g', levels=1)) + nodematch('g', levels=2)"
+    model = ERGM(listed("03 14 25 04"), formula, nodes=table(6), offset_coef=-math.inf)
+    found = predict(bayes(model, prior="normal(0,1)", eps=0.3, seed=1))["prediction"]
+    assert found[0] == 0
+    assert found[-1] > 0.05

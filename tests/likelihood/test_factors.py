@@ -66,6 +66,7 @@ def test_a_fields_sum_is_that_of_enumeration(graph, form, variant):
         ("edges + gwodegree(0.4) + nodeicov('x')", {}),
         ("edges + mutual + nodeocov('x') + nodematch('g')", {}),
         ("edges + mutual(same='g') + asymmetric + absdiff('x')", {}),
+        ("hamming('old') + mutual", {"edgecov": {"old": np.eye(4, k=1)}}),
         ("edges + nodeicov('x')", {"constraints": "bd(maxout=2)"}),
     ],
 )

@@ -30,8 +30,11 @@ CASES = [(kind, line) for kind in FORMULAS for line in FORMULAS[kind] + NOT_IN_R
 def assert_as_in_r(model, names, values):
     in_r = {ours: theirs for theirs, ours in model.aliases.items()}
     assert [in_r.get(name, name) for name in model.statistic_names] == names
-    # R's Prod starts from a log of -2²⁶, and so has a rounding error of 2⁻²⁶.
-    np.testing.assert_allclose(model.statistics(), values, rtol=2**-26, atol=1e-9)
+    # R's Log and Prod start from -2²⁶, and its tripercent is in single precision.
+    is_rough = any(name.startswith(("Log", "Prod", "tripercent")) for name in names)
+    np.testing.assert_allclose(
+        model.statistics(), values, rtol=2**-23 if is_rough else 1e-10, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("kind", FORMULAS)

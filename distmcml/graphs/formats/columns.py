@@ -105,7 +105,7 @@ def find_roles(
             notes.append(
                 f"{source}: the rows of every {headings[index]!r} "
                 f"({some(sorted(set(sample[index])))}) were merged into one network. For one of "
-                "them, keep only its rows."
+                "them, keep only its rows. An ERGM takes them all, with --networks or --waves."
             )
     facts += unused("edge column", (headings[index] for index in left))
     return Roles(first, second, weight, indicator, facts)

@@ -161,7 +161,9 @@ class CompiledFormula:
         network, size, unclassed = self.network, self.network.size, self._unclassed
         matrices = [part.matrix for part in unclassed if part.kind == MATRIX]
         indices = np.cumsum([part.kind == MATRIX for part in unclassed]) - 1
-        side = max(map(len, matrices), default=1)
+        stacked = np.zeros((len(matrices), *[max(map(len, matrices), default=0)] * 2))
+        for target, matrix in zip(stacked, matrices, strict=True):
+            target[: len(matrix), : len(matrix)] = matrix
         choices = np.arange(size + 1.0) - (not network.has_arcs)
         mean_degree = len(network.edges) / size * (1 if network.has_arcs else 2)
         arrays = TermArrays(
@@ -179,9 +181,7 @@ class CompiledFormula:
                 [(p.kind, p.power, k) for p, k in zip(unclassed, indices, strict=True)], float
             ).reshape(-1, 3),
             ends=np.array([(part.first, part.second) for part in unclassed]).reshape(-1, 2, size),
-            matrices=np.array([np.pad(x, (0, side - len(x))) for x in matrices]).reshape(
-                -1, side, side
-            ),
+            matrices=stacked,
             edgewise=self._list_offsets(EDGEWISE),
             dyadwise=self._list_offsets(DYADWISE),
             incremental=np.array(

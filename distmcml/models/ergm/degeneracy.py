@@ -9,9 +9,11 @@ import numpy as np
 from distmcml import thresholds
 from distmcml.arrays import Floats
 from distmcml.errors import InputError, join_names
+from distmcml.models.ergm.constraints import DEGREES
 from distmcml.models.ergm.network import Network
 from distmcml.models.ergm.parameters import INFINITE
-from distmcml.models.ergm.parts import Statistic
+from distmcml.models.ergm.references import AT_CUT_OFF
+from distmcml.models.ergm.space import SampleSpace
 from distmcml.models.protocols import ChangeStatistics
 
 # Terms that tend to make a model degenerate, by how their names begin, and the usual remedies.
@@ -21,8 +23,6 @@ _REMEDIES = {
     ("twopath", "cycle4", "dsp"): "gwdsp(0.25, fixed=TRUE)",
 }
 _SHOWN = 8
-# Stands for the number of edges of a draw in which a value has reached the cut-off.
-AT_CUT_OFF = 2**53
 UNBOUNDED = (
     "The model is degenerate at these parameters: the ties' values grow without bound. Use terms "
     "that grow no faster than the values, such as mutual('min'), or a binomial reference."
@@ -94,15 +94,17 @@ def doubt_draws(
     return None
 
 
-def require_connected(statistics: Sequence[Statistic], coefficients: Floats, nodes: int) -> None:
+def require_connected(space: SampleSpace, coefficients: Floats) -> None:
     """Chains change one dyad at a time, and cannot cross networks that are forbidden.
 
     They reach all the rest if what is forbidden only ever comes with more edges, or with fewer.
+    Swaps that keep all degrees have no such assurance.
     """
+    nodes, is_swapped = space.network.size, space.constraints.held == DEGREES
     ways = {
-        each.name: each.trend(nodes) * np.sign(coefficient)
-        for each, coefficient in zip(statistics, coefficients, strict=False)
-        if abs(coefficient) >= INFINITE and not each.is_independent
+        each.name: each.trend(nodes) * np.sign(coefficient) * (not is_swapped)
+        for each, coefficient in zip(space.statistics, coefficients, strict=False)
+        if abs(coefficient) >= INFINITE and (is_swapped or not each.is_independent)
     }
     if any(not name.startswith("bd(") for name in ways) and set(ways.values()) not in ({1}, {-1}):
         raise InputError(

@@ -152,7 +152,9 @@ class _Pairs(_Factors):
     def moments(self, theta: Floats, on_progress: Progress) -> tuple[Moments, Moments]:
         network, loads, p = self._network, self._loads(theta), len(theta)
         census, done = Census(network, network.edges), 0.0
-        free = -counts.points(np.array([each.measure(census) for each in self._columns]) @ loads, p)
+        empty = Census(network, network.edges[:0])
+        observed = np.array([each.measure(census) - each.measure(empty) for each in self._columns])
+        free = -counts.points(observed @ loads, p)
         for pairs, copies in self._of_types():
             free += self._summed(self._states(pairs, loads), copies, p)
             on_progress(done := done + 2 * copies.sum() / network.dyad_count)

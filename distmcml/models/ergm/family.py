@@ -167,7 +167,10 @@ class GraphFamily:
     def _require_data(self) -> None:
         if not self.has_data:
             raise InputError(
-                "This model has nodes but no edges given, so it can only be simulated."
+                "This model has nodes but no edges given, so it can only be simulated. To fit it, "
+                "give ties or --target-stats."
+                if self.network.previous is None
+                else "This model has no second wave, so it can only be simulated."
             )
 
     @cached_property
@@ -408,7 +411,7 @@ class GraphFamily:
         return len(network.edges) * network.dyad_count / (network.dyad_count - len(network.unknown))
 
     def sampler(self) -> NetworkSampler:
-        degeneracy.require_connected(self._all, self._fixed, self.network.size)
+        degeneracy.require_connected(self._space, self._fixed)
         given = self._usual_edges, self._complete_graph, len(self.network.unknown) > 0, self._shift
         return self._space.sampler(self._working, *given)
 

@@ -345,7 +345,7 @@ class ERGM(SimulableFamily):
         odds, network = DyadOdds(self._compiled, self._working), self.network
         if self.is_independent and self.has_conditionals:
             return odds.given(network.edges[:0], classes.examples)
-        degeneracy.require_connected(self._all, self._fixed, network.size)
+        degeneracy.require_connected(self._space, self._fixed)
         edges = self._usual_edges
         edges += 0 if self.has_data else self._space.added_edges(self._working.etas(theta))
         sampler = self._space.sampler(

@@ -8,11 +8,10 @@ import numpy as np
 
 from distmcml.arrays import Array, Floats, Integers, as_objects, is_among
 from distmcml.errors import InputError
-from distmcml.models.ergm.degeneracy import AT_CUT_OFF
 from distmcml.models.ergm.dyads import independent_rows
 from distmcml.models.ergm.network import Network
 from distmcml.models.ergm.parameters import INFINITE, Parameters
-from distmcml.models.ergm.references import LARGEST_VALUE
+from distmcml.models.ergm.references import AT_CUT_OFF, LARGEST_VALUE
 from distmcml.models.ergm.rivals import LEAST_DENSITY, GraphRival, entropy_bound, find_rivals
 from distmcml.models.ergm.subgraphs import has_long_cycles
 from distmcml.models.protocols import ExtremeState

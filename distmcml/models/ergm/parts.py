@@ -47,6 +47,17 @@ def _signs(changes: Floats) -> set[int]:
 
 
 @dataclass(frozen=True, eq=False)
+class Entries:
+    """A function of dyads: the matrix's entry at the `places` of the two ends."""
+
+    matrix: Floats
+    places: Integers
+
+    def __call__(self, tails: Integers, heads: Integers) -> Floats:
+        return np.asarray(self.matrix[self.places[tails], self.places[heads]])
+
+
+@dataclass(frozen=True, eq=False)
 class DyadicTerm:
     """The sum over edges of a function of `first` at the tail and `second` at the head.
 
@@ -100,6 +111,10 @@ class DyadicTerm:
     def matrix(self) -> Floats:
         """The `function` at each pair of types."""
         examples = np.unique(self.first, return_index=True)[1]
+        if isinstance(given := self.function, Entries) and np.array_equal(
+            given.places[examples], range(len(given.matrix))
+        ):
+            return given.matrix
         if (size := len(examples)) > _LARGEST_TABLE:
             raise InputError(
                 f"A term tells {size:,} kinds of node apart, and the limit for it is "

@@ -13,6 +13,8 @@ from distmcml.models.ergm.language.formula import LITERAL, parse
 from distmcml.models.ergm.parameters import INFINITE
 
 LARGEST_VALUE = 20_000
+# Stands for the number of edges of a draw in which a value has reached the cut-off.
+AT_CUT_OFF = 2**53
 _ARGUMENTS = {"poisson": 0, "geometric": 0, "binomial": 1, "uniform": 2}
 
 

@@ -72,7 +72,7 @@ class SimulableFamily(GraphFamily):
         """Every statistic is its own working parameter here, but for those held at infinity."""
         network, is_held = self.network, np.abs(theta) >= INFINITE
         fixed = np.append(np.sign(theta) * is_held, [-1] * (len(self._all) - len(theta))) * INFINITE
-        degeneracy.require_connected(self._all, fixed, network.size)
+        degeneracy.require_connected(self._space, fixed)
         parameters = self._parameters(np.eye(len(fixed))[: len(theta)], fixed)
         theta, edges = np.where(is_held, 0, theta), float(len(network.edges))
         if self.is_independent or not self.has_data:

@@ -25,7 +25,8 @@ from distmcml.models.protocols import ChangeStatistics, ExtremeState
 
 # The swaps that stand for all those of a network, for each of its edges and at least.
 _TRIALS_PER_EDGE, _FEWEST_TRIALS = 20, 2000
-_FEWEST_VALUED_DYADS, _CELLS_AT_ONCE = 4000, 1 << 21
+# Each value of a sampled dyad is a row, so with many values there are fewer dyads than this.
+_VALUED_DYADS, _CELLS_AT_ONCE = 4000, 1 << 21
 _PROBED_NODES, _PROBED_NETWORKS = 24, 10
 # The work of counting the complete graph's shared partners.
 _MOST_COMPLETE_WORK = 10**8
@@ -84,7 +85,9 @@ class ListedDyads(SampleSpace):
             counts = np.full(len(rows), min(ties, self.size - ties) / max(len(rows), 1))
             return balanced(self.network, None, rows, counts, np.zeros(len(rows), bool))
         (places, values), rng = self._observed, np.random.default_rng(0)
-        most = max(most // self.alternatives, _FEWEST_VALUED_DYADS)
+        most = (
+            max(most, min(_VALUED_DYADS * self.alternatives, _CELLS_AT_ONCE)) // self.alternatives
+        )
         strata = [np.flatnonzero((values > 0) == is_tie) for is_tie in (False, True)]
         chosen, counts = map(
             np.concatenate, zip(*(dyads.thinned(x, most, rng) for x in strata), strict=True)

@@ -176,13 +176,9 @@ def diff(
     ]
 
 
-def _entries(matrix: Floats, places: Integers, tails: Integers, heads: Integers) -> Floats:
-    return np.asarray(matrix[places[tails], places[heads]])
-
-
 def from_matrix(matrix: Floats, places: Integers) -> DyadicTerm:
     """Each edge adds the entry at the `places` of its two ends."""
-    return DyadicTerm.of(partial(_entries, matrix, places), places * 1.0)
+    return DyadicTerm.of(parts.Entries(matrix, places), places * 1.0)
 
 
 def dyad_values(context: Context, name: Any) -> DyadicTerm:

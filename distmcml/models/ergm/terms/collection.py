@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distmcml.arrays import Floats
+from distmcml.arrays import Floats, Integers
 from distmcml.graphs.attributes import Attribute
 from distmcml.models.ergm.derived import (
     Derivation,
@@ -120,6 +120,23 @@ def _regressors(context: Context, collection: Collection, node: Node, rows: Any)
     return found
 
 
+def _subset(context: Context, collection: Collection, subset: Any) -> Integers:
+    """The networks that are chosen. A place is one among the fit's, so it is no wave to come."""
+    count, key = len(collection.labels), f"subset of {context.call.text}"
+    with context.explaining():
+        if isinstance(subset, RFormula):
+            subset = as_argument(_value(context, collection, subset.right, slice(None)))
+            places = np.arange(count)
+        else:
+            places = collection.covariates[".NetworkID"].values.astype(np.int64) - 1
+            count = context.network.memory.setdefault(key, count)
+        rows = np.flatnonzero(np.isin(places, positions(subset, count)) | (subset is True))
+    # Among other nodes or later waves, it may well have none.
+    if not context.network.memory.setdefault(f"size of {key}", len(rows)):
+        raise context.fail("the subset has no network.")
+    return rows
+
+
 def _collection(context: Context, label: str) -> Collection:
     network = context.network
     if network.collection is None or (label != "N" and network.previous is None):
@@ -143,12 +160,7 @@ def per_network(
 ) -> list[Statistic]:
     """Each statistic of each network, or of each step between waves, times each regressor."""
     network, collection = context.network, _collection(context, label)
-    if isinstance(subset, RFormula):
-        subset = as_argument(_value(context, collection, subset.right, slice(None)))
-    with context.explaining():
-        rows = np.unique(positions(subset, network.network_count)).astype(int)
-    if not len(rows) and network.has_data:
-        raise context.fail("the subset has no network.")
+    rows = _subset(context, collection, subset)
     regressors: Regressors = [("1", np.ones(len(rows)))]
     if lm is not None:
         regressors = _regressors(context, collection, context.formula("lm", lm).right, rows)
