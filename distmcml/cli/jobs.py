@@ -45,15 +45,17 @@ class _Ending:
             code = output.print_result(shown, self._as_json)
         return code
 
-    def _simulate(self, result: Any, model: Callable[[], Any]) -> int:
+    def _simulate(self, result: Any, model: Callable[[], Any], is_monitored: bool) -> int:
         from distmcml.cli import draws
 
-        save = self._afterwards.get("save")
-        if len(result.draws) and (save or not (self._as_json or "save" in self._afterwards)):
+        save, has_summary = self._afterwards.get("save"), self._as_json or is_monitored
+        if len(result.draws) and (save or not (has_summary or "save" in self._afterwards)):
             with draws.new_file(save) as stream:
                 draws.write_draws(stream, result, model())
         if self._as_json:
             output.print_json(result.to_dict())
+        elif is_monitored:
+            return output.print_result(result, False)
         output.print_notes(
             *[result.reading] * (not self._as_json and not self._quiet and bool(result.reading))
         )
@@ -92,7 +94,7 @@ class _Ending:
         if function == "bayes":
             return self._bayes(result, model, {k: given[k] for k in _PLACEMENT if k in given})
         if function == "simulate":
-            return self._simulate(result, model)
+            return self._simulate(result, model, bool(given.get("monitor")))
         if function == "segment":
             return self._segment(result)
         return output.print_result(result, self._as_json)

@@ -1,5 +1,6 @@
 """When two spellings are one name."""
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -20,6 +21,15 @@ _FORMULA = re.compile(r"'*[=+\-@]")
 def plain(heading: str) -> str:
     """`Node_1` and `node 1` are the same heading."""
     return re.sub(r"[\W_]", "", heading.lower())
+
+
+def distinct(names: Iterable[str]) -> tuple[str, ...]:
+    """The second that is called x becomes x#2, and so on."""
+    found: dict[str, None] = {}
+    for name in names:
+        tried = (f"{name}#{k}" if k > 1 else name for k in itertools.count(1))
+        found[next(each for each in tried if each not in found)] = None
+    return tuple(found)
 
 
 def escaped(text: str) -> str:

@@ -106,6 +106,22 @@ def _paste(*parts: Any, sep: str = " ") -> Any:
     return pd.Series(reduce(lambda one, two: one + sep + two, map(vectors.texts, parts)))
 
 
+def _of_texts(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` takes the methods of pandas for text. A gap stays a gap."""
+
+    def applied(x: Any, *given: Any, **named: Any) -> Any:
+        texts = pd.Series(vectors.texts(x)).mask(np.asarray(pd.isna(x)))
+        return function(texts.str, *given, **named)
+
+    return applied
+
+
+_TEXTUAL: dict[str, Callable[..., Any]] = {
+    "substr": lambda texts, start, stop: texts.slice(max(int(start), 1) - 1, max(int(stop), 0)),
+    "nchar": lambda texts: texts.len().astype(float),
+    "toupper": lambda texts: texts.upper(),
+    "tolower": lambda texts: texts.lower(),
+}
 _NUMERIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "exp2", "expm1", "log2", "log10", "log1p")},
     **{name: getattr(np, name) for name in ("sqrt", "abs", "sign", "floor", "trunc", "mean")},
@@ -133,6 +149,7 @@ _NUMERIC: dict[str, Callable[..., Any]] = {
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _of_numbers(function) for name, function in _NUMERIC.items()},
+    **{name: _of_texts(function) for name, function in _TEXTUAL.items()},
     **{name: partial(_contrasts, kind) for name, kind in CONTRASTS.items()},
     **{name: partial(bases.spline, name) for name in ("bs", "cr", "cs", "cc")},
     **{"poly": bases.poly, "ns": bases.natural_spline, "hashed": bases.hashed},

@@ -13,6 +13,9 @@ from distmcml.mcmc.newton import QuadraticModel
 from distmcml.models import protocols
 from distmcml.models.protocols import ChangeStatistics, ExponentialFamily
 
+# Marquardt's, as a share of the information's diagonal.
+_DAMPING = 1e-6
+
 
 class InitialFit(NamedTuple):
     """What the methods start from, in working parameters.
@@ -56,13 +59,29 @@ def padded_with_decays(point: QuadraticModel, parameters: int) -> QuadraticModel
     return QuadraticModel(theta, point.value, gradient, information)
 
 
+def _maximise(design: ChangeStatistics, start: Floats) -> tuple[QuadraticModel, bool]:
+    """Where a variable has many values, one may be so rare at the start that there is almost no
+    curvature toward it, and Newton's step leaps. Short, damped steps then find a nearer start."""
+    objective = pseudo_likelihood([design])
+    point, is_found = newton.maximise(objective, start)
+    if is_found or design.alternatives == 1:
+        return point, is_found
+
+    def damped(theta: Floats) -> QuadraticModel:
+        found = objective(theta)
+        ridge = _DAMPING * np.diag(np.diag(found.information))
+        return found._replace(information=found.information + ridge)
+
+    return newton.maximise(objective, newton.maximise(damped, start, np.eye(len(start)))[0].theta)
+
+
 def _maximise_roughly(design: ChangeStatistics) -> tuple[QuadraticModel, bool]:
     """Large offsets leave Newton's method no curvature to go by, so they come in by stages."""
     largest = np.abs(design.offsets).max(initial=1)
     theta: Floats = np.zeros(design.changes.shape[1])
     for halvings in range(int(np.log2(largest)), -1, -1):
         scaled = design._replace(offsets=design.offsets / 2**halvings)
-        point, is_found = newton.maximise(pseudo_likelihood([scaled]), theta)
+        point, is_found = _maximise(scaled, theta)
         theta = 2 * point.theta * is_found
     return point, is_found
 
@@ -81,7 +100,6 @@ def initial_fit(model: ExponentialFamily, thorough: bool = False) -> InitialFit:
     metric, linear = model.trust_metric(design), design.changes.shape[1]
     is_free, theta = ~model.dependence[:linear], np.zeros(linear)
     exact = pseudo_likelihood(model.independent_changes(design))
-    pseudo = pseudo_likelihood([design])
     if not is_free.any():
         plain, has_plain = exact(theta[is_free]), True
     else:
@@ -92,8 +110,8 @@ def initial_fit(model: ExponentialFamily, thorough: bool = False) -> InitialFit:
     if model.is_independent:
         reference, mple, has_mple = plain, plain, has_plain
     else:
-        reference = pseudo(theta)._replace(value=plain.value)
-        mple, has_mple = newton.maximise(pseudo, theta)
+        reference = pseudo_likelihood([design])(theta)._replace(value=plain.value)
+        mple, has_mple = _maximise(design, theta)
     recession = None if has_plain else existence.independent_recession(model, basis, design)
     if recession is None and not has_mple:
         recession = existence.recession_direction(model, basis, design, metric[:linear, :linear])

@@ -64,7 +64,8 @@ def _coefficients(
     is_scaled = bool((widths[widths > 0] < _NARROWEST * np.ptp(shown)).any())
     units = np.where(errors > 0, errors, np.nan) if is_scaled else np.ones(len(values))
     unit = f"{unit}, in its own standard errors" if is_scaled else unit
-    panel = intervals("", names, values / units, ends / units[:, None], unit)
+    points = np.where(np.isfinite(values), values, np.nan) / units
+    panel = intervals("", names, points, ends / units[:, None], unit)
 
     def draw(axes: Any) -> None:
         panel(axes)
@@ -93,7 +94,7 @@ def estimates(
 ) -> list[Picture]:
     if not np.isfinite(values).any():
         return []
-    values, ends = (np.where(np.isfinite(each), each, np.nan) for each in (values, ends))
+    ends = np.where(np.isfinite(ends), ends, np.nan)
     parts = [slice(first, first + _MAX_NAMED) for first in range(0, len(names), _MAX_NAMED)]
     panels = [
         _coefficients(names[x], values[x], errors[x], ends[x], unit) for x in parts[:_MOST_PANELS]

@@ -8,6 +8,7 @@ import numpy as np
 
 from distmcml.arrays import Floats, Integers, as_objects, frozen
 from distmcml.errors import InputError, require_count
+from distmcml.files.labels import distinct
 from distmcml.mcmc.job import Job
 from distmcml.models.ergm.census import Census
 from distmcml.models.ergm.collection_files import last_wave
@@ -29,13 +30,19 @@ def monitored(model: Any, formula: str | None) -> list[Statistic]:
 
 def with_monitored(model: ERGM, found: Simulation, watched: list[Statistic]) -> Simulation:
     """With a further column for each statistic that it lacks."""
-    watched = [each for each in watched if each.name not in found.names]
     censuses = (Census(model.network, edges) for edges in found.draws)
     rows = np.reshape(
         [[x.measure(each) for x in watched] for each in censuses], (len(found.draws), len(watched))
     )
-    names = (*found.names, *(each.name for each in watched))
-    return replace(found, names=names, statistics=frozen(np.hstack([found.statistics, rows])))
+    own = dict(zip(found.names, found.statistics.T, strict=True))
+    new = [
+        k
+        for k, each in enumerate(watched)
+        if each.name not in own or not np.allclose(own[each.name], rows[:, k])
+    ]
+    names = distinct([*found.names, *(watched[k].name for k in new)])
+    statistics = frozen(np.hstack([found.statistics, rows[:, new]]))
+    return replace(found, names=names, statistics=statistics)
 
 
 def _of_each_network(model: ERGM, statistics: list[Statistic], edges: Integers) -> Floats:

@@ -14,6 +14,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.pipeline import Pipeline
 from distmcml.engine.routine import Planned, Round, Routine, with_successors
 from distmcml.errors import InputError, require_budget, require_count
+from distmcml.files.labels import distinct
 from distmcml.mcmc.burn_in import burn_in
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State, spans, stream
 from distmcml.mcmc.fitted import accepting_results, is_result
@@ -245,7 +246,8 @@ def simulate(
     watched, params = monitored(model, monitor), _numbers_of(model, params)
     if steps is not None:
         require_count("draws", draws := 1 if draws is None else draws)
-        job = Job(RunOptions.of(seed, chains or 1, workers, engine, address, max_time), progress)
+        chains, workers = (chains, workers) if chains else (1, 1 if workers is None else workers)
+        job = Job(RunOptions.of(seed, chains, workers, engine, address, max_time), progress)
         found = draw_waves(
             model, params, min(draws, max_draws or draws), steps, monitor, job, draw_from
         )
@@ -292,7 +294,8 @@ def simulate(
 def _numbers_of(model: Any, params: Any) -> Any:
     if not is_result(params):
         return params
-    if not params.converged or params.names != getattr(model, "names", params.names):
+    names = getattr(model, "names", params.names)
+    if not params.converged or distinct(params.names) != distinct(names):
         raise InputError(
             "To simulate, give a converged fit of a model with the same terms, or else numbers."
         )

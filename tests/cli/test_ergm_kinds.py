@@ -121,7 +121,7 @@ def test_targets_need_no_ties(command):
         (COUNTS, ["--response", "visit"], "no edge column 'visit'"),
         (COUNTS + "a,d,1.5\n", ["--response", "visits"], "no whole number from 0"),
         (COUNTS + "a,d,-1\n", ["--response", "visits"], "no whole number from 0"),
-        (COUNTS + "b,a,1\n", ["--response", "visits"], "listed again"),
+        (COUNTS + "b,a,1\n", ["--response", "visits"], "given again"),
         (COUNTS, ["--response", "visits", "--reference", "binomial(2)"], "from 0 to 2"),
         (COUNTS, ["--response", "visits", "--reference", "StdNormal"], "continuous ones are not"),
         (COUNTS, ["--response", "visits", "--constraints", "degrees"], "With valued ties"),
@@ -185,3 +185,50 @@ def test_new_nodes_keep_what_an_expression_found():
     whole = distmcml.predict(result)
     kept = (whole.ids["source"].astype(int) < 7) & (whole.ids["target"].astype(int) < 7)
     np.testing.assert_allclose(some["prediction"], whole["prediction"][kept])
+
+
+@pytest.mark.parametrize("gap", ["NA", "nan", "#DIV/0!"])
+def test_a_gap_is_no_wave(write, gap):
+    with pytest.raises(InputError, match="stands for a gap"):
+        ERGM(write(WAVES.replace("2011\n", gap + "\n", 1), "waves.csv"), waves="year")
+
+
+@pytest.mark.parametrize(
+    ("dates", "order", "has_note"),
+    [
+        (["11/15/2019", "12/15/2019", "01/15/2020"], [1, 2], True),
+        (["2020-01-15", "2019-11-15", "2019-12-15"], [2, 0], False),
+        (["t10", "t2", "t9"], [2, 0], False),
+    ],
+)
+def test_waves_are_sorted_only_if_their_names_say_how(dates, order, has_note):
+    model = ERGM({"source": [*"aab"], "target": [*"bcc"], "day": dates}, waves="day")
+    assert list(dict.fromkeys(model.node_networks)) == [dates[k] for k in order]
+    assert any("order" in note for note in model.notes) == has_note
+
+
+def test_statistics_that_r_names_alike_are_told_apart():
+    first, second = (f"nodematch(~x > median(x), levels={k})" for k in (1, 2))
+    twice = model_of("undirected", f"{first} + {second}")
+    found = distmcml.statistics(twice)
+    assert list(found) == [twice.names[0], twice.names[0] + "#2"]
+    apart = distmcml.statistics(model_of("undirected", "nodematch(~x > median(x), diff=TRUE)"))
+    assert list(found.values()) == list(apart.values())
+
+
+def test_a_monitored_simulation_prints_its_statistics(command):
+    options = "--nodes", "9", "--params", "-50", "--monitor", "isolates"
+    ran = command("simulate", "ergm", *options)
+    assert [line.split()[1] for line in ran.out.splitlines() if "isolates" in line] == ["9"]
+
+
+def test_targets_by_name():
+    model = ERGM(None, "edges + concurrent", nodes=30, target_stats={"concurrent": 9, "edges": 20})
+    assert list(distmcml.statistics(model).values()) == [20, 9]
+
+
+def test_functions_of_text():
+    nodes = {"id": [*"abc"], "code": ["Xa", "xbb", "Y"]}
+    formula = "nodematch(~tolower(substr(code, 1, 1))) + nodecov(~nchar(code))"
+    model = ERGM([("a", "b"), ("b", "c")], formula, nodes=nodes)
+    assert list(distmcml.statistics(model).values()) == [1, 9]

@@ -132,8 +132,12 @@ def test_a_valued_prediction_is_the_dyads_mean():
     found, x = predict(result, seed=1), np.array(table(4)["x"])
     tails, heads = np.triu_indices(4, 1)
     means = np.exp(result.params[0] + result.params[1] * np.abs(x[tails] - x[heads]))
-    assert (np.abs(found["prediction"] - means) < 4 * found["mcse"]).all()
+    assert found["prediction"] == pytest.approx(means)
     assert list(found["observed"]) == list(data[tails, heads])
+    # A dependent term that weighs nothing calls for chains.
+    model = valued_model(data, "sum + absdiff('x') + offset(nodecovar)", "poisson", offset_coef=0)
+    found = predict(fit(model, seed=1), seed=1)
+    assert (np.abs(found["prediction"] - means) < 4 * found["mcse"]).all()
 
 
 def test_large_counts_are_not_cut_off():
@@ -244,3 +248,19 @@ def test_a_posterior_takes_no_limit_beside_an_infinite_offset():
     found = predict(bayes(model, prior="normal(0,1)", eps=0.3, seed=1))["prediction"]
     assert found[0] == 0
     assert found[-1] > 0.05
+
+
+@pytest.mark.parametrize("scale", [1, 10, 200])
+def test_a_geometric_law_with_extra_zeros(scale):
+    values = np.array([2, 1, 4, 7, 3, 2, 5]) * scale
+    ties = {"source": range(7), "target": range(1, 8), "value": values}
+    model = ERGM(ties, "sum + nonzero", nodes=30, response="value", reference="geometric")
+    ratio, odds = 1 - 1 / values.mean(), 7 / (435 - 7)
+    assert fit(model).params == pytest.approx(np.log([ratio, odds * (1 - ratio) / ratio]), 1e-5)
+
+
+def test_independent_values_are_predicted_exactly():
+    ties = {"source": [*"aabc"], "target": [*"bccd"], "value": [3, 1, 2, 6]}
+    found = predict(fit(ERGM(ties, "sum", response="value")))
+    assert found["prediction"] == pytest.approx(2)
+    assert found["se"] == pytest.approx((2 / 6) ** 0.5)

@@ -42,6 +42,10 @@ def list_records(
         source, list(nodes.values()), edge_stream.notes
     )
     edge_stream.facts += [f"the weights are {keys[column]!r}"] if column is not None else []
+    if column is not None and (lacking := sum(x[2].get(keys[column]) is None for x in edges)):
+        edge_stream.notes.append(
+            f"{source}: {lacking:,} edge(s) lack {keys[column]!r}, taken as 1."
+        )
     left = [str(key) for position, key in enumerate(keys) if position != column]
     edge_stream.facts += unused("edge attribute", left)
     return collector.fill(edge_stream)
@@ -68,6 +72,11 @@ def _list_rows(rows: Any, options: ReadOptions, source: str) -> EdgeStream:
         parts = list(rows.T) if rows.ndim == 2 else []
     else:
         rows = list(rows)
+        if rows and hasattr(rows[0], "is_multigraph"):
+            raise InputError(
+                "Give one graph. For an ERGM of several, stack their edges in one table with a "
+                "column that says which is which, and name that as networks= or waves=."
+            )
         is_even = all(isinstance(row, tuple | list | np.ndarray) for row in rows)
         parts = list(zip(*rows, strict=True)) if is_even and len({*map(len, rows)}) == 1 else []
     if len(parts) not in (2, 3):

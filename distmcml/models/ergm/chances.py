@@ -10,6 +10,7 @@ from distmcml.models.conditionals import ClosedForm, Conditionals, logistic
 from distmcml.models.ergm import degeneracy
 from distmcml.models.ergm.compiled_formula import split_types
 from distmcml.models.ergm.general.formula import GeneralFormula
+from distmcml.models.ergm.general.sampler import class_pieces, value_laws
 from distmcml.models.ergm.network import Network
 from distmcml.models.ergm.network_sampler import NetworkSampler
 from distmcml.models.ergm.parameters import INFINITE, Parameters
@@ -75,6 +76,25 @@ class DyadOdds:
             return (chances * (1 - chances))[:, None] * self.slopes(edges, pairs, theta)
 
         return ClosedForm(values, slopes)
+
+    def mean_values(self, pairs: Integers) -> ClosedForm:
+        """Of free and independent dyads, as shares of the largest value."""
+        compiled, parameters = self.compiled, self.parameters
+        classes, places = np.unique(compiled.classes_of(pairs), return_inverse=True)
+        tables, shares = compiled.tables(), np.linspace(0, 1, compiled.largest + 1)
+        loads = (tables.measures[:, :1] == range(compiled.width)) @ parameters.loadings.T
+
+        def moments(theta: Floats) -> Floats:
+            """The mean, and its covariances with the statistics."""
+            found = []
+            for piece in class_pieces(compiled, classes):
+                laws = value_laws(compiled, parameters.etas(theta), piece)
+                means = (laws @ shares)[:, None]
+                crossed = (laws * (shares - means)) @ tables.transforms[: len(loads)].T
+                found.append(np.hstack([means, crossed * tables.rows[piece] @ loads]))
+            return np.vstack(found)[places]
+
+        return ClosedForm(lambda theta: moments(theta)[:, 0], lambda theta: moments(theta)[:, 1:])
 
 
 class DyadClasses:

@@ -15,7 +15,7 @@ from distmcml.files.account import some
 from distmcml.files.keys import ID_NAMES
 from distmcml.files.read_table import read_table
 from distmcml.files.table import Table
-from distmcml.files.values import to_number
+from distmcml.files.values import is_error, is_missing, lookalikes, to_number
 from distmcml.graphs.attributes import Attribute, from_column
 from distmcml.graphs.edge_stream import NO_WEIGHT, ReadOptions
 from distmcml.graphs.formats.columns import find_roles
@@ -30,9 +30,13 @@ def _groups(table: Table, column: str) -> dict[str, list[int]]:
     """The rows of each network, by its label."""
     rows: dict[str, list[int]] = {}
     for row, text in enumerate(table.texts(column)):
-        if not text:
-            raise InputError(f"{table.where(column)(row)}: the cell is empty. Fill it in.")
         rows.setdefault(labels.whole_number(text) or text, []).append(row)
+    for text, own in rows.items():
+        if is_missing(text) or is_error(text):
+            fault = f"{text!r} stands for a gap" if text else "the cell is empty"
+            raise InputError(f"{table.where(column)(own[0])}: {fault}. Give the row its {column}.")
+    if pair := lookalikes(rows):
+        table.notes.append(f"{table.source}: {pair}, under {column!r}, were taken to differ.")
     return rows
 
 
@@ -43,6 +47,16 @@ def _in_order(texts: Sequence[str]) -> list[str]:
     if len({re.sub(r"\d+", "0", text) for text in texts}) > 1:
         return list(texts)
     return sorted(texts, key=lambda text: list(map(int, re.findall(r"\d+", text))))
+
+
+def _say_order(texts: Sequence[str]) -> bool:
+    """Whether the names of waves do. A date does only with its year first."""
+    if None not in map(to_number, texts):
+        return True
+    numbers = [re.findall(r"\d+", text) for text in texts]
+    return len({re.sub(r"\d+", "0", text) for text in texts}) == 1 and all(
+        len(own) < 2 or len(own[0]) == 4 for own in numbers
+    )
 
 
 def _ends(table: Table, column: str, weight: str | None) -> tuple[str, str]:
@@ -144,7 +158,8 @@ def _nodes_alone(
     rows = _groups(edges, column) if edges else {}
     table = None if nodes is None or isinstance(nodes, Integral) else read_table(nodes)
     own = _groups(table, column) if table and table.find(column) else None
-    order = _in_order(list(own or rows)) if is_series else list(own or rows)
+    order = list(own or rows)
+    order = _in_order(order) if is_series and _say_order(order) else order
     if not order:
         raise InputError(f"The edges or the nodes must have a column {column!r}, with some rows.")
     attributes: dict[str, Attribute] = {}
@@ -212,6 +227,11 @@ def _as_transitions(waves: Network) -> Network:
     count, edges, titles = waves.network_count, waves.edges, waves.collection.labels
     size = waves.size // count
     waves.facts.append(f"the waves are {some(titles)}, in that order")
+    if not _say_order(titles):
+        waves.notes.append(
+            f"The waves {some(titles)} were taken in the order in which they are listed. To be "
+            "sure of it, number them, or write dates with the year first."
+        )
     if all(map(labels.whole_number, titles)) and len(set(np.diff(list(map(int, titles))))) > 1:
         waves.notes.append(
             f"The waves {some(titles)} are not evenly spaced, but each step counts the same. If a "

@@ -159,7 +159,7 @@ def _with_values(network: Network, graph: Any, reading: dict[str, Any]) -> Netwo
         f"which is no whole number from {reference.low} to {high:,}, as {reference.name} needs": (
             (values % 1 != 0) | (values < reference.low) | (values > high)
         ),
-        "and is listed again. Give each dyad one row": is_repeat
+        "and is given again. Give each dyad one value, or say that ties are directed": is_repeat
         | (values != values[firsts][dyads]),
     }
     for fault, is_bad in faults.items():
@@ -180,9 +180,9 @@ def _with_values(network: Network, graph: Any, reading: dict[str, Any]) -> Netwo
         reference=reference.for_values(int(values.max(initial=0)), False),
         notes=[note for note in network.notes if "repeat" not in note],
         facts=[
-            x
-            for x in network.facts
-            if not x.startswith(("in the values, the ends", "the edge column"))
+            fact.removeprefix("in the values, ").replace("the weights are", "the values are")
+            for fact in network.facts
+            if not fact.startswith(("in the values, the ends", "edge column"))
         ],
     )
 
@@ -229,6 +229,8 @@ def load_network(
     if not 2 <= (size := size or stored.nodes) <= _MAX_NODES:
         raise InputError(f"A network needs from 2 to {_MAX_NODES:,} nodes, not {size:,}.")
     network = replace(_from_graph(stored, size), has_data=graph is not None)
+    if graph is None:
+        network.facts[:] = [fact for fact in network.facts if not fact.startswith("the ends")]
     if bipartite is None and _is_two_mode(network):
         bipartite = "mode"
     if bipartite is not None and bipartite is not False:

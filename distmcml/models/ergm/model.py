@@ -101,8 +101,9 @@ class ERGM(SimulableFamily):
     taper : bool or float, optional
         Makes it a tapered model, for when the plain one is degenerate. A number is its r, which is
         otherwise 2. A smaller r holds the statistics nearer to the data's.
-    target_stats : array_like, optional
-        The statistics to fit, in place of the graph's. Then only the nodes are needed.
+    target_stats : array_like or mapping, optional
+        The statistics to fit in place of the graph's, in order or by name. Then only the nodes are
+        needed.
     networks : str, optional
         The column of an edge list that says which of several networks each tie is in, for `N`.
     waves : str, optional
@@ -165,7 +166,7 @@ class ERGM(SimulableFamily):
         constraints: str | None = None,
         terms: Mapping[str, Term] | None = None,
         taper: bool | float | None = None,
-        target_stats: ArrayLike | None = None,
+        target_stats: ArrayLike | Mapping[str, float] | None = None,
         networks: str | None = None,
         waves: str | None = None,
         response: str | None = None,
@@ -262,8 +263,7 @@ class ERGM(SimulableFamily):
             network = replace(network, kind=BIPARTITE, is_second=own.is_second[known])
         elif own.kind == BIPARTITE:
             network = load_network(None, nodes, given.bipartite or True, None, reading)
-        facts = [fact for fact in network.facts if not fact.startswith("the ends")]
-        return replace(network, facts=facts, **remembered)
+        return replace(network, **remembered)
 
     def _edge_covariates(self, network: Network, given: Mapping[str, Any]) -> EdgeCovariates:
         """With the fit's, if the new nodes are among its own."""
@@ -345,6 +345,8 @@ class ERGM(SimulableFamily):
         odds, network = DyadOdds(self._compiled, self._working), self.network
         if self.is_independent and self.has_conditionals:
             return odds.given(network.edges[:0], classes.examples)
+        if self.is_independent and not self._compiled.is_fixed.any():
+            return odds.mean_values(classes.examples)
         degeneracy.require_connected(self._space, self._fixed)
         edges = self._usual_edges
         edges += 0 if self.has_data else self._space.added_edges(self._working.etas(theta))

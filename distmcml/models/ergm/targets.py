@@ -27,6 +27,9 @@ _FAR = 4.0
 def read_targets(statistics: Sequence[Statistic], given: Any) -> Floats:
     """One for each statistic, with NaN for an offset, which may be left out."""
     is_free = np.array([not each.is_offset for each in statistics])
+    if hasattr(given, "keys") and all(isinstance(key, str) for key in dict(given)):
+        named = dict(given)
+        given = [named.get(x.name, named.get(x.alias)) for x in statistics if not x.is_offset]
     try:
         values = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):

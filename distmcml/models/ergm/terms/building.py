@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from distmcml.errors import InputError
+from distmcml.files.labels import distinct
 from distmcml.formulas.terms import MAX_COLUMNS
 from distmcml.models.ergm import custom
 from distmcml.models.ergm.language.arguments import Call, Context, suggest
@@ -141,9 +142,14 @@ def statistics_of(
 ) -> list[Statistic]:
     """`covariates` has each one's matrix, and each node's place in that."""
     try:
-        return build(
+        found = build(
             Context(network, covariates, build, own, is_per_network=network.previous is not None),
             *parse(formula),
         )
     except RecursionError:
         raise InputError(f"The formula {formula[:200]!r} needs less nesting.") from None
+    # R lets statistics share a name, but ours are looked up by theirs.
+    return [
+        each if name == each.name else replace(each, name=name, alias="")
+        for each, name in zip(found, distinct(each.name for each in found), strict=True)
+    ]

@@ -39,6 +39,7 @@ NOT_OFFERED = {
     **dict.fromkeys(("Curve", "Parametrise", "Parametrize"), "Sum, or gwesp without fixed=TRUE"),
     **dict.fromkeys(("Project", "Proj1", "Proj2"), "b1dsp, b2dsp or their gw forms"),
     "Offset": "offset(...) with --offset-coef",
+    **{f"node{end}sqrtcovar": f"node{end}covar(transform='sqrt')" for end in ("", "i", "o")},
     "cdf": "atmost(...) at the values that you want",
     **dict.fromkeys(
         "L CMBL mutualL twostarL b1dspL b2dspL gwb1dspL gwb2dspL".split()  # noqa: SIM905

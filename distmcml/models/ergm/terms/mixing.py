@@ -32,7 +32,7 @@ def _cells(
     has_arcs, cells = context.network.has_arcs, []
     for across, (column, heads) in enumerate(columns):
         for up, (row, tails) in enumerate(rows):
-            is_one_way = has_arcs or (is_one and up == across)
+            is_one_way = has_arcs or (is_one and row == column)
             own = (DyadicTerm(parts.PRODUCT if is_one_way else parts.CROSS, tails, heads),)
             if has_arcs or not is_one or up <= across:
                 cells.append(_Cell(up, across, row + joint + column, own))
@@ -94,17 +94,19 @@ def mm(context: Context, /, attrs: Any, levels: Any = None, levels2: Any = -1.0)
         sides = [x.right.value if x.right.kind == LITERAL else x for x in sides]
     if isinstance(levels, RFormula) and levels.left:
         wanted = [RFormula(None, side) for side in (levels.left, levels.right)]
-    margins: list[Margin] = []
+    margins, names = list[Margin](), []
     for side, own, end in zip(sides, wanted, _ends(context), strict=True):
         if isinstance(side, RFormula) and side.right[:2] == (NAME, "."):
             margins.append([(".", context.among(end) * 1.0)])
+            names.append(".")
         else:
             found = context.factor(side, context.among(end))
+            names.append(found.name)
             margins.append(
                 [(f"{found.name}={text}", x) for text, x in context.indicators(found, own)]
             )
     rows, columns = margins
-    is_one = [name for name, _ in rows] == [name for name, _ in columns]
+    is_one = len(set(names)) == 1
     chosen = _chosen(context, _cells(context, rows, columns, ",", is_one), levels2)
     context.require_few(len(chosen))
     return [Statistic(f"mm[{cell.name}]", cell.parts) for cell in chosen]

@@ -95,6 +95,7 @@ def _by_path(
     context: Context, count: str, path: Any, make: Callable[[Counter, str], list[Statistic]]
 ) -> list[Statistic]:
     """`make` takes the counter, and what its path adds to a name."""
+    path = path.upper() if isinstance(path, str) else path
     path, network = context.choice("type", path, [*PATHS, RECIPROCATED]), context.network
     if network.kind == BIPARTITE:
         return make(partial(_either_mode, network), "")
