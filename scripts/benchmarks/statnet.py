@@ -43,18 +43,20 @@ def statnet_fits(_folder, given):
     """R's own calls, which leave out the log-likelihood. Ours read the data, and include it.
 
     The variance over seeds is in units of the squared standard error, averaged over the terms.
+    Quick fits have ten times the seeds.
     """
     if not shutil.which("Rscript"):
         sys.exit("This part needs R with ergm and ergm.count.")
     headings = "Program", "Seconds", "MC error ÷ SE", "Gain in s × variance"
-    table(f"Dependent models on {given.seeds} seeds", "Model", *headings)
+    table(f"Dependent models on {given.seeds} seeds, or ten times as many", "Model", *headings)
     for known in _published(given):
         if "r_mcse" not in known or "exact_coef" in known:
             continue
-        printed = launch(["Rscript", "-e", _FITS, known["call"], str(given.seeds)]).communicate()[0]
+        seeds = given.seeds * (10 if known["seconds"] < 2 else 1)
+        printed = launch(["Rscript", "-e", _FITS, known["call"], str(seeds)]).communicate()[0]
         ours = [
             _timed(lambda: published_model(given.data, known), seed)  # noqa: B023 (called at once)
-            for seed in range(given.seeds + 1)
+            for seed in range(seeds + 1)
         ]
         runs = np.array([np.loadtxt(io.StringIO(printed)), ours[1:]])
         spent = runs[..., 0].mean(axis=1)
