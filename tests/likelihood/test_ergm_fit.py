@@ -293,7 +293,7 @@ def test_no_finite_estimate(graph, formula, message):
 @pytest.mark.parametrize(
     ("formula", "names"),
     [
-        ("edges + triangle + edges", "edges and edges"),
+        ("edges + triangle + edges", "edges and edges#2"),
         ("edges + nodecov('c') + triangle", "edges and nodecov.c"),
         ("edges + esp(1) + dsp(1) + nsp(1)", "esp1, dsp1 and nsp1"),
     ],

@@ -23,6 +23,7 @@ import distmcml as dm
 from distmcml import ConvergenceWarning, InputError, fit, load, resume
 from distmcml.engine import driver
 from distmcml.files.bundle import Codec, read_bundle, write_bundle
+from distmcml.models.ergm.terms import building
 
 FORMAT_1 = STORED / "run-1"
 NO_ROUNDS = "reading the checkpoint", "catching up", "finding a start"
@@ -322,3 +323,17 @@ def test_a_bundle_gives_back_arrays_of_any_layout(tmp_path, arrays):
     tree, blobs = read_bundle(tmp_path / "bundle")
     for found, given in zip(Codec(blobs).decode(tree), arrays, strict=True):
         np.testing.assert_array_equal(found, given, strict=True)
+
+
+def test_a_run_whose_terms_share_a_name_goes_on(tmp_path, monkeypatch):
+    """Earlier releases stored such names as R gives them."""
+    nodes = {"id": [*"abcdef"], "g": [*"xxxyyy"]}
+    ties = {"source": [*"abdac"], "target": [*"bcede"]}
+    formula = "edges + nodematch('g', levels=1) + nodematch('g', levels=2)"
+    with monkeypatch.context() as patch:
+        patch.setattr(building, "distinct", tuple)
+        first = fit(dm.ERGM(ties, formula, nodes=nodes), out=(run := tmp_path / "run"))
+    assert first.names[1] == first.names[2]
+    assert dm.gof(run, draws=16, seed=1).converged
+    assert dm.predict(run).converged
+    assert resume(run, eps=0.01).params == pytest.approx(first.params)

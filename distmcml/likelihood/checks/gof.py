@@ -10,6 +10,7 @@ from distmcml.arrays import Floats
 from distmcml.blas import one_blas_thread
 from distmcml.engine.options import RunOptions
 from distmcml.errors import InputError, require_count
+from distmcml.files.labels import distinct
 from distmcml.likelihood.checks.fields import check_field
 from distmcml.likelihood.checks.mixed import check_mixed
 from distmcml.likelihood.checks.networks import check_network
@@ -125,10 +126,8 @@ def gof(
         fitted: Any = given
         if params is None and not fitted.converged:
             return Goodness({}, fitted.stop, fitted.warnings, fitted.run, model=model.description)
-        if not fitted.converged or (fitted.names, fitted.fingerprint) != (
-            model.names,
-            model.fingerprint,
-        ):
+        is_own = distinct(fitted.names) == distinct(model.names)
+        if not (fitted.converged and is_own and fitted.fingerprint == model.fingerprint):
             raise InputError(
                 "Goodness of fit needs a converged fit of the same model and data. To check other "
                 "data, give the parameters."
