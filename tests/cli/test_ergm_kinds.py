@@ -232,3 +232,8 @@ def test_functions_of_text():
     formula = "nodematch(~tolower(substr(code, 1, 1))) + nodecov(~nchar(code))"
     model = ERGM([("a", "b"), ("b", "c")], formula, nodes=nodes)
     assert list(distmcml.statistics(model).values()) == [1, 9]
+
+
+def test_decays_of_one_name_are_told_apart():
+    names = model_of("undirected", "gwesp(0.1) + gwesp(2)").names
+    assert names == ("gwesp", "gwesp.decay", "gwesp#2", "gwesp.decay#2")

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -91,7 +92,9 @@ class GraphFamily:
     def names(self) -> tuple[str, ...]:
         names = []
         for each in self._statistics:
-            names += [each.name, f"{each.name}.decay"] if each.curve else [each.name]
+            # The number that tells apart terms of one name stays last.
+            decay = re.sub(r"(#\d+)?$", r".decay\1", each.name, count=1)
+            names += [each.name, decay] if each.curve else [each.name]
         return tuple(names)
 
     @property
