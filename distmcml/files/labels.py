@@ -32,6 +32,11 @@ def distinct(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(found)
 
 
+def same_names(one: Iterable[str], two: Iterable[str]) -> bool:
+    """Of parameters. Stored results may repeat a name where a model now has `distinct` ones."""
+    return distinct(one) == distinct(two)
+
+
 def escaped(text: str) -> str:
     """With an apostrophe in front if a spreadsheet would run it. `unescaped` is the inverse."""
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text

@@ -5,7 +5,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from distmcml.errors import InputError
-from distmcml.files.labels import distinct
+from distmcml.files.labels import same_names
 from distmcml.files.paths import is_path
 from distmcml.models.protocols import limit_of
 from distmcml.runs.resume import load
@@ -28,8 +28,8 @@ def fit_and_model(given: Any, model: Any = None, trust: bool = False) -> tuple[A
     if not result.converged:
         raise InputError(f"The fit has not converged, so it cannot be used. {result.stop.message}")
     model = result.fitted_model() if model is None else model
-    own = distinct(getattr(model, "names", ())), getattr(model, "fingerprint", None)
-    if own != (distinct(result.names), result.fingerprint):
+    is_own = same_names(getattr(model, "names", ()), result.names)
+    if not is_own or getattr(model, "fingerprint", None) != result.fingerprint:
         raise InputError("The model is not the one that was fitted, or has other data.")
     return result, model
 

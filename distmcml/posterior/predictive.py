@@ -12,7 +12,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.routine import Round, Routine
 from distmcml.engine.run import run
 from distmcml.errors import InputError, require_count
-from distmcml.files.labels import distinct
+from distmcml.files.labels import same_names
 from distmcml.likelihood.checks.networks import distribution_tables
 from distmcml.likelihood.checks.result import FitTable, Goodness, fit_table
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State
@@ -96,7 +96,7 @@ def predictive(
     kind_of(model)
     require_count("draws", draws, least=2)
     is_own = isinstance(result, BayesResult) and result.fingerprint == model.fingerprint
-    is_own = is_own and result.converged and distinct(result.names) == distinct(model.names)
+    is_own = is_own and result.converged and same_names(result.names, model.names)
     if not is_own or result._layout != getattr(model, "layout_fingerprint", ""):
         raise InputError("A predictive check needs a converged result of bayes for the same model.")
     options = RunOptions.of(seed, chains, workers, engine, address, None)

@@ -14,7 +14,7 @@ from distmcml.engine.journal import WriteError
 from distmcml.errors import InputError, join_names, notice, require_choice, require_positive
 from distmcml.files.account import some
 from distmcml.files.bundle import DAMAGE, UnknownValueError
-from distmcml.files.labels import distinct
+from distmcml.files.labels import same_names
 from distmcml.files.paths import relocated
 from distmcml.progress import ProgressCallback
 from distmcml.reasons import StopReason
@@ -176,7 +176,7 @@ class StoredJob:
         )
         then, now = self._stored_names(), list(getattr(model, "names", ()))
         # A simulation is named by its statistics, which need not be the parameters.
-        is_renamed = bool(then and now) and distinct(then or ()) != distinct(now)
+        is_renamed = bool(then and now) and not same_names(then or (), now)
         is_renamed &= "names" in job or self.function != "simulate"
         if is_supplied and (has_changed or is_renamed):
             raise InputError(

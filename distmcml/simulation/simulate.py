@@ -14,7 +14,7 @@ from distmcml.engine.options import DEFAULT_CHAINS, RunOptions
 from distmcml.engine.pipeline import Pipeline
 from distmcml.engine.routine import Planned, Round, Routine, with_successors
 from distmcml.errors import InputError, require_budget, require_count
-from distmcml.files.labels import distinct
+from distmcml.files.labels import same_names
 from distmcml.mcmc.burn_in import burn_in
 from distmcml.mcmc.chain import Batch, ChainLayout, ModelChain, Rng, State, spans, stream
 from distmcml.mcmc.fitted import accepting_results, is_result
@@ -295,7 +295,7 @@ def _numbers_of(model: Any, params: Any) -> Any:
     if not is_result(params):
         return params
     names = getattr(model, "names", params.names)
-    if not params.converged or distinct(params.names) != distinct(names):
+    if not params.converged or not same_names(params.names, names):
         raise InputError(
             "To simulate, give a converged fit of a model with the same terms, or else numbers."
         )

@@ -10,7 +10,7 @@ from distmcml.arrays import Floats
 from distmcml.blas import one_blas_thread
 from distmcml.engine.options import RunOptions
 from distmcml.errors import InputError, require_count
-from distmcml.files.labels import distinct
+from distmcml.files.labels import same_names
 from distmcml.likelihood.checks.fields import check_field
 from distmcml.likelihood.checks.mixed import check_mixed
 from distmcml.likelihood.checks.networks import check_network
@@ -126,7 +126,7 @@ def gof(
         fitted: Any = given
         if params is None and not fitted.converged:
             return Goodness({}, fitted.stop, fitted.warnings, fitted.run, model=model.description)
-        is_own = distinct(fitted.names) == distinct(model.names)
+        is_own = same_names(fitted.names, model.names)
         if not (fitted.converged and is_own and fitted.fingerprint == model.fingerprint):
             raise InputError(
                 "Goodness of fit needs a converged fit of the same model and data. To check other "
